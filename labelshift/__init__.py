@@ -1,0 +1,36 @@
+"""Estimation under label shift, with R-style formulas. Start at `labelshift`."""
+
+from . import datasets
+from ._api import labelshift
+from ._checks.chisquare import ChiSquareTest
+from ._errors import LabelShiftError, LabelShiftWarning
+from ._labelled import check_labelled
+from ._models.kernel import Kernel
+from ._ratio import DensityRatio, Tilt
+from ._report.summary import Summary
+from ._results.check import Check
+from ._results.estimates import Estimates
+from ._results.fit import Fit
+from ._simulate import Simulation, simulate
+from ._solvers.landweber import Landweber
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Check",
+    "ChiSquareTest",
+    "DensityRatio",
+    "Estimates",
+    "Fit",
+    "Kernel",
+    "LabelShiftError",
+    "LabelShiftWarning",
+    "Landweber",
+    "Simulation",
+    "Summary",
+    "Tilt",
+    "check_labelled",
+    "datasets",
+    "labelshift",
+    "simulate",
+]

@@ -1,0 +1,1 @@
+"""Tests of the assumptions, and the verdicts drawn from them."""

@@ -1,0 +1,107 @@
+"""The test of label shift that needs no target labels.
+
+Under label shift the weighted source matches the target in every function of X. The
+weights were fitted to match a few; the covariates' ranks are tested for the rest.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._inputs.design import Rows
+from .._inputs.samples import Samples
+from .._models.base import Predictions
+from .._solvers.problem import Features, gram, moments, whitening
+from .._solvers.solution import Solution
+from .._types import Array
+from .chisquare import ChiSquareTest, chi_square
+from .covariates import Covariate, covariates, ranks
+
+ABSORBED = 0.05  # a direction with less of its variance left was used up by the fit
+FEW_ROWS = 5  # the normal approximation needs this many rows off a covariate's commonest value
+
+
+@dataclass(frozen=True)
+class Assumption:
+    """The test, and an entry per covariate for the rest."""
+
+    test: ChiSquareTest
+    labels: list[str]
+    source: Array  # means
+    weighted: Array
+    target: Array
+    spread: Array  # the source's standard deviation
+    z: Array
+    outside: Array  # the target's share past the source's range
+    far: Array  # and past it by more than that range again
+
+    def gap(self, means: Array) -> Array:
+        return np.asarray((self.target - means) / np.where(self.spread > 0, self.spread, np.inf))
+
+
+def test_assumption(samples: Samples, solution: Solution) -> Assumption:
+    of, n0 = covariates(samples.design, samples.source), samples.n_target
+    size, in_source = len(of), ranks(of, samples.source)
+    products, tallies = solution.problem.target.total(partial(_sums, of, solution.features))
+    mean, covariance = moments(products)
+    own = covariance[:size, :size]
+
+    difference = mean[:size] - solution.weights @ in_source
+    noise = solution.variance(-in_source, k=(in_source, covariance))
+    share, effective = solution.row_ratio / samples.n_source, solution.effective_size
+    before_fit = moments(gram(in_source, share))[1] / effective + own / n0
+
+    described = np.array([_describe(c.values(samples.source), share) for c in of]).reshape(-1, 3)
+    common = _common(of, in_source, share, tallies[3] / n0) * min(n0, effective) >= FEW_ROWS
+    white = np.eye(size)[:, common] @ whitening(before_fit[np.ix_(common, common)], floor=1e-20)
+    left, axes = np.linalg.eigh(white.T @ noise.sampling @ white)
+    tested = white @ axes[:, left > ABSORBED]
+    sample_df = (1 / effective + 1 / n0) ** 2 / (effective**-3 + n0**-3)  # Satterthwaite's
+    test = chi_square(
+        "X given Y is the same in both samples",
+        difference @ tested,
+        tested.T @ noise.total @ tested,
+        sample_df,
+    )
+    variance = np.maximum(np.diag(noise.total), ABSORBED * np.diag(before_fit))
+    return Assumption(
+        test=test,
+        labels=[covariate.label for covariate in of],
+        source=described[:, 0],
+        weighted=described[:, 1],
+        target=tallies[0] / n0,
+        spread=described[:, 2],
+        z=np.where(common, difference / np.sqrt(np.maximum(variance, 1e-300)), 0.0),
+        outside=tallies[1] / n0,
+        far=tallies[2] / n0,
+    )
+
+
+def _describe(values: Array, share: Array) -> list[Any]:
+    return [values.mean(), share @ values, values.std()]
+
+
+def _common(of: list[Covariate], in_source: Array, share: Array, in_target: Array) -> Array:
+    """Return the larger of the two samples' shares of rows away from the source's median."""
+    away = [share @ (u != _middle(c)[1]) for c, u in zip(of, in_source.T, strict=True)]
+    return np.asarray(np.maximum(away, in_target))
+
+
+def _middle(covariate: Covariate) -> tuple[float, float]:
+    at = np.abs(covariate.ranks - 0.5).argmin()
+    return covariate.knots[at], covariate.ranks[at]
+
+
+def _sums(
+    of: list[Covariate], features: Features, block: tuple[Rows, Predictions]
+) -> tuple[Array, Array]:
+    rows, predictions = block
+    tallies = np.zeros((4, len(of)))
+    for column, covariate in zip(tallies.T, of, strict=True):
+        values, (low, high) = covariate.values(rows), covariate.knots[[0, -1]]
+        past = values[(values < low) | (values > high)]
+        far = (past < 2 * low - high) | (past > 2 * high - low)
+        column[:] = values.sum(), len(past), far.sum(), np.sum(values != _middle(covariate)[0])
+    return gram(np.c_[ranks(of, rows), features(predictions)], np.ones(len(rows))), tallies

@@ -1,0 +1,59 @@
+"""The chi-square test that every check ends in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._solvers.problem import whitening
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class ChiSquareTest:
+    """The result of a test.
+
+    Attributes
+    ----------
+    hypothesis : str
+    statistic : float
+    df : int
+    pvalue : float
+        NaN when no degrees of freedom are left, so that nothing could be tested.
+    """
+
+    hypothesis: str
+    statistic: float
+    df: int
+    pvalue: float
+
+    @property
+    def figures(self) -> str:
+        """The statistic and the p-value, as text."""
+        if not self.df:
+            return "no degrees of freedom"
+        p = f"p = {self.pvalue:.3f}" if self.pvalue >= 0.001 else "p < 0.001"
+        return f"chi2({self.df}) = {self.statistic:.1f}, {p}"
+
+    def __repr__(self) -> str:
+        return f"H0: {self.hypothesis}\n{self.figures}"
+
+
+def chi_square(
+    hypothesis: str, difference: Array, covariance: Array, sample_df: float = np.inf
+) -> ChiSquareTest:
+    """Test that `difference` has mean zero.
+
+    If its covariance was estimated on `sample_df` degrees of freedom, the p-value is
+    Hotelling's.
+    """
+    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    standard = (difference / scale) @ whitening(covariance / np.outer(scale, scale))
+    statistic, df = float(standard @ standard), len(standard)
+    if not df or sample_df <= df:
+        return ChiSquareTest(hypothesis, 0.0, 0, np.nan)
+    if np.isinf(sample_df):
+        return ChiSquareTest(hypothesis, statistic, df, float(special.chdtrc(df, statistic)))
+    left = sample_df - df + 1
+    pvalue = special.fdtrc(df, left, statistic * left / (df * sample_df))
+    return ChiSquareTest(hypothesis, statistic, df, float(pvalue))

@@ -1,0 +1,176 @@
+"""From the diagnostics to plain lines for the summary, and to warnings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import shown
+from .._estimands.distribution import mean_or_shares
+from .._estimands.inference import Inference
+from .._inputs.samples import Samples
+from .._solvers.solution import Solution, Variance
+from . import signal
+from .assumption import Assumption, test_assumption
+
+ALARM = 0.01  # the p-value under which the test of label shift warns
+WEAK_R_SQUARED = 0.15
+WEAK_F = 10  # the usual rule for a weak instrument
+PRIOR_SHARE = 0.5
+OUTSIDE = 0.1
+FAR = 0.01
+SMALL_EFFECTIVE_SIZE = 25
+LIMITS = (
+    "The test has no power against a change in X that looks like a change in Y.",
+    "A large sample rejects small departures. Judge their size by the column 'after'.",
+)
+
+
+@dataclass(frozen=True)
+class Findings:
+    assumption: Assumption
+    figures: dict[str, float]
+    lines: list[str]
+    warnings: list[str]
+
+
+def examine(samples: Samples, pilot: Solution, solution: Solution, variance: Variance) -> Findings:
+    """Judge the data by the default solver's fit `pilot`, and then the solver that was used."""
+    assumption, strength = test_assumption(samples, pilot), signal.measure(pilot.problem)
+    figures = {
+        "r_squared": strength.r_squared,
+        "gap": np.abs(assumption.gap(assumption.weighted)).max(initial=0),
+        "outside": assumption.outside.max(initial=0),
+        "effective_size": solution.effective_size,
+        "prior_share": prior_share(variance),
+    }
+    verdict, warnings = _label_shift(assumption)
+    lines = [
+        f"Label shift: {verdict}",
+        f"Signal: the covariates give a held-out R-squared of {strength.r_squared:.2f}.",
+        f"Overlap: {figures['outside']:.1%} of the target at most is past the source's range in a "
+        f"covariate. The weighted source is worth {solution.effective_size:,.0f} rows.",
+    ]
+    if solution.working_ratio is not None:
+        lines.append(
+            f"Solver: {'settled' if solution.settled else 'NOT settled'}. Regularisation accounts "
+            f"for {figures['prior_share']:.0%} of the main estimate's variance."
+        )
+    weak = _signal(samples, strength) or prior_warning(variance)
+    warnings += weak + _overlap(samples, assumption, solution)
+    warnings += _solver(pilot, solution, rough=pilot.rough and not weak)
+    return Findings(assumption, figures, lines, warnings)
+
+
+def prior_share(variance: Variance) -> float:
+    shares = np.diag(variance.bias) / np.maximum(np.diag(variance.total), 1e-300)
+    return float(np.clip(shares.max(), 0, 1))
+
+
+def prior_warning(variance: Variance) -> list[str]:
+    if prior_share(variance) < PRIOR_SHARE:
+        return []
+    return [
+        f"The data barely settle this estimate: regularisation accounts for "
+        f"{prior_share(variance):.0%} of its variance, so the interval leans on assumptions about "
+        "rho. Add covariates that say more about the outcome, or source rows like the target's."
+    ]
+
+
+def _label_shift(assumption: Assumption) -> tuple[str, list[str]]:
+    test, gaps = assumption.test, assumption.gap(assumption.weighted)
+    if not test.df:
+        return "untested. The covariates are too few to leave degrees of freedom.", []
+    if test.pvalue >= ALARM:
+        word = "not rejected" if test.pvalue >= 0.05 else "in doubt"
+        return f"{word}, {test.figures}. The largest gap left is {abs(gaps).max():.2f} sd.", []
+    worst = np.argsort(-np.abs(assumption.z))[:3]
+    worst = worst[np.abs(assumption.z[worst]) >= min(2, np.abs(assumption.z).max())]
+    listed = ", ".join(f"{assumption.labels[j]} ({gaps[j]:+.2f} sd)" for j in worst)
+    return f"REJECTED, {test.figures}. The largest gap left is {abs(gaps).max():.2f} sd.", [
+        f"The data contradict label shift ({test.figures}): after weighting, the target still "
+        f"differs from the source in {listed}. The estimates may be far outside their "
+        "intervals. See check(), and leave out covariates that differ for reasons of their own."
+    ]
+
+
+def _signal(samples: Samples, strength: signal.Signal) -> list[str]:
+    outcome = samples.outcome
+    if outcome.categorical and strength.strength < WEAK_F:
+        levels = outcome.levels or outcome.support
+        first, second = levels[strength.contrast.argmin()], levels[strength.contrast.argmax()]
+        return [
+            f"The covariates cannot tell the classes of {outcome.name} apart, above all "
+            f"{shown(first)} and {shown(second)} (F = {strength.strength:.1f}, below {WEAK_F}), so "
+            "their shares are not identified. Add covariates, or merge classes."
+        ]
+    if not outcome.categorical and (
+        strength.r_squared < WEAK_R_SQUARED or strength.strength < WEAK_F
+    ):
+        return [
+            f"The covariates say little about {outcome.name} (held-out R-squared "
+            f"{strength.r_squared:.2f}). The estimate then leans on the assumed smoothness of rho, "
+            "and magnifies any departure from label shift. Add covariates that say more."
+        ]
+    if not outcome.categorical and strength.patterns < min(len(outcome.support), 4):
+        return [
+            f"The covariates take only {strength.patterns} patterns, too few to tell the "
+            f"{len(outcome.support):,} values of {outcome.name} apart, so its distribution is not "
+            "identified. The estimate assumes a simple rho. Add covariates."
+        ]
+    return []
+
+
+def _overlap(samples: Samples, assumption: Assumption, solution: Solution) -> list[str]:
+    warnings: list[str] = []
+    by_chance = 4 / samples.n_source + 2 / samples.n_target
+    for shares, limit, how in (
+        (assumption.outside, OUTSIDE + by_chance, "outside"),
+        (assumption.far, max(FAR, by_chance), "far outside"),
+    ):
+        if shares.max(initial=0) > limit and not warnings:
+            rows = round(shares.max() * samples.n_target)
+            warnings.append(
+                f"{rows:,} rows of the target ({shares.max():.0%}) lie {how} the source's range in "
+                f"{assumption.labels[shares.argmax()]}, where the source can say nothing. Check "
+                "its units and its codes for missing values, or label rows like these."
+            )
+    if solution.effective_size < SMALL_EFFECTIVE_SIZE:
+        warnings.append(
+            f"The weighted source has an effective sample size of {solution.effective_size:.0f} "
+            f"out of {samples.n_source:,} rows. Few of them resemble the target, and the "
+            "intervals may be too narrow. Label more rows like the target's."
+        )
+    return warnings
+
+
+def _solver(pilot: Solution, solution: Solution, rough: bool) -> list[str]:
+    warnings = []
+    if not (solution.settled and pilot.settled):
+        warnings.append(
+            f"The solver did not settle ({solution.label}). The target may lie beyond what any "
+            "weighting of the source can match. See check() and plot('path')."
+        )
+    if rough and not pilot.problem.outcome.discrete:
+        warnings.append(
+            "The density ratio seems to have sharp features, which the covariates blur. The mean "
+            "is little affected, but quantiles and the CDF near such a feature may lie outside "
+            "their intervals. See plot('rho'), and give the shape as rho= if you know it."
+        )
+    if solution is not pilot:
+        warnings += _against_pilot(mean_or_shares(pilot)[0], mean_or_shares(solution)[0])
+    return warnings
+
+
+def _against_pilot(pilot: Inference, own: Inference) -> list[str]:
+    """Warn where a fixed rho or a fixed tolerance took the estimate away from the data."""
+    apart = np.abs(own.values - pilot.values) / np.maximum(
+        np.hypot(own.errors, pilot.errors), 1e-300
+    )
+    j = apart.argmax()
+    if apart[j] < 2:
+        return []
+    return [
+        f"The estimate {own.values[j]:.4g} for {shown(own.names[j])} is far from the default "
+        f"solver's {pilot.values[j]:.4g}, so the given rho or the solver's settings decide it "
+        "more than the data do. Its interval is not to be trusted; use the defaults."
+    ]

@@ -1,0 +1,1 @@
+"""Estimands. Each needs only a solution's weights and variance, whichever solver made it."""

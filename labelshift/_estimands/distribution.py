@@ -1,0 +1,151 @@
+"""The target's mean, class shares, CDF and quantiles."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import shown
+from .._inputs.outcome import Outcome
+from .._solvers.solution import Solution, Variance
+from .._types import Array
+from .inference import Inference, ShareInterval, standard_errors
+
+THRESHOLDS = 100  # the CDF's standard error is exact at this many values, and interpolated between
+Z95 = 1.959963984540054
+
+
+def mean_or_shares(solution: Solution) -> tuple[Inference, Variance]:
+    outcome = solution.problem.outcome
+    if not outcome.categorical:
+        variance = solution.variance(outcome.values[:, None])
+        values = np.array([solution.weights @ outcome.values])
+        source = outcome.values.mean(keepdims=True)
+        return Inference("Mean", ["mean"], values, variance.total, source), variance
+
+    classes, size = len(outcome.support), _binomial_size(solution)
+    variance = solution.variance(np.eye(classes), outcome.codes)
+    shares = np.maximum(np.bincount(outcome.codes, solution.weights), 0)
+    shares, source = shares / shares.sum(), outcome.counts / outcome.counts.sum()
+    if outcome.levels:
+        interval = ShareInterval(shares, np.diag(variance.total), size)
+        names = list(outcome.levels)
+        return Inference("Class shares", names, shares, variance.total, source, interval), variance
+    low, high = outcome.support
+    interval = ShareInterval(shares[1:], variance.total[1, 1:], size, (low, high))
+    values, source = np.array([shares, source]) @ outcome.support[:, None]
+    covariance = variance.total[1:, 1:] * (high - low) ** 2
+    return Inference("Mean", ["mean"], values, covariance, source, interval), variance
+
+
+def cdf(solution: Solution, points: Array, names: list[Any]) -> Inference:
+    solution, outcome = solution.stepwise or solution, solution.problem.outcome
+    last = np.searchsorted(outcome.support, points, side="right") - 1
+    values = np.r_[0, cumulative(solution)][last + 1]
+    source = np.r_[0, np.cumsum(outcome.counts)][last + 1] / len(outcome.values)
+    covariance = _cdf_variance(solution, last).total
+    interval = ShareInterval(values, np.diag(covariance), _binomial_size(solution))
+    beyond = (points < outcome.support[0]) & (not outcome.bounded[0])
+    beyond |= (points >= outcome.support[-1]) & (not outcome.bounded[1])
+    warnings = [
+        f"The source's {outcome.name} runs from {outcome.support[0]:.4g} to "
+        f"{outcome.support[-1]:.4g}. It cannot show how much of the target lies past "
+        f"{shown(point)}, so the CDF there may be far from its interval."
+        for point in points[beyond][:1]
+    ]
+    return Inference("CDF", names, values, covariance, source, interval, warnings=tuple(warnings))
+
+
+def cumulative(solution: Solution) -> Array:
+    """Return the CDF at the source's distinct outcomes, rearranged to rise from 0 to 1."""
+    outcome = solution.problem.outcome
+    masses = np.bincount(outcome.codes, solution.weights)
+    if outcome.categorical:
+        masses = np.maximum(masses, 0)
+    return np.r_[np.sort(np.clip(np.cumsum(masses)[:-1] / masses.sum(), 0, 1)), 1]
+
+
+def cdf_band(solution: Solution) -> ShareInterval:
+    """Return pointwise intervals for the CDF at every distinct outcome of the source."""
+    solution, outcome = solution.stepwise or solution, solution.problem.outcome
+    size = len(outcome.support)
+    at = np.arange(size)
+    if size > THRESHOLDS:
+        grid = outcome.even_scores(THRESHOLDS)
+        at = np.unique(np.r_[np.searchsorted(outcome.scores, grid[:-1]), size - 2, size - 1])
+    variances = np.interp(np.arange(size), at, np.diag(_cdf_variance(solution, at).total))
+    return ShareInterval(cumulative(solution), variances, _binomial_size(solution))
+
+
+@dataclass(frozen=True)
+class _QuantileInterval:
+    """The outcomes at which the CDF's interval, each with its own width, holds q."""
+
+    outcome: Outcome
+    band: ShareInterval
+    q: Array
+
+    def positions(self, z: float) -> tuple[Array, Array]:
+        lower, upper = self.band(z)
+        lower[-1] = 1
+        first = np.searchsorted(np.maximum.accumulate(upper), self.q)
+        return first, np.searchsorted(np.minimum.accumulate(lower[::-1])[::-1], self.q)
+
+    def __call__(self, z: float) -> tuple[Array, Array]:
+        support, (floor, cap) = self.outcome.support, self.outcome.bounded
+        first, last = self.positions(z)
+        lower = np.where((first == 0) & (not floor), -np.inf, support[first])
+        return lower, np.where((last == len(support) - 1) & (not cap), np.inf, support[last])
+
+
+def quantiles(solution: Solution, q: Array) -> Inference:
+    outcome, band = solution.problem.outcome, cdf_band(solution)
+    at = np.searchsorted(band.shares, q - 1e-12)
+    interval = _QuantileInterval(outcome, band, q)
+
+    # The standard error is the one that the 95% interval implies, as in R's survey.
+    first, last = interval.positions(Z95)
+    errors = (outcome.support[last] - outcome.support[first]) / (2 * Z95)
+    variance = _cdf_variance(solution.stepwise or solution, np.minimum(at, len(band.shares) - 2))
+    scale = errors / np.maximum(standard_errors(variance.total), 1e-150)
+    covariance = variance.total * np.outer(scale, scale)
+    np.fill_diagonal(covariance, errors**2)
+
+    open_ended = ~np.isfinite(interval(Z95)).all(axis=0)
+    at_edge = open_ended & ((at == 0) | (at == len(band.shares) - 1))
+    notes = [
+        f"The 95% interval of the {p:g} quantile reaches the edge of the source's {outcome.name}, "
+        "so it is open-ended. The standard error stops at that edge: report the interval."
+        for p in q[open_ended]
+    ]
+    warnings = [
+        f"The {p:g} quantile is estimated at the source's most extreme {outcome.name}. The truth "
+        "may lie far past it; ask for a quantile nearer the middle."
+        for p in q[at_edge][:1]
+    ]
+    return Inference(
+        title="Quantiles",
+        names=q.tolist(),
+        values=outcome.support[at],
+        covariance=covariance,
+        source_values=np.quantile(outcome.values, q, method="inverted_cdf"),
+        interval=interval,
+        levels=outcome.levels,
+        warnings=tuple(warnings),
+        notes=tuple(notes[:3]),
+    )
+
+
+def _cdf_variance(solution: Solution, last: Array) -> Variance:
+    """Return the covariance of the CDF at the outcomes with these positions in the support."""
+    cuts = np.unique(last)
+    positions = np.arange(len(solution.problem.outcome.support))
+    groups = np.searchsorted(cuts, positions)[solution.problem.outcome.codes]
+    below = np.arange(len(cuts) + 1)[:, None] <= np.searchsorted(cuts, last)
+    return solution.variance(below.astype(float), groups)
+
+
+def _binomial_size(solution: Solution) -> float:
+    if solution.working_ratio is None:  # weighting alone: the target's size plays no part
+        return solution.effective_size
+    return solution.problem.n_target

@@ -1,0 +1,60 @@
+"""An estimand's numbers, before they get a table: values, covariance and intervals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Inference:
+    title: str
+    names: list[Any]
+    values: Array
+    covariance: Array
+    source_values: Array | None = None  # the same estimand in the source, for contrast
+    interval: Callable[[float], tuple[Array, Array]] | None = None  # of z; None: value +- z se
+    levels: tuple[Any, ...] = ()  # if set, values are positions among these categories
+    tested: bool = False  # whether a test against zero means anything
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def errors(self) -> Array:
+        return standard_errors(self.covariance)
+
+    def limits(self, z: float) -> tuple[Array, Array]:
+        if self.interval:
+            return self.interval(z)
+        return self.values - z * self.errors, self.values + z * self.errors
+
+
+def standard_errors(covariance: Array) -> Array:
+    return np.sqrt(np.maximum(np.diag(covariance), 0))
+
+
+@dataclass(frozen=True)
+class ShareInterval:
+    """Intervals for proportions that stay valid near zero and one.
+
+    A proportion p is kept if (estimate - p)^2 <= z^2 var(p), where var(p) is the estimated
+    variance with its binomial part moved from the estimate to p. That is Wilson's interval
+    when the binomial part is everything, and Wald's when it is small.
+    """
+
+    shares: Array
+    variances: Array
+    size: Any  # the binomial part's number of rows
+    ends: tuple[float, float] = (0.0, 1.0)  # for the mean of an outcome with two values
+
+    def __call__(self, z: float) -> tuple[Array, Array]:
+        p, a = self.shares, z**2 / self.size
+        rest = np.maximum(self.variances - p * (1 - p) / self.size, 0)
+        centre = (p + a / 2) / (1 + a)
+        half = np.sqrt(a * p * (1 - p) + a**2 / 4 + (1 + a) * z**2 * rest) / (1 + a)
+        low, high = self.ends
+        lower, upper = np.clip(centre - half, 0, p), np.clip(centre + half, p, 1)
+        return low + (high - low) * lower, low + (high - low) * upper

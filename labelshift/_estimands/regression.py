@@ -1,0 +1,126 @@
+"""The target population's regression coefficients, as an estimating equation."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families as sm
+from statsmodels.genmod.generalized_linear_model import GLM
+
+from .._errors import LabelShiftError, count, one_of, shown
+from .._inputs import design, frames, outcome
+from .._inputs.formula import parse
+from .._inputs.samples import Samples
+from .._models.families import FAMILIES
+from .._solvers.solution import Solution, Variance
+from .._types import Array
+from . import equations
+from .inference import Inference
+
+_NAMES = {"linear": "gaussian", "logistic": "binomial"}
+_RANGES = {sm.Binomial: (0, 1), sm.Gaussian: (-np.inf, np.inf)}
+
+
+def regress(
+    samples: Samples, solution: Solution, text: str, family: Any, scope: Mapping[str, Any]
+) -> tuple[Inference, Variance]:
+    source = samples.source.frame
+    formula = parse(text, source, scope)
+    used = list(formula.columns_in(f"{formula.left} {list(design.parse_terms(formula))}").values())
+    frames.require_columns(source, used, "source")
+    _require_complete(source, used, "source")
+    covariates = [name for name in used if name not in samples.outcome_columns]
+    samples.target.total(lambda rows: _require_complete(rows.frame, covariates, "target"))
+    response = outcome.learn(formula, source)
+    encoding, rows = design.learn(formula, source, keep_order=True)
+    y, names = response.encode(source, "source"), encoding.names
+    family = _family(family, response.column, y)
+
+    # Solve for the coefficients of orthonormal columns, which no units can upset.
+    lengths = np.maximum(np.linalg.norm(rows.matrix, axis=0), 1e-300)
+    triangle = np.linalg.qr(rows.matrix / lengths, mode="r")
+    redundant = np.abs(np.diag(triangle)) < 1e-11
+    if not names or len(names) >= len(y) or redundant.any():
+        which = f"{names[redundant.argmax()]} is constant or collinear" if redundant.any() else ""
+        raise LabelShiftError(
+            f"The Jacobian of the regression {text!r} is singular: "
+            f"{which or f'it has {len(names)} columns'} in the source. Change its terms."
+        )
+    back = np.linalg.inv(triangle * lengths) * np.sqrt(len(y))
+
+    def bind(frame: pd.DataFrame, role: str) -> Callable[[Array], Array]:
+        x, y = encoding.encode(frame, role).matrix @ back, response.encode(frame, role)
+
+        def score(theta: Array) -> Array:
+            mean = family.link.inverse(x @ theta)
+            return x * ((y - mean) * family.weights(mean) * family.link.deriv(mean))[:, None]
+
+        return score
+
+    in_source, start = (
+        _glm(y, rows.matrix @ back, family, weights, text) for weights in (None, solution.row_ratio)
+    )
+    inference, variance = equations.solve(samples, solution, bind, start, names)
+    variance = Variance(back @ variance.sampling @ back.T, back @ variance.bias @ back.T)
+    title = f"{type(family).__name__} regression {text}"
+    if response.column.levels:
+        title += f", of {shown(response.column.levels[1])}"
+    return replace(
+        inference,
+        title=title,
+        values=back @ inference.values,
+        covariance=variance.total,
+        source_values=back @ in_source,
+    ), variance
+
+
+def _require_complete(frame: pd.DataFrame, names: list[Any], role: str) -> int:
+    frames.require_columns(frame, names, role)
+    for name, absent in zip(names, frames.missing_counts(frame, names), strict=True):
+        if absent:
+            raise LabelShiftError(
+                f"Column {shown(name)} of the {role} is missing in {count(absent)} that the fit "
+                "used. Add it to the formula of labelshift(), so that both use the same rows."
+            )
+    return 0
+
+
+def _family(family: Any, column: Any, y: Array) -> Any:
+    if len(column.levels) > 2:
+        raise LabelShiftError(
+            f"The response {column.name} has {len(column.levels)} classes, and a regression takes "
+            f"two. Pick one, as in I({column.name} == {shown(column.levels[0])})."
+        )
+    if np.ptp(y) == 0:
+        raise LabelShiftError(f"The response {column.name} is constant in the source.")
+    if family is None:
+        family = "binomial" if column.levels else "gaussian"
+    if not isinstance(family, sm.Family):
+        options = ["gaussian", "binomial", "poisson", "gamma", *_NAMES]
+        name = one_of("family", family, options, "a statsmodels family")
+        known = FAMILIES[_NAMES.get(name, name)]
+        family = known.statsmodels(known.link())
+    low, high = _RANGES.get(type(family), (0, np.inf))
+    outside = (y < low) | (y > high)
+    if outside.any():
+        raise LabelShiftError(
+            f"A {type(family).__name__} regression needs a response from {low:g} to {high:g}, but "
+            f"{column.name} of the source is {shown(y[outside][0])} and the like in "
+            f"{count(outside.sum())}. Recode it, or choose another family."
+        )
+    return family
+
+
+def _glm(y: Array, x: Array, family: Any, weights: Array | None, text: str) -> Array:
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            model = GLM(y, x, family, var_weights=None if weights is None else weights + 1e-12)
+            return np.asarray_chkfinite(model.fit().params)
+        except (ValueError, np.linalg.LinAlgError) as error:
+            raise LabelShiftError(
+                f"The regression {text!r} has no root: statsmodels could not fit it to the source."
+            ) from error

@@ -1,0 +1,100 @@
+"""Roots and derivatives of a weighted estimating equation, in any units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from .._errors import LabelShiftError
+from .._types import Array
+
+# Steps to try for a derivative, relative to the parameter (or to one, at zero).
+_STEPS = 10.0 ** np.array([-5, -2, -8, 1, -11, 4, -14, 7, -17, 10, -20, 13])
+
+
+@dataclass(frozen=True)
+class Equation:
+    """weights @ rows(theta) + offset = 0."""
+
+    rows: Callable[[Array], Array]
+    weights: Array
+    offset: Array
+    names: list[str]
+
+    def __call__(self, theta: Array) -> Array:
+        return np.asarray(self.weights @ self.rows(theta) + self.offset)
+
+    def jacobian(self, theta: Array) -> Array:
+        return np.column_stack([self._derivative(theta, j) for j in range(len(theta))])
+
+    def _derivative(self, theta: Array, j: int) -> Array:
+        """Differentiate with the first step at which a smaller one agrees, row by row."""
+
+        def slope(step: float) -> Array:
+            change = step * np.eye(len(theta))[j]
+            return (self.rows(theta + change) - self.rows(theta - change)) / (2 * step)
+
+        moved = False
+        for step in _STEPS * (abs(theta[j]) or 1):
+            coarse, fine = slope(step), slope(step / 3)
+            size = np.abs(fine).sum(axis=0)
+            moved = moved or bool(size.any())
+            if size.any() and np.all(np.abs(coarse - fine).sum(axis=0) <= 1e-3 * size):
+                return np.asarray(self.weights @ fine)
+        if moved:
+            raise _singular(
+                f"the equation jumps or is flat in {self.names[j]} near {theta[j]:.4g}. It must be "
+                "smooth in theta; for quantiles use quantile(), or try another start."
+            )
+        raise _singular(f"the equation does not depend on {self.names[j]}.")
+
+    def inverse_jacobian(self, theta: Array) -> Array:
+        jacobian = balanced = self.jacobian(theta)
+        for _ in range(5):  # judge the rank free of the units of equations and parameters
+            for axis in (1, 0):
+                largest = np.abs(balanced).max(axis=axis, keepdims=True)
+                balanced = balanced / np.sqrt(np.maximum(largest, 1e-300))
+        _, singular, right = np.linalg.svd(balanced)
+        if not singular[-1] > 1e-9 * singular[0]:
+            involved = [n for n, v in zip(self.names, right[-1], strict=True) if abs(v) > 0.05]
+            raise _singular(
+                f"the equations do not determine {', '.join(involved)} separately. Drop a "
+                "redundant parameter or equation."
+            )
+        return np.linalg.inv(jacobian)
+
+    def root(self, start: Array) -> Array:
+        def spread(theta: Array) -> Array:
+            return np.sqrt(np.abs(self.weights) @ self.rows(theta) ** 2)
+
+        self.jacobian(start)  # a fault here is the equation's own, not the search's
+        theta = start
+        for _ in range(4):  # a poor start misjudges the equations' scales, so take them again
+            scale = np.where(spread(theta) > 0, spread(theta), 1)
+            try:
+                theta = self._descend(theta, scale)
+                rounding = 1e-12 * np.abs(self.jacobian(theta)) @ np.abs(theta)
+            except LabelShiftError:  # the search ran off to where the equation is flat
+                break
+            if np.all(np.abs(self(theta)) <= 1e-7 * spread(theta) + rounding):
+                return theta
+        raise LabelShiftError(
+            f"The estimating equation has no root that could be found from {start.round(4)}: the "
+            f"search ended at {theta.round(4)}, where its mean is {self(theta)}. Check the "
+            "equation, or try another start."
+        )
+
+    def _descend(self, theta: Array, scale: Array) -> Array:
+        result = optimize.root(
+            lambda at: np.nan_to_num(self(at) / scale, nan=1e100, posinf=1e100, neginf=-1e100),
+            theta,
+            jac=lambda at: self.jacobian(at) / scale[:, None],
+            method="lm",
+            options={"xtol": 1e-12, "ftol": 1e-12, "maxiter": 100},
+        )
+        return np.asarray(result.x)
+
+
+def _singular(reason: str) -> LabelShiftError:
+    return LabelShiftError(f"The Jacobian of the estimating equation is singular: {reason}")

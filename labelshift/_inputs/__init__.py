@@ -1,0 +1,1 @@
+"""From frames and a formula to checked arrays."""

@@ -1,0 +1,176 @@
+"""Names in a formula: which are columns, and which are the caller's.
+
+Each is replaced by a plain alias before formulaic sees it. A column may then be called
+`class`, `Sepal.Length` or `C`, and an absent one is never taken from the caller's scope.
+"""
+
+import builtins
+import inspect
+import keyword
+import re
+import unicodedata
+from collections import ChainMap
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
+from scipy.special import logit
+
+from .._errors import LabelShiftError, shown
+from .frames import missing_column
+from .portable import Portable
+
+_TOKEN = re.compile(
+    r"""`(?P<quoted>[^`]*)`
+      | \bQ\(\s*(?P<mark>['"])(?P<patsy>.*?)(?P=mark)\s*\)
+      | '[^']*' | "[^"]*"
+      | (?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?
+      | (?P<name>[^\W\d][\w.\u0300-\u036f]*)
+      | .""",
+    re.VERBOSE | re.DOTALL,
+)
+_ALIAS = re.compile(r"\b(?:column|value)\d+_\b")
+
+
+@stateful_transform
+def _spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+    """`bs`, continued as a polynomial where the target passes the source's range."""
+    return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
+
+
+_FUNCTIONS = {
+    **TRANSFORMS,
+    "bs": _spline,
+    "factor": TRANSFORMS["C"],
+    "log1p": np.log1p,
+    "logit": logit,
+    "pd": pd,
+    "sqrt": np.sqrt,
+}
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A formula in aliases, with what each alias stands for."""
+
+    text: str
+    left: str
+    right: str
+    columns: dict[str, Hashable]
+    values: dict[str, tuple[str, Portable]]
+
+    def columns_in(self, code: str) -> dict[str, Hashable]:
+        return {a: self.columns[a] for a in _ALIAS.findall(code) if a in self.columns}
+
+    def context(self) -> dict[str, Any]:
+        return {**_FUNCTIONS, **{alias: held.get() for alias, (_, held) in self.values.items()}}
+
+    def restore(self, code: object) -> str:
+        """Put the user's names back into a term or a message."""
+        names = {**self.columns, **{alias: name for alias, (name, _) in self.values.items()}}
+        return _ALIAS.sub(lambda found: str(names.get(found[0], found[0])), str(code))
+
+
+def caller_scope() -> Mapping[str, Any]:
+    """Return the variables of the code that called the function that calls this."""
+    frame: Any = inspect.currentframe()
+    caller = frame.f_back.f_back
+    return ChainMap(dict(caller.f_locals), caller.f_globals)
+
+
+def parse(text: Any, source: pd.DataFrame, scope: Mapping[str, Any]) -> Formula:
+    if not isinstance(text, str):
+        raise LabelShiftError(f"formula must be text such as 'y ~ x1 + x2', not {shown(text)}.")
+    tokens = list(_TOKEN.finditer(text))
+    tildes = [i for i, depth in enumerate(_depths(tokens)) if tokens[i][0] == "~" and not depth]
+    if len(tildes) != 1 or not text[: tokens[tildes[0]].start()].strip():
+        raise LabelShiftError(
+            f"The formula {text!r} needs one '~', with the outcome on its left and the "
+            "covariates on its right, as in 'y ~ x1 + x2'."
+        )
+    names = _Names(source, scope)
+    left = names.rewrite(tokens[: tildes[0]])
+    others = [name for name in source.columns if name not in names.columns.values()]
+    right = names.rewrite(tokens[tildes[0] + 1 :], others)
+    return Formula(text, left.strip(), right.strip(), names.columns, names.values)
+
+
+def _depths(tokens: list[re.Match[str]]) -> list[int]:
+    """Return how many calls enclose each token; inside one, the language is Python."""
+    depths, opened, previous = [], [], ""
+    for token in tokens:
+        if token[0] in "([{":
+            opened.append(token[0] != "(" or previous.replace(".", "").isidentifier())
+        elif token[0] in ")]}" and opened:
+            opened.pop()
+        depths.append(sum(opened))
+        previous = token[0].strip() or previous
+    return depths
+
+
+class _Names:
+    """Hands out aliases as it meets the names of one formula."""
+
+    def __init__(self, source: pd.DataFrame, scope: Mapping[str, Any]) -> None:
+        self.source, self.scope = source, scope
+        self.known = {unicodedata.normalize("NFC", str(name)): name for name in source.columns}
+        self.columns: dict[str, Hashable] = {}
+        self.values: dict[str, tuple[str, Portable]] = {}
+
+    def rewrite(self, tokens: list[re.Match[str]], dot: list[Hashable] | None = None) -> str:
+        code = ""
+        for token, depth in zip(tokens, _depths(tokens), strict=True):
+            quoted = token["quoted"] if token["quoted"] is not None else token["patsy"]
+            if quoted is not None:
+                code += self.column(quoted)
+            elif token["name"] and not code.endswith("."):
+                code += self.name(token["name"], token.string[token.end() :].lstrip(), depth > 0)
+            elif token[0] == "." and not depth and dot is not None:
+                code += "(" + (" + ".join(self.column(str(name)) for name in dot) or "1") + ")"
+            elif token[0] == "^":  # as in R: a power in a call, a crossing outside one
+                code += "**"
+            else:
+                code += token[0].replace("\n", " ")
+        return code
+
+    def column(self, name: str) -> str:
+        name = unicodedata.normalize("NFC", name)
+        if name not in self.known:
+            raise missing_column(name, self.source.columns, "source")
+        alias = f"column{list(self.known).index(name)}_"
+        self.columns[alias] = self.known[name]
+        return alias
+
+    def name(self, name: str, rest: str, in_python: bool) -> str:
+        name, called = unicodedata.normalize("NFC", name), rest.startswith("(")
+        if in_python and re.match("=(?!=)", rest):  # a keyword argument
+            return name
+        if not called and (name in self.known or not in_python):
+            return self.column(name)
+        head, dot, tail = name.partition(".")
+        if dot and not inspect.ismodule(self.scope.get(head, _FUNCTIONS.get(head))):
+            for column in sorted(self.known, key=len, reverse=True):  # x.clip(0, 1)
+                if name.startswith(column + "."):
+                    return self.column(column) + name[len(column) :]
+        if head in self.scope and self._takes_from_scope(head, called or bool(dot)):
+            alias = f"value{len(self.values)}_"
+            self.values[alias] = head, Portable(repr(head), self.scope[head])
+            return alias + dot + tail
+        if keyword.iskeyword(head) or head in _FUNCTIONS or hasattr(builtins, head):
+            return name
+        if called:
+            raise LabelShiftError(
+                f"The formula calls {name!r}, which is not defined. Import or define it first."
+            )
+        raise missing_column(name, self.source.columns, "source")
+
+    def _takes_from_scope(self, name: str, as_function: bool) -> bool:
+        value = self.scope[name]
+        if as_function and name in _FUNCTIONS:  # only the caller's own def replaces `scale`
+            return inspect.isfunction(value) and value.__module__ == self.scope.get("__name__")
+        if isinstance(value, (pd.Series, pd.DataFrame, np.ndarray, list)):
+            return np.shape(value)[:1] != (len(self.source),)  # data belongs in the frame
+        return True

@@ -1,0 +1,156 @@
+"""The left side of a formula: the source's outcome, as numbers or as class codes."""
+
+import ast
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from .._errors import LabelShiftError, count, shown
+from .._types import Array
+from . import columns, design
+from .formula import Formula
+
+MAX_CLASSES = 50
+FEW_VALUES = 41  # a numeric outcome with no more values than this is treated as discrete
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The source's outcome. Classes are coded 0, 1, ... in the order of `levels`."""
+
+    name: str
+    values: Array
+    levels: tuple[Any, ...]  # empty for a numeric outcome
+    ordered: bool
+    support: Array  # the distinct values, rising
+    codes: Array  # each row's position in `support`
+    counts: Array
+    scores: Array  # standardised normal scores of `support`: z
+
+    @classmethod
+    def of(
+        cls, name: str, values: Array, levels: tuple[Any, ...] = (), ordered: bool = True
+    ) -> "Outcome":
+        support, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+        if len(support) < 2:
+            raise LabelShiftError(
+                f"The outcome {name} is constant in the source: "
+                f"{shown(levels[0] if levels else support[0])} in all {count(len(values))}. "
+                "The source must hold every outcome that the target can have."
+            )
+        share = counts / len(values)
+        scores = ndtri(np.cumsum(share) - share / 2)
+        scores -= share @ scores
+        scores /= np.sqrt(share @ scores**2)
+        return cls(name, values, levels, ordered, support, codes, counts, scores)
+
+    @property
+    def categorical(self) -> bool:
+        """Whether the estimand is a few shares: classes, or just two numbers."""
+        return bool(self.levels) or len(self.support) == 2
+
+    @property
+    def discrete(self) -> bool:
+        return self.categorical or len(self.support) <= min(FEW_VALUES, len(self.values) // 2)
+
+    @property
+    def bounded(self) -> tuple[bool, bool]:
+        """Whether rows pile up on the lowest and the highest value, as on a floor or a cap."""
+        low, high = (self.counts[[0, -1]] > max(1, len(self.values) / 200)) | self.categorical
+        return bool(low), bool(high)
+
+    def even_scores(self, size: int) -> Array:
+        """Return evenly spaced scores, from the source's lowest to its highest."""
+        return np.linspace(self.scores[0], self.scores[-1], size)
+
+    def to_scores(self, values: Array) -> Array:
+        return _extended(values, self.support, self.scores)
+
+    def from_scores(self, scores: Array) -> Array:
+        return _extended(scores, self.scores, self.support)
+
+
+def _extended(x: Array, known: Array, image: Array) -> Array:
+    """Interpolate, and go on in a straight line past the ends."""
+    slope = (image[-1] - image[0]) / (known[-1] - known[0])
+    return np.interp(x, known, image) + slope * (x - np.clip(x, known[0], known[-1]))
+
+
+def left_code(formula: Formula) -> str:
+    """Return the left side as one Python expression."""
+    try:
+        node = ast.parse(formula.left, mode="eval").body
+    except SyntaxError:
+        node = None
+    if isinstance(node, ast.Set) and len(node.elts) == 1:  # formulaic's {y / 10}
+        return ast.unparse(node.elts[0])
+    if not isinstance(node, (ast.Name, ast.Call)) or not formula.columns_in(formula.left):
+        name = formula.restore(formula.left)
+        raise LabelShiftError(
+            f"The left side {name!r} must be one outcome, made of the source's columns. Fit two "
+            f"outcomes one at a time; for arithmetic write I({name})."
+        )
+    return ast.unparse(node)
+
+
+@dataclass(frozen=True)
+class Response:
+    """The source's encoding of the left side."""
+
+    formula: Formula
+    kinds: dict[str, columns.Column]
+    state: dict[str, Any]
+    column: columns.Column  # of the result
+
+    def encode(self, frame: pd.DataFrame, role: str) -> Array:
+        """Return numbers, or the codes of classes."""
+        values = _evaluate(self.formula, self.kinds, dict(self.state), frame, role)
+        read = self.column.codes if self.column.levels else self.column.read
+        return np.asarray(read(values, role), dtype=float)
+
+
+def learn(formula: Formula, source: pd.DataFrame) -> Response:
+    code, name = left_code(formula), formula.restore(formula.left)
+    kinds = design.learn_columns(formula, code, source, keep_order=True)
+    state: dict[str, Any] = {}
+    values = _evaluate(formula, kinds, state, source, "source")
+    column = columns.learn(values, name, code.startswith(("C(", "factor(")), keep_order=True)
+    if column.kind == "date":
+        raise LabelShiftError(f"The outcome {name} holds dates or times. Turn them into numbers.")
+    if column.kind == "flag":
+        column = columns.learn(values, name, as_factor=True, keep_order=False)
+    return Response(formula, kinds, state, column)
+
+
+def read(formula: Formula, source: pd.DataFrame) -> Outcome:
+    response = learn(formula, source)
+    name, levels = str(response.column.name), response.column.levels
+    if len(levels) > MAX_CLASSES:
+        raise LabelShiftError(
+            f"The outcome {name} has {len(levels):,} classes, and the limit is {MAX_CLASSES}. "
+            "Merge classes, or make it numeric if it is a quantity."
+        )
+    numeric = all(isinstance(level, (int, float)) for level in levels)
+    ordered = response.column.ordered or (numeric and list(levels) == sorted(levels))
+    return Outcome.of(name, response.encode(source, "source"), levels, ordered)
+
+
+def _evaluate(
+    formula: Formula, kinds: dict[str, columns.Column], state: Any, frame: pd.DataFrame, role: str
+) -> pd.Series:
+    name = formula.restore(formula.left)
+    values = design.evaluate(
+        formula, left_code(formula), design.read(kinds, frame, role), role, state
+    )
+    if isinstance(values, dict) or np.shape(values) != (len(frame),):
+        raise LabelShiftError(f"The left side {name!r} must give one outcome for each row.")
+    series = design.as_series(values)
+    if series.isna().any():
+        raise LabelShiftError(
+            f"The outcome {name} of the {role} is undefined (nan) in {count(series.isna().sum())}. "
+            "Drop those rows, or change the transformation."
+        )
+    return series

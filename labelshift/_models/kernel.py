@@ -1,0 +1,109 @@
+"""Nadaraya-Watson regression with the product Gaussian kernel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .._errors import LabelShiftError, between, whole
+from .._inputs.design import Rows
+from .._progress import chunks
+from .._types import Array
+from .base import Cells, Predictions
+from .linear import standardizer
+
+MAX_PAIRS = 10**10  # a few minutes of work
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Estimate E(. | x) by Nadaraya-Watson: the paper's singly flexible estimator.
+
+    Parameters
+    ----------
+    bandwidth : float, optional
+        Of the product Gaussian kernel, in standard deviations of the source's design
+        columns. The default is 2 n1 ** (-1 / (4 + d)) for d columns or components.
+    components : int, optional
+        Smooth on this many principal components, as the paper's application does.
+    standardize : bool
+        False keeps the columns in their own units, and the bandwidth with them.
+
+    Examples
+    --------
+    >>> from labelshift import Kernel, datasets, labelshift
+    >>> source, target = datasets.paper_design(1000, seed=0)
+    >>> fit = labelshift("y ~ x1 + x2 + x3", source, target, cond_model=Kernel(components=2))
+    >>> fit.params.round(1).to_dict()
+    {'mean': 1.0}
+    """
+
+    bandwidth: float | None = None
+    components: int | None = None
+    standardize: bool = True
+
+    def __post_init__(self) -> None:
+        if self.bandwidth is not None:
+            between("bandwidth", self.bandwidth, 0)
+        if self.components is not None:
+            whole("components", self.components, 1)
+
+
+@dataclass(frozen=True)
+class NadarayaWatson:
+    label: str
+    centre: Array
+    projection: Array  # to coordinates in which the bandwidth is one
+    source: Array
+    parametric: bool = False
+
+    def predict(self, cells: Cells, rows: Rows, exact: bool = False) -> Predictions:
+        return self._smooth(cells, (rows.matrix - self.centre) @ self.projection, False)
+
+    def predict_source(self, cells: Cells, held_out: bool, exact: bool = False) -> Predictions:
+        return self._smooth(cells, self.source, held_out)
+
+    def _smooth(self, cells: Cells, points: Array, leave_out: bool) -> Predictions:
+        n = len(self.source)
+        membership = sparse.csr_array((np.ones(n), (cells.members, np.arange(n))), (len(cells), n))
+        half_norms = (self.source**2).sum(axis=1, keepdims=True) / 2
+        table = np.empty((len(points), len(cells)))
+        for part in chunks(len(points), n, "Kernel smoothing"):
+            weights = self.source @ points[part].T
+            weights -= half_norms
+            if leave_out:
+                np.fill_diagonal(weights[part], -np.inf)
+            weights -= weights.max(axis=0)  # a far row keeps its nearest neighbours
+            sums = membership @ np.exp(np.maximum(weights, -200, out=weights), out=weights)
+            table[part] = (sums / sums.sum(axis=0)).T
+        return Predictions.per_row(table)
+
+
+def fit(kernel: Kernel, matrix: Array, n_target: int) -> NadarayaWatson:
+    n = len(matrix)
+    if n * (n + n_target) > MAX_PAIRS:
+        raise LabelShiftError(
+            f"The kernel model would compare {n * (n + n_target):.1e} pairs of rows, and the limit "
+            f"is {MAX_PAIRS:.0e}. Use cond_model='auto' or a scikit-learn model, or sample rows."
+        )
+    centre, spread = standardizer(matrix)
+    varies = np.isfinite(spread)
+    projection = np.diag(1 / spread if kernel.standardize else np.ones(len(spread)))[:, varies]
+    label = "kernel"
+    if kernel.components is not None:
+        if kernel.components > varies.sum():
+            raise LabelShiftError(
+                f"components={kernel.components} is more than the {varies.sum()} design columns "
+                "that vary in the source."
+            )
+        standard = (matrix - centre) @ projection
+        axes = np.linalg.eigh(standard.T @ standard)[1][:, ::-1]
+        projection = projection @ axes[:, : kernel.components]
+        label += f" on {kernel.components} components"
+    bandwidth = kernel.bandwidth
+    if bandwidth is None:
+        unit = 1 if kernel.standardize else spread[varies].mean()
+        bandwidth = 2 * unit * n ** (-1 / (4 + projection.shape[1]))
+    projection = projection / bandwidth
+    label += f", bandwidth {bandwidth:.3g}"
+    return NadarayaWatson(label, centre, projection, (matrix - centre) @ projection)

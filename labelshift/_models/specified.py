@@ -1,0 +1,51 @@
+"""A fully specified working model: the user's function from a frame to a distribution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import LabelShiftError, count
+from .._inputs.design import Rows
+from .._inputs.portable import Portable
+from .._types import Array
+from .base import Cells, Predictions
+
+
+@dataclass(frozen=True)
+class Specified:
+    function: Portable
+    source: Rows  # without the outcome
+    class_values: Array | None  # what the distribution calls each class
+    label: str = "fully specified"
+    parametric: bool = True
+
+    def predict(self, cells: Cells, rows: Rows, exact: bool = False) -> Predictions:
+        function = self.function.get()
+        try:
+            distribution = function(rows.frame.copy())
+            with np.errstate(all="ignore"):
+                if self.class_values is None:
+                    table = cells.probabilities(distribution)
+                else:
+                    table = distribution.pmf(self.class_values[:, None]).T
+            table = np.broadcast_to(table, (len(rows), len(cells)))
+        except Exception as error:
+            raise LabelShiftError(
+                "A function given as cond_model must take a frame and return a frozen SciPy "
+                "distribution with one entry per row, such as stats.norm(0.5 * frame['x'], 1). "
+                f"It failed with {type(error).__name__}: {error}"
+            ) from error
+        invalid = ~np.isfinite(table).all(axis=1)
+        if self.class_values is not None:
+            invalid |= ~(table.sum(axis=1) > 0)
+        if invalid.any():
+            raise LabelShiftError(
+                f"The function given as cond_model has no valid probabilities for "
+                f"{count(invalid.sum())}. Check its parameters, and that it covers the outcomes."
+            )
+        if self.class_values is not None:
+            table = table / table.sum(axis=1, keepdims=True)
+        return Predictions.per_row(table)
+
+    def predict_source(self, cells: Cells, held_out: bool, exact: bool = False) -> Predictions:
+        return self.predict(cells, self.source)

@@ -1,0 +1,86 @@
+"""The results of the two checks of label shift."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+from scipy import special
+
+from .._checks.chisquare import ChiSquareTest
+from .._checks.verdicts import LIMITS, Findings
+from .._report.summary import Summary, as_cells
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check(ChiSquareTest):
+    """A test of the label-shift assumption, with a table by covariate and other diagnostics.
+
+    Attributes
+    ----------
+    statistic, df, pvalue
+        The chi-square test. A small p-value says that X given Y differs between the
+        samples. The p-value is NaN when the covariates leave nothing to test.
+    table : DataFrame
+        A row for each numeric covariate and each level of a factor. From `Fit.check`: its
+        mean in the ``source``, the ``weighted`` source and the ``target``; the gap to the
+        target ``before`` and ``after`` weighting, in source standard deviations; and the
+        ``z`` and ``pvalue`` of the gap that is left in its ranks.
+    diagnostics : Series
+        ``r_squared`` of the held-out predictions, the largest ``gap`` after weighting, the
+        share of the target ``outside`` the source's range, the ``effective_size`` of the
+        weighted source, and the ``prior_share`` of the main estimate's variance.
+    verdicts, warnings : tuple of str
+        The findings in words, and those that are serious.
+
+    Examples
+    --------
+    >>> from labelshift import datasets, labelshift
+    >>> check = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(1000, seed=0)).check()
+    >>> check.df, check.table.index.tolist()
+    (2, ['x1', 'x2', 'x3'])
+    """
+
+    table: pd.DataFrame
+    diagnostics: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
+    verdicts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    _limits: tuple[str, ...] = ()
+
+    @classmethod
+    def _of(cls, findings: Findings, warnings: tuple[str, ...]) -> "Check":
+        found = findings.assumption
+        columns = {
+            "source": found.source,
+            "weighted": found.weighted,
+            "target": found.target,
+            "before": found.gap(found.source),
+            "after": found.gap(found.weighted),
+            "z": found.z,
+            "pvalue": 2 * special.ndtr(-abs(found.z)),
+        }
+        return cls(
+            **vars(found.test),
+            table=pd.DataFrame(columns, found.labels),
+            diagnostics=pd.Series(findings.figures),
+            verdicts=tuple(findings.lines),
+            warnings=warnings,
+            _limits=LIMITS,
+        )
+
+    def summary(self) -> Summary:
+        """Return the report, as text, HTML or LaTeX."""
+        return Summary(
+            "Check of Label Shift",
+            [("Hypothesis", self.hypothesis), ("Test", self.figures)],
+            as_cells(self.table),
+            {
+                "Checks": list(self.verdicts),
+                "Warnings": list(self.warnings),
+                "Notes": list(self._limits),
+            },
+        )
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

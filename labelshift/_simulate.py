@@ -1,0 +1,232 @@
+"""Monte Carlo studies: a data generator and estimators in, the paper's kind of table out."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._errors import LabelShiftError, between, optional, shown, silenced, warn, whole
+from ._progress import watched
+from ._report import plots
+from ._results.estimates import Estimates
+
+_COLUMNS = ["term", "estimate", "std_error", "conf_low", "conf_high"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """The result of `simulate`.
+
+    Attributes
+    ----------
+    results : DataFrame
+        One row per replicate, estimator and term: the ``estimate``, ``std_error``,
+        ``conf_low``, ``conf_high``, ``truth``, and whether it ``warned``.
+    failures : DataFrame
+        The replicates in which an estimator raised `LabelShiftError`, with the message.
+    """
+
+    results: pd.DataFrame
+    failures: pd.DataFrame
+
+    def table(self) -> pd.DataFrame:
+        """Summarise each term and estimator.
+
+        Returns
+        -------
+        DataFrame
+            ``mse``, ``bias``, the empirical ``se``, the ``mean_se`` that was estimated,
+            ``coverage``, the median ``width``, the share that ``warned``, the ``replicates``
+            that ran, and Monte Carlo errors in ``mse_mc``, ``bias_mc`` and ``coverage_mc``.
+        """
+        rows = self.results
+        error = rows["estimate"] - rows["truth"]
+        covered = (rows["conf_low"] <= rows["truth"]) & (rows["truth"] <= rows["conf_high"])
+        groups = rows.assign(
+            error=error,
+            squared=error**2,
+            covered=covered.astype(float).where(rows["conf_low"].notna()),
+            width=rows["conf_high"] - rows["conf_low"],
+        ).groupby(["term", "estimator"], sort=False)
+        table = groups.agg(
+            mse=("squared", "mean"),
+            bias=("error", "mean"),
+            se=("error", "std"),
+            mean_se=("std_error", "mean"),
+            coverage=("covered", "mean"),
+            width=("width", "median"),
+            warned=("warned", "mean"),
+            replicates=("error", "size"),
+            mse_mc=("squared", "sem"),
+            bias_mc=("error", "sem"),
+            coverage_mc=("covered", "sem"),
+        )
+        terms = pd.factorize(table.index.get_level_values("term"))[0]
+        return table.iloc[np.argsort(terms, kind="stable")]
+
+    def plot(self, term: Any = None, ax: Any = None) -> Any:
+        """Draw a box plot of each estimator for one term, by default the first.
+
+        Where the truth changes between replicates, the boxes show errors instead.
+        """
+        terms = self.results["term"].unique().tolist()
+        term = terms[0] if term is None else term
+        if term not in terms:
+            raise LabelShiftError(f"term must be one of {terms}, not {shown(term)}.")
+        rows, ax = self.results[self.results["term"] == term], plots.axes(ax)
+        fixed = rows["truth"].nunique() == 1
+        values = rows["estimate"] - (0 if fixed else rows["truth"])
+        boxes = {plots.plain(k): v for k, v in values.groupby(rows["estimator"], sort=False)}
+        ax.boxplot(
+            list(boxes.values()),
+            orientation="horizontal",
+            medianprops={"color": plots.TARGET},
+            flierprops={"markersize": 3, "markeredgecolor": plots.SOURCE},
+        )
+        ax.set_yticks(range(1, len(boxes) + 1), list(boxes))
+        ax.axvline(rows["truth"].iloc[0] * fixed, color=plots.SOURCE, ls="--", label="Truth")
+        what = "Estimate" if fixed else "Error"
+        ax.set(xlabel=f"{what}: {plots.plain(term)}", ylabel="Estimator")
+        ax.set_ylim(len(boxes) + 0.5, 0.5)
+        ax.legend(frameon=False, fontsize="small")
+        return ax
+
+    def __repr__(self) -> str:
+        return self.table().round(4).to_string()
+
+    def _repr_html_(self) -> str:
+        return self.table().round(4).to_html()
+
+
+def simulate(
+    generate: Callable[[np.random.Generator], tuple[Any, ...]],
+    estimators: Mapping[str, Callable[[Any, Any], Any]],
+    replicates: int = 200,
+    *,
+    truth: Mapping[Any, float] | None = None,
+    level: float = 0.95,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> Simulation:
+    """Run estimators on many generated data sets, and compare them with the truth.
+
+    Parameters
+    ----------
+    generate : callable
+        ``generate(rng)`` returns ``(source, target)``, or ``(source, target, truth)`` if
+        the truth changes between replicates. It must draw from `rng` alone.
+    estimators : mapping from name to callable
+        ``estimator(source, target)`` returns `Estimates`, a frame like their ``tidy()``, a
+        dict or Series of bare estimates by term, or a list of these.
+    replicates : int
+    truth : mapping from term to number, optional
+        Terms are the names in ``params``: ``"mean"``, a class, or a quantile such as 0.5.
+    level : float
+        Of the intervals.
+    seed : int
+        Each replicate has its own stream, so the numbers do not depend on `n_jobs`.
+    n_jobs : int, optional
+        joblib's workers; -1 uses every core. ``joblib.parallel_config`` is honoured.
+    progress : bool
+        Show a progress bar in a terminal or a notebook.
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> from labelshift import datasets, labelshift, simulate
+    >>> study = simulate(
+    ...     lambda rng: datasets.paper_design(500, rng),
+    ...     {
+    ...         "flexible": lambda source, target: labelshift("y ~ .", source, target),
+    ...         "source mean": lambda source, target: {"mean": source["y"].mean()},
+    ...     },
+    ...     replicates=20,
+    ...     truth={"mean": 1},
+    ... )
+    >>> study.table().loc["mean", "bias"].abs().round().to_dict()
+    {'flexible': 0.0, 'source mean': 1.0}
+    """
+    joblib, tqdm = optional("joblib", "simulate"), optional("tqdm.auto", "simulate")
+    if not (callable(generate) and isinstance(estimators, Mapping) and estimators):
+        raise LabelShiftError("simulate takes a function generate(rng), and a dict of estimators.")
+    between("level", level, 0, 1)
+    seeds = np.random.SeedSequence(whole("seed", seed, 0)).spawn(whole("replicates", replicates, 1))
+    runs = joblib.Parallel(n_jobs, return_as="generator")(
+        joblib.delayed(_replicate)(generate, estimators, truth, level, number, stream)
+        for number, stream in enumerate(seeds)
+    )
+    runs = tqdm.tqdm(runs, total=replicates, disable=not (progress and watched()), leave=False)
+    rows = [row for run in runs for row in run]
+    failed = [row for row in rows if "message" in row]
+    if failed:
+        message = (
+            f"{len(failed):,} of {replicates * len(estimators):,} runs failed and are not in the "
+            f"table. The first, of {failed[0]['estimator']!r}: {failed[0]['message']}"
+        )
+        if len(failed) == len(rows):
+            raise LabelShiftError(message)
+        warn([message])
+    results = pd.DataFrame([row for row in rows if "message" not in row])
+    return Simulation(results, pd.DataFrame(failed, columns=["replicate", "estimator", "message"]))
+
+
+def _replicate(
+    generate: Any, estimators: Any, truth: Any, level: float, number: int, seed: Any
+) -> list[dict[str, Any]]:
+    token = silenced.set(True)
+    try:
+        with _thread_pools().limit(limits=1):  # sums then round alike for any number of workers
+            drawn = generate(np.random.default_rng(seed))
+            if not isinstance(drawn, tuple) or len(drawn) not in (2, 3):
+                raise LabelShiftError("generate must return (source, target), or with the truth.")
+            truth = drawn[2] if len(drawn) == 3 else truth
+            rows: list[dict[str, Any]] = []
+            for name, estimator in estimators.items():
+                place = {"replicate": number, "estimator": name}
+                try:
+                    result = estimator(drawn[0], drawn[1])
+                except LabelShiftError as error:
+                    rows.append({**place, "message": str(error)})
+                else:
+                    rows += [{**place, **row, **_truth(truth, row)} for row in _tidy(result, level)]
+            return rows
+    finally:
+        silenced.reset(token)
+
+
+@cache
+def _thread_pools() -> Any:
+    return optional("threadpoolctl", "simulate").ThreadpoolController()
+
+
+def _tidy(result: Any, level: float) -> list[dict[str, Any]]:
+    if isinstance(result, (list, tuple)):
+        return [row for part in result for row in _tidy(part, level)]
+    if isinstance(result, Estimates):
+        rows = _tidy(result.tidy(level), level)
+        return [{**row, "warned": bool(result.warnings)} for row in rows]
+    if isinstance(result, (Mapping, pd.Series)):
+        result = pd.DataFrame(dict(result).items(), columns=_COLUMNS[:2])
+    if not isinstance(result, pd.DataFrame) or not set(_COLUMNS[:2]) <= set(result.columns):
+        raise LabelShiftError(
+            f"An estimator returned {shown(result)}. It must return Estimates, a frame like their "
+            "tidy(), a dict such as {'mean': 0.3}, or a list of these."
+        )
+    records: Any = result.reindex(columns=_COLUMNS).to_dict("records")
+    return [{**row, "warned": False} for row in records]
+
+
+def _truth(truth: Any, row: dict[str, Any]) -> dict[str, float]:
+    if not isinstance(truth, (Mapping, pd.Series)) or row["term"] not in truth:
+        raise LabelShiftError(
+            f"The truth has no value for {shown(row['term'])}. Pass truth={{{shown(row['term'])}: "
+            "...}, or return it third from generate."
+        )
+    return {"truth": float(truth[row["term"]])}

@@ -1,0 +1,1 @@
+"""Solvers of the integral equation. Each gives source weights and their covariance."""

@@ -1,0 +1,121 @@
+"""What a solver returns, and the variance, written once for all of them.
+
+Every estimate has the form  sum_i w_i u_i + mean_target k(x),  and its error is that of
+
+    mean_source rho(y) {u - b(x)} + mean_target {k(x) + b(x)},    b = features @ alpha,
+
+plus whatever bias the regularisation leaves. A solver supplies w, rho, the features, and
+the linear map from u to alpha.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._types import Array
+from .cells import membership
+from .problem import Features, Problem, gram, moments
+
+
+@dataclass(frozen=True)
+class Variance:
+    sampling: Array
+    bias: Array  # the expected squared bias of regularisation
+
+    @property
+    def total(self) -> Array:
+        return np.asarray(self.sampling + self.bias)
+
+
+@dataclass(frozen=True)
+class Path:
+    """The same solver at other strengths of regularisation."""
+
+    label: str
+    settings: Array
+    chosen: float
+    solve: Callable[[Any], "Solution"]
+
+
+@dataclass(frozen=True)
+class Solution:
+    problem: Problem
+    label: str
+    weights: Array  # w: the source's, summing to one; some may be negative
+    ratio: Array  # the estimate of rho at the source's distinct outcomes; mean one
+    working_ratio: Array | None  # rho* at the cells, where b(x) is used
+    features: Features
+    target_covariance: Array  # of the features
+    loadings: sparse.csr_array  # L: source rows by knots
+    gain: Array  # alpha = gain' L' u
+    bias: Array  # squared bias = u' L bias L' u
+    path: Path | None = None
+    settled: bool = True
+    rough: bool = False  # rho seems to have sharp features
+    stepwise: "Solution | None" = None  # to use instead where u is a step function
+
+    @cached_property
+    def row_ratio(self) -> Array:
+        return np.asarray(self.ratio[self.problem.outcome.codes])
+
+    @property
+    def effective_size(self) -> float:
+        return effective_size(self.row_ratio)
+
+    @cached_property
+    def _source(self) -> tuple[Array, Array, Array]:
+        """Return the source's centred features, their covariance, and the residuals' weights."""
+        share = self.row_ratio / self.row_ratio.sum()
+        features = self.features(self.problem.source)
+        features -= share @ features
+        # A row pulls b(x) towards itself, so its residual is too small by its leverage.
+        leverage = share + np.einsum("ij,ij->i", self.loadings @ self.gain, features)
+        squared = (share / (1 - np.clip(leverage, 0, 0.7))) ** 2
+        return features, (features.T * share) @ features, squared
+
+    def variance(
+        self, u: Array, groups: Array | None = None, k: tuple[Array, Array] | None = None
+    ) -> Variance:
+        """Return the covariance of the estimates for the columns of `u`.
+
+        `u` has a line for each source row, or for each group if the rows' `groups` are
+        given. `k` holds k(x) in the source, and the target's covariance of [k, features].
+        """
+        features, in_source, squared = self._source
+        rows: Any = None if groups is None else membership(groups, len(u))
+
+        def gathered(values: Any) -> Any:
+            return values if rows is None else rows.T @ values
+
+        u = u - gathered(self.row_ratio) @ u / self.row_ratio.sum()
+        loaded = gathered(self.loadings).T @ u
+        alpha = self.gain.T @ loaded
+        weighted = features * squared[:, None]
+        cross = u.T @ gathered(weighted) @ alpha
+        source = (u.T * gathered(squared)) @ u - cross - cross.T
+        source += alpha.T @ (features.T @ weighted) @ alpha
+
+        in_target, n0 = self.target_covariance, self.problem.n_target
+        if k is not None:
+            in_source, in_target = moments(gram(np.c_[k[0], features], self.row_ratio))[1], k[1]
+            alpha = np.r_[np.eye(u.shape[1]), alpha]
+        target = alpha.T @ pooled(in_target, n0, in_source, self.effective_size) @ alpha
+        sampling = source + target / (n0 - 1)
+        return Variance((sampling + sampling.T) / 2, loaded.T @ self.bias @ loaded)
+
+
+def effective_size(ratio: Array) -> float:
+    """Return Kish's effective number of rows."""
+    return float(ratio.sum() ** 2 / (ratio @ ratio))
+
+
+def pooled(in_target: Array, n_target: int, in_source: Array, n_effective: float) -> Array:
+    """Pool two estimates of a covariance in the target: its own, and the weighted source's.
+
+    A small target's own is too low for features that were fitted to it.
+    """
+    return (n_target * in_target + n_effective * in_source) / (n_target + n_effective)
