@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -104,15 +105,12 @@ class Guess:
 def read(rho: Any, outcome: Outcome) -> Guess | None:
     """Check the `rho` argument; None stands for "auto"."""
     keys = list(outcome.levels) or outcome.support
-    function = None
+    function: Any = None
     if isinstance(rho, (Mapping, pd.Series)):
         label, values = "given by class", _look_up(dict(rho), list(keys), outcome.name)
     elif isinstance(rho, Tilt) and not outcome.levels:
         top = outcome.support[-1 if rho.slope > 0 else 0]  # so that no origin overflows
-
-        def function(y: Array) -> Array:
-            return rho(y - top)
-
+        function = partial(_measured_from, top, rho)
         label, values = f"exp({rho.slope:g} y)", _call(function, outcome.support)
     elif callable(rho):
         label = "ratio of densities" if isinstance(rho, DensityRatio) else "given function"
@@ -134,6 +132,10 @@ def read(rho: Any, outcome: Outcome) -> Guess | None:
     if not scale > 0:
         raise LabelShiftError("rho is zero for every row of the source. It must be positive.")
     return Guess(label, outcome.support, values / scale, function, scale)
+
+
+def _measured_from(origin: float, tilt: Tilt, y: Array) -> Array:
+    return tilt(y - origin)
 
 
 def _look_up(ratios: dict[Any, Any], keys: list[Any], name: str) -> Array:

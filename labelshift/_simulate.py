@@ -219,7 +219,8 @@ def _tidy(result: Any, level: float) -> list[dict[str, Any]]:
             f"An estimator returned {shown(result)}. It must return Estimates, a frame like their "
             "tidy(), a dict such as {'mean': 0.3}, or a list of these."
         )
-    records: Any = result.reindex(columns=_COLUMNS).to_dict("records")
+    numbers = dict.fromkeys(_COLUMNS[1:], float)
+    records: Any = result.reindex(columns=_COLUMNS).astype(numbers).to_dict("records")
     return [{**row, "warned": False} for row in records]
 
 

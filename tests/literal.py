@@ -7,6 +7,9 @@ quadrature nodes and weights, and c is pi / (1 - pi).
 import numpy as np
 from scipy.stats import norm
 
+# The paper names no tolerance. With its unit step, this one reproduces its table of means.
+TOLERANCE = 1e-14
+
 
 def gauss_legendre(m, low, high):
     t, w = np.polynomial.legendre.leggauss(m)
@@ -60,7 +63,7 @@ def flexible(y, p, t, w, rho, h, tolerance):
     return (np.sum(rho_y * (y - b[:n1])) / pi + np.sum(b[n1:]) / (1 - pi)) / n, steps
 
 
-def doubly_flexible(y, x, x_target, rho, nodes, h, tolerance):
+def doubly_flexible(y, x, x_target, rho, nodes, h, tolerance=TOLERANCE):
     t, w = nodes
     return flexible(y, normal_density(y, x, np.vstack([x, x_target]), t), t, w, rho, h, tolerance)
 

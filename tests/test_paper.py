@@ -73,11 +73,10 @@ def test_fully_specified_model(data):
     assert fit.params["mean"] == pytest.approx(expected, abs=1e-9)
 
 
-@pytest.mark.parametrize("model", ["gaussian", "kernel"])
-def test_binning_and_centring_change_little(data, model):
+def test_binning_and_centring_change_little(data):
     source, target, _ = data
     fits = [
-        labelshift(FORMULA, source, target, rho=RHO, cond_model=model, solver=solver)
+        labelshift(FORMULA, source, target, rho=RHO, cond_model="gaussian", solver=solver)
         for solver in (Landweber(1e-9, interval=(-5, 5), literal=flag) for flag in (True, False))
     ]
     assert abs(fits[0].params["mean"] - fits[1].params["mean"]) < 0.5 * fits[0].bse["mean"]

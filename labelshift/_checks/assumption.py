@@ -20,7 +20,7 @@ from .chisquare import ChiSquareTest, chi_square
 from .covariates import Covariate, covariates, ranks
 
 ABSORBED = 0.05  # a direction with less of its variance left was used up by the fit
-FEW_ROWS = 5  # the normal approximation needs this many rows off a covariate's commonest value
+FEW_ROWS = 5  # the normal approximation needs this many rows away from a covariate's median
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ def test_assumption(samples: Samples, solution: Solution) -> Assumption:
     share, effective = solution.row_ratio / samples.n_source, solution.effective_size
     before_fit = moments(gram(in_source, share))[1] / effective + own / n0
 
-    described = np.array([_describe(c.values(samples.source), share) for c in of]).reshape(-1, 3)
-    common = _common(of, in_source, share, tallies[3] / n0) * min(n0, effective) >= FEW_ROWS
+    described = np.array([_describe(c, samples.source, share) for c in of]).reshape(-1, 4)
+    common = np.maximum(described[:, 3], tallies[3] / n0) * min(n0, effective) >= FEW_ROWS
     white = np.eye(size)[:, common] @ whitening(before_fit[np.ix_(common, common)], floor=1e-20)
     left, axes = np.linalg.eigh(white.T @ noise.sampling @ white)
     tested = white @ axes[:, left > ABSORBED]
@@ -79,19 +79,9 @@ def test_assumption(samples: Samples, solution: Solution) -> Assumption:
     )
 
 
-def _describe(values: Array, share: Array) -> list[Any]:
-    return [values.mean(), share @ values, values.std()]
-
-
-def _common(of: list[Covariate], in_source: Array, share: Array, in_target: Array) -> Array:
-    """Return the larger of the two samples' shares of rows away from the source's median."""
-    away = [share @ (u != _middle(c)[1]) for c, u in zip(of, in_source.T, strict=True)]
-    return np.asarray(np.maximum(away, in_target))
-
-
-def _middle(covariate: Covariate) -> tuple[float, float]:
-    at = np.abs(covariate.ranks - 0.5).argmin()
-    return covariate.knots[at], covariate.ranks[at]
+def _describe(covariate: Covariate, source: Rows, share: Array) -> list[Any]:
+    values = covariate.values(source)
+    return [values.mean(), share @ values, values.std(), share @ (values != covariate.median)]
 
 
 def _sums(
@@ -100,8 +90,8 @@ def _sums(
     rows, predictions = block
     tallies = np.zeros((4, len(of)))
     for column, covariate in zip(tallies.T, of, strict=True):
-        values, (low, high) = covariate.values(rows), covariate.knots[[0, -1]]
+        values, (low, high) = covariate.values(rows), covariate.limits
         past = values[(values < low) | (values > high)]
         far = (past < 2 * low - high) | (past > 2 * high - low)
-        column[:] = values.sum(), len(past), far.sum(), np.sum(values != _middle(covariate)[0])
-    return gram(np.c_[ranks(of, rows), features(predictions)], np.ones(len(rows))), tallies
+        column[:] = values.sum(), len(past), far.sum(), np.sum(values != covariate.median)
+    return gram(ranks(of, rows), np.ones(len(rows)), features(predictions)), tallies

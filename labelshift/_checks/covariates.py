@@ -1,59 +1,66 @@
 """The covariates as the checks see them: ranks for numbers, indicators for levels."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._inputs.design import Design, Rows
 from .._types import Array
 
-KNOTS = 32
+BINS = 1024
 MAX_LEVELS = 50  # of one factor; the rarer ones are not checked
 
 
 @dataclass(frozen=True)
 class Covariate:
-    """One numeric column, or one level of a factor."""
+    """One numeric column, or one level of a factor, and its distribution in the source."""
 
     label: str
     column: Hashable
     level: int | None
-    knots: Array
-    ranks: Array  # the source's mid-ranks at the knots, from 0 to 1
+    limits: tuple[float, float] = (0.0, 0.0)
+    median: float = 0.0
+    scale: float = 1.0
+    mid_ranks: Array = field(default_factory=lambda: np.empty(0))  # of each bin, from 0 to 1
 
     def values(self, rows: Rows) -> Array:
         values = rows.columns[self.column]
         return np.asarray(values if self.level is None else values == self.level, dtype=float)
 
+    def bins(self, values: Array) -> Array:
+        """Bin finely near the median and coarsely in the tails: far quicker than searching."""
+        distance = values - self.median
+        distance /= np.abs(distance) + self.scale
+        return (distance * (BINS / 2) + (BINS + 1) / 2).astype(np.intp)
+
+    def learn(self, source: Rows) -> "Covariate":
+        values = np.sort(self.values(source))
+        low, lower, median, upper, high = values[np.arange(5) * (len(values) - 1) // 4]
+        # An irrational scale keeps evenly spaced values off the bins' edges.
+        scale = (upper - lower or values.std() or 1.0) * np.pi / 3
+        known = replace(self, limits=(low, high), median=median, scale=scale)
+        shares = np.bincount(known.bins(values), minlength=BINS + 1) / len(values)
+        return replace(known, mid_ranks=np.cumsum(shares) - shares / 2)
+
 
 def covariates(design: Design, source: Rows) -> list[Covariate]:
     found = []
     for column in design.columns.values():
-        if column.kind == "date":
-            continue
-        levels: list[Any] = [None]
         if column.levels:
             sizes = np.bincount(source.columns[column.name])
-            levels = sorted(np.argsort(-sizes, kind="stable")[:MAX_LEVELS])
-        for level in levels:
-            label = f"{column.name}" + ("" if level is None else f"[{column.levels[level]}]")
-            blank = Covariate(label, column.name, level, np.empty(0), np.empty(0))
-            found.append(Covariate(label, column.name, level, *_mid_ranks(blank.values(source))))
-    return found
+            for level in sorted(np.argsort(-sizes, kind="stable")[:MAX_LEVELS]):
+                found.append(
+                    Covariate(f"{column.name}[{column.levels[level]}]", column.name, level)
+                )
+        elif column.kind != "date":
+            found.append(Covariate(str(column.name), column.name, None))
+    return [covariate.learn(source) for covariate in found]
 
 
 def ranks(of: list[Covariate], rows: Rows) -> Array:
     """Rank against the source alone, so that each block of the target can be done apart."""
     table = np.empty((len(of), len(rows)))
     for line, covariate in zip(table, of, strict=True):
-        line[:] = np.interp(covariate.values(rows), covariate.knots, covariate.ranks)
+        line[:] = covariate.mid_ranks.take(covariate.bins(covariate.values(rows)))
     return table.T
-
-
-def _mid_ranks(values: Array) -> tuple[Array, Array]:
-    ordered = np.sort(values)
-    knots = np.unique(ordered[np.linspace(0, len(values) - 1, KNOTS).round().astype(int)])
-    below, up_to = (np.searchsorted(ordered, knots, side=side) for side in ("left", "right"))
-    return knots, (below + up_to) / (2 * len(values))

@@ -151,7 +151,7 @@ def _projection(
             for part, u in imagined.over(block[0], "target"):
                 predictions = block[1][part]
                 own = np.einsum("ij,ijk->ik", mixing(predictions), u) - free_of_x(predictions)
-                total = total + gram(np.c_[own, features(predictions)], np.ones(len(own)))
+                total = total + gram(own, np.ones(len(own)), features(predictions))
         return total
 
     mean, covariance = moments(problem.target.total(sums))

@@ -99,7 +99,7 @@ def _fit(
     whiten = Whitener.of(matrix[used])
     design, y = whiten(matrix[used]), y[used]
     if name == "gaussian" and type(family.link) is sm.links.Identity:
-        result = OLS(y, design, hasconst=True).fit(method="qr")
+        result = OLS(y, design, hasconst=True).fit()
         coefficients, dispersion = result.params, max(result.scale, 1e-12 * y.var())
     else:
         coefficients, dispersion, family = _iterate(label, name, family, y, design)

@@ -110,8 +110,8 @@ def _maximise(model: Any, codes: Array) -> tuple[Array, Array]:
 def _own_pull(design: Array, codes: Array, coefficients: Array, information: Array) -> Array:
     """Return how far each row moved its own log odds, by one Newton step without it."""
     width, others = coefficients.shape
-    inverse = np.linalg.inv(information).reshape(others, width, others, width)
-    inverse = inverse.transpose(1, 0, 2, 3).reshape(width, -1)
+    blocks = np.linalg.inv(information).reshape(others, width, others, width)
+    inverse = blocks.transpose(1, 0, 2, 3).reshape(width, -1)
     pulls = []
     for part in chunks(len(design), others**2 * width, "Holding out rows"):
         x = design[part]

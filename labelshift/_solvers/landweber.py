@@ -135,6 +135,7 @@ def solve(settings: Landweber, samples: Samples, pilot: Solution, guess: Guess) 
         loadings=spread / n1,
         gain=to_points.T @ (np.sqrt(mass)[:, None] * left) / singular,
         bias=np.zeros((len(points), len(points))),
+        fits_rows=False,
     )
     iteration = _Iteration(start, rates, imbalance, misfit @ to_points, misfit @ operator @ right)
 

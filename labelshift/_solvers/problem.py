@@ -111,10 +111,14 @@ def by_line(predictions: Predictions, values: Array) -> Array:
     return np.bincount(predictions.index[:, 0], values, len(predictions.table))
 
 
-def gram(values: Array, weights: Array) -> Array:
-    """Return the weighted sums of products of a constant and the columns."""
-    augmented = np.c_[np.ones(len(values)), values]
-    return np.asarray((augmented.T * weights) @ augmented)
+def gram(values: Array, weights: Array, *more: Array) -> Array:
+    """Return the weighted sums of products of a constant and the columns of `values` and `more`."""
+    total: Any = 0.0
+    for start in range(0, len(values), 2048):  # pieces that fit the processor's cache
+        part = slice(start, start + 2048)
+        lines = np.vstack([np.ones(len(weights[part])), *(m[part].T for m in (values, *more))])
+        total = total + (lines * weights[part]) @ lines.T
+    return np.asarray(total)
 
 
 def moments(sums: Array) -> tuple[Array, Array]:

@@ -22,7 +22,7 @@ def nodes(
         return grouped_cells(outcome, np.arange(len(support))), np.ones(len(support))
     room = 2 * outcome.values.std() * ~np.array(outcome.bounded)
     low, high = interval or (support[0] - room[0], support[-1] + room[1])
-    outside = np.sum((outcome.values < low) | (outcome.values > high))
+    outside = int(np.sum((outcome.values < low) | (outcome.values > high)))
     if outside > len(outcome.values) / 20:
         raise LabelShiftError(
             f"The interval ({low:g}, {high:g}) leaves out {count(outside)} of the source, where "

@@ -54,6 +54,7 @@ class Solution:
     gain: Array  # alpha = gain' L' u
     bias: Array  # squared bias = u' L bias L' u
     path: Path | None = None
+    fits_rows: bool = True  # False where b(x) is fitted to smoothed rows, which pull far less
     settled: bool = True
     rough: bool = False  # rho seems to have sharp features
     stepwise: "Solution | None" = None  # to use instead where u is a step function
@@ -67,15 +68,17 @@ class Solution:
         return effective_size(self.row_ratio)
 
     @cached_property
-    def _source(self) -> tuple[Array, Array, Array]:
-        """Return the source's centred features, their covariance, and the residuals' weights."""
+    def _source(self) -> tuple[Array, Array, Array, Array]:
+        """Return the centred features, their covariance, the residuals' weights, and products."""
         share = self.row_ratio / self.row_ratio.sum()
         features = self.features(self.problem.source)
         features -= share @ features
         # A row pulls b(x) towards itself, so its residual is too small by its leverage.
-        leverage = share + np.einsum("ij,ij->i", self.loadings @ self.gain, features)
+        leverage = share
+        if self.fits_rows:
+            leverage = share + np.einsum("ij,ij->i", self.loadings @ self.gain, features)
         squared = (share / (1 - np.clip(leverage, 0, 0.7))) ** 2
-        return features, (features.T * share) @ features, squared
+        return features, gram(features, share)[1:, 1:], squared, features * squared[:, None]
 
     def variance(
         self, u: Array, groups: Array | None = None, k: tuple[Array, Array] | None = None
@@ -85,7 +88,7 @@ class Solution:
         `u` has a line for each source row, or for each group if the rows' `groups` are
         given. `k` holds k(x) in the source, and the target's covariance of [k, features].
         """
-        features, in_source, squared = self._source
+        features, in_source, squared, weighted = self._source
         rows: Any = None if groups is None else membership(groups, len(u))
 
         def gathered(values: Any) -> Any:
@@ -94,14 +97,13 @@ class Solution:
         u = u - gathered(self.row_ratio) @ u / self.row_ratio.sum()
         loaded = gathered(self.loadings).T @ u
         alpha = self.gain.T @ loaded
-        weighted = features * squared[:, None]
         cross = u.T @ gathered(weighted) @ alpha
-        source = (u.T * gathered(squared)) @ u - cross - cross.T
+        source = gram(u, gathered(squared))[1:, 1:] - cross - cross.T
         source += alpha.T @ (features.T @ weighted) @ alpha
 
         in_target, n0 = self.target_covariance, self.problem.n_target
         if k is not None:
-            in_source, in_target = moments(gram(np.c_[k[0], features], self.row_ratio))[1], k[1]
+            in_source, in_target = moments(gram(k[0], self.row_ratio, features))[1], k[1]
             alpha = np.r_[np.eye(u.shape[1]), alpha]
         target = alpha.T @ pooled(in_target, n0, in_source, self.effective_size) @ alpha
         sampling = source + target / (n0 - 1)
