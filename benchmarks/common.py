@@ -38,7 +38,7 @@ def figures(row: pd.Series) -> dict[str, str]:
 
 
 def number(value: float, digits: int = 3) -> str:
-    return f"{value:#.{digits}g}".rstrip(".")
+    return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".")
 
 
 def show(title: str, rows: list[dict[str, Any]]) -> None:

@@ -139,7 +139,7 @@ SHIFTS = {
     "step": lambda u: 1 + 2 * (u > 0.5),
 }
 
-_SHIPPED = {
+SHIPPED = {
     "abalone": "rings ~ length + diameter + height + whole_weight + shucked_weight"
     " + viscera_weight + shell_weight",
     "randhie": "mdvis ~ log1p(outpdol) + log1p(drugdol) + log1p(notmdvis) + log1p(totadm)",
@@ -188,14 +188,14 @@ class Population:
 
 def populations(folder: Path | None) -> dict[str, Population]:
     """Return the shipped data sets, and those of every CSV file in `folder`."""
-    frames = {name: datasets.load(name) for name in _SHIPPED}
+    frames = {name: datasets.load(name) for name in SHIPPED}
     frames["randhie"] = frames["randhie"].query("year == 1")
     frames |= (
         {path.stem: pd.read_csv(path) for path in sorted(folder.glob("*.csv"))} if folder else {}
     )
     found = {}
     for name, frame in frames.items():
-        formula = (_SHIPPED | FORMULAS).get(name, f"`{frame.columns[-1]}` ~ .")
+        formula = (SHIPPED | FORMULAS).get(name, f"`{frame.columns[-1]}` ~ .")
         words = "".join(c if c.isalnum() or c == "_" else " " for c in formula).split()
         used = list(frame) if formula.endswith(".") else [w for w in words if w in frame]
         outcome = frame.columns[-1] if formula.endswith(".") else used[0]

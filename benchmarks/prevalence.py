@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import number, options, show, study
+from common import figures, number, options, show, study
 from designs import Population, populations
 from quapy.method.aggregative import EMQ, PACC, KDEyML
 from sklearn.linear_model import LogisticRegression
@@ -73,7 +73,7 @@ if __name__ == "__main__":
                 "SE": number(shares.se.mean()),
                 "Mean SE": number(shares.mean_se.mean()),
                 "Coverage": f"{shares.coverage.mean():.3f}",
-                "In the worst class": f"{shares.coverage.min():.3f} ({shares.coverage_mc.max():.3f})",
+                "In the worst class": figures(shares.loc[shares.coverage.idxmin()])["Coverage"],
                 "Width": number(shares.width.mean()),
                 "Warned": f"{shares.warned.max():.0%}",
                 "False alarms": f"{table.bias['rejected']:.1%}",

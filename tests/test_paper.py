@@ -4,9 +4,19 @@ import literal
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import assert_near
 from scipy import optimize, special, stats
 
-from labelshift import DensityRatio, Kernel, LabelShiftError, Landweber, Tilt, datasets, labelshift
+from labelshift import (
+    DensityRatio,
+    Kernel,
+    LabelShiftError,
+    LabelShiftWarning,
+    Landweber,
+    Tilt,
+    datasets,
+    labelshift,
+)
 
 FORMULA, COLUMNS = "y ~ x1 + x2 + x3", ["x1", "x2", "x3"]
 RHO = Tilt(1.2)
@@ -73,8 +83,8 @@ def test_fully_specified_model(data):
     assert fit.params["mean"] == pytest.approx(expected, abs=1e-9)
 
 
-def test_binning_and_centring_change_little(data):
-    source, target, _ = data
+def test_binning_centring_and_holding_out_change_little():
+    source, target = datasets.paper_design(4000, seed=0)
     fits = [
         labelshift(FORMULA, source, target, rho=RHO, cond_model="gaussian", solver=solver)
         for solver in (Landweber(1e-9, interval=(-5, 5), literal=flag) for flag in (True, False))
@@ -104,7 +114,7 @@ def test_general_equation_is_algorithm_s1():
         cond_model=lambda frame: stats.bernoulli(special.expit(frame["x"] - 1)),
         solver="landweber",
     )
-    found = fit.estimate(lambda frame, theta: u(frame["x"], frame["y"], theta).T, [0, 0])
+    found = fit.estimate(lambda frame, theta: u(*frame[["x", "y"]].to_numpy().T, theta).T, [0, 0])
     # The package stops once theta moves by less than a hundredth of a standard error.
     assert (abs(found.params - optimize.fsolve(equation, [0, 0])) < 0.002 * found.bse).all()
 
@@ -119,6 +129,12 @@ def test_shift_dependent_is_the_weighted_mean(data):
     assert fit.quantile(0.5).params.item() == y[order][np.cumsum(w[order]) >= 0.5][0]
 
 
+def test_a_narrow_kernel_that_sees_its_own_row_warns(data):
+    settings = {"rho": RHO, "cond_model": Kernel(0.2), "solver": Landweber(literal=True)}
+    with pytest.warns(LabelShiftWarning, match="from its own outcome"):
+        labelshift(FORMULA, *data[:2], **settings)
+
+
 def test_a_diverging_unit_step_is_refused(data):
     source, target, _ = data
     with pytest.raises(LabelShiftError, match="diverges"):
@@ -126,7 +142,6 @@ def test_a_diverging_unit_step_is_refused(data):
         labelshift(FORMULA, small, target, rho="uniform", solver=Landweber(literal=True))
 
 
-@pytest.mark.filterwarnings("ignore::labelshift.LabelShiftWarning")
 @pytest.mark.parametrize("model", ["gamma", Kernel(0.5 * 2000 ** (-1 / 7), components=3)])
 def test_the_application_recipe_finds_a_known_mean(model):
     shells = datasets.load("abalone")
@@ -137,4 +152,5 @@ def test_the_application_recipe_finds_a_known_mean(model):
     rho = DensityRatio(stats.gamma(shape + 1, scale=scale), stats.gamma(shape, scale=scale), 0.001)
     solver = Landweber(interval=(0, 30), rule="equal", bandwidth=2000 ** (-1 / 3))
     fit = labelshift("rings ~ . - sex", source, target, rho=rho, cond_model=model, solver=solver)
-    assert abs(fit.params["mean"] - np.average(shells["rings"], weights=chance)) < 0.6
+    assert_near(fit, np.average(shells["rings"], weights=chance))
+    assert fit.bse["mean"] < 0.5

@@ -17,6 +17,14 @@ class Signal:
     patterns: int  # the number of distinct predictions
 
 
+def optimism(problem: Problem) -> float:
+    """Return the share of the in-sample fit that is lost when each row is held out."""
+    outcome, ones = problem.outcome, np.ones(len(problem.cells))
+    predict, scores = Features(problem.cells.scores[:, None], ones), outcome.scores[outcome.codes]
+    seen, unseen = (float(scores @ predict(p)[:, 0]) for p in (problem.in_sample, problem.source))
+    return 1 - unseen / seen if seen > 0 else 0.0
+
+
 def measure(problem: Problem) -> Signal:
     outcome, n1, ones = problem.outcome, problem.n_source, np.ones(len(problem.cells))
     fitted = problem.in_sample

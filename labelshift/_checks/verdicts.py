@@ -16,6 +16,7 @@ ALARM = 0.01  # the p-value under which the test of label shift warns
 WEAK_R_SQUARED = 0.15
 WEAK_F = 10  # the usual rule for a weak instrument
 PRIOR_SHARE = 0.5
+OPTIMISM = 0.1
 OUTSIDE = 0.1
 FAR = 0.01
 SMALL_EFFECTIVE_SIZE = 25
@@ -103,6 +104,12 @@ def _signal(samples: Samples, strength: signal.Signal) -> list[str]:
             f"{shown(first)} and {shown(second)} (F = {strength.strength:.1f}, below {WEAK_F}), so "
             "their shares are not identified. Add covariates, or merge classes."
         ]
+    if not outcome.categorical and strength.patterns < min(len(outcome.support), 4):
+        return [
+            f"The covariates take only {strength.patterns} patterns, too few to tell the "
+            f"{len(outcome.support):,} values of {outcome.name} apart, so its distribution is not "
+            "identified. The estimate assumes a simple rho. Add covariates."
+        ]
     if not outcome.categorical and (
         strength.r_squared < WEAK_R_SQUARED or strength.strength < WEAK_F
     ):
@@ -110,12 +117,6 @@ def _signal(samples: Samples, strength: signal.Signal) -> list[str]:
             f"The covariates say little about {outcome.name} (held-out R-squared "
             f"{strength.r_squared:.2f}). The estimate then leans on the assumed smoothness of rho, "
             "and magnifies any departure from label shift. Add covariates that say more."
-        ]
-    if not outcome.categorical and strength.patterns < min(len(outcome.support), 4):
-        return [
-            f"The covariates take only {strength.patterns} patterns, too few to tell the "
-            f"{len(outcome.support):,} values of {outcome.name} apart, so its distribution is not "
-            "identified. The estimate assumes a simple rho. Add covariates."
         ]
     return []
 
@@ -147,14 +148,21 @@ def _solver(pilot: Solution, solution: Solution, rough: bool) -> list[str]:
     warnings = []
     if not (solution.settled and pilot.settled):
         warnings.append(
-            f"The solver did not settle ({solution.label}). The target may lie beyond what any "
-            "weighting of the source can match. See check() and plot('path')."
+            f"The solver did not settle ({solution.label}). No weighting that it found matches "
+            "the target, whose outcomes may lie past the source's. See check() and plot('path')."
         )
     if rough and not pilot.problem.outcome.discrete:
         warnings.append(
             "The density ratio seems to have sharp features, which the covariates blur. The mean "
             "is little affected, but quantiles and the CDF near such a feature may lie outside "
             "their intervals. See plot('rho'), and give the shape as rho= if you know it."
+        )
+    holds_none_out = solution.problem.source is solution.problem.in_sample
+    if holds_none_out and signal.optimism(pilot.problem) > OPTIMISM:
+        warnings.append(
+            f"With literal=True the working model predicts each source row from its own outcome, "
+            f"which here makes {signal.optimism(pilot.problem):.0%} of its fit. That biases the "
+            "estimate towards the guess. Drop literal=True, or use a smoother model."
         )
     if solution is not pilot:
         warnings += _against_pilot(mean_or_shares(pilot)[0], mean_or_shares(solution)[0])

@@ -86,14 +86,17 @@ class Equation:
         )
 
     def _descend(self, theta: Array, scale: Array) -> Array:
+        def residual(move: Array) -> Array:  # from zero, so theta's size does not bound a step
+            return np.nan_to_num(self(theta + move) / scale, nan=1e100, posinf=1e100, neginf=-1e100)
+
         result = optimize.root(
-            lambda at: np.nan_to_num(self(at) / scale, nan=1e100, posinf=1e100, neginf=-1e100),
-            theta,
-            jac=lambda at: self.jacobian(at) / scale[:, None],
+            residual,
+            np.zeros(len(theta)),
+            jac=lambda move: self.jacobian(theta + move) / scale[:, None],
             method="lm",
-            options={"xtol": 1e-12, "ftol": 1e-12, "maxiter": 100},
+            options={"xtol": 1e-10, "ftol": 1e-12, "maxiter": 100},
         )
-        return np.asarray(result.x)
+        return np.asarray(theta + result.x)
 
 
 def _singular(reason: str) -> LabelShiftError:

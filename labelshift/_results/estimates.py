@@ -117,11 +117,13 @@ class Estimates:
         combined = self._combine(matrix, words)
         difference = combined.values - values
         fixed = combined.errors <= 1e-6 * np.abs(matrix) @ self._inference.errors
-        implied = combined.covariance @ np.linalg.pinv(combined.covariance, 1e-12) @ difference
-        redundant = np.linalg.matrix_rank(matrix) < len(matrix)
-        if fixed.any() or (redundant and not np.allclose(implied, difference)):
+        scale = np.where(fixed, 1, combined.errors)
+        correlation, z = combined.covariance / np.outer(scale, scale), difference / scale
+        if fixed.any() or not np.allclose(
+            correlation @ np.linalg.pinv(correlation, 1e-8) @ z, z, atol=1e-4
+        ):
             raise LabelShiftError(
-                f"{words[fixed.argmax()]} cannot be tested: it has no variance, or contradicts "
+                f"{words[fixed.argmax() if fixed.any() else -1]} cannot be tested: it has no variance, or contradicts "
                 "another restriction. Shares sum to one, and a quantile's interval may be a point."
             )
         stated = ", ".join(f"{w} = {v + 0:g}" for w, v in zip(words, values, strict=True))

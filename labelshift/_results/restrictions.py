@@ -39,7 +39,7 @@ def _aliased(text: str, names: list[Any]) -> str:
     """Replace each name by an alias.
 
     Quantiles and some classes have numbers for names. Such a number is read as a name left
-    of the '=' unless it multiplies or divides; once backticks are used, never without them.
+    of the '=' unless '*' follows it or '/' precedes it; once backticks are used, never without them.
     """
     labels = {str(name): j for j, name in enumerate(names)}
     numeric = {float(label): j for label, j in labels.items() if re.fullmatch(_NUMBER, label)}
@@ -53,7 +53,7 @@ def _aliased(text: str, names: list[Any]) -> str:
         if found["quoted"]:
             return f"estimate{numeric[float(name)]}_"
         before, after = text[: found.start()].rsplit(",", 1)[-1], text[found.end() :].lstrip()
-        scales = after.startswith("*") or before.rstrip().endswith(("*", "/"))
+        scales = after.startswith("*") or before.rstrip().endswith("/")
         if "`" in text or scales or float(name) not in numeric:
             return name
         if "=" not in before:

@@ -46,7 +46,8 @@ class Landweber:
         n1 ** (-1 / 3) standard deviations, and a mean within each value if they are few.
     literal : bool
         Follow the supplement to the letter: a unit step, an uncentred outcome, densities
-        at the nodes, and no binning. The result then depends on the outcome's units.
+        at the nodes, no binning, and each source row predicted by a model that saw it.
+        The result then depends on the outcome's units, and a narrow kernel biases it.
 
     Examples
     --------
@@ -88,7 +89,7 @@ def solve(settings: Landweber, samples: Samples, pilot: Solution, guess: Guess) 
         cells, measure = quadrature.nodes(
             outcome, settings.nodes, settings.interval, settings.rule, settings.literal
         )
-    problem = Problem.of(samples, model, cells, held_out=False, exact=settings.literal)
+    problem = Problem.of(samples, model, cells, literal=settings.literal)
     cell_ratio, row_ratio = guess.at(cells.points), guess.values[outcome.codes]
     features = Features(np.diag(cell_ratio), problem.denominator(cell_ratio))  # b = F a
     table = features.of_table(problem.source.table)

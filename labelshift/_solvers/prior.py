@@ -15,8 +15,8 @@ from .._types import Array
 LINEAR = 9.0  # variances of the coefficients of t and t^2
 QUADRATIC = (0.003, 0.5)
 WIGGLES = (0.15, 0.5, 1.5, 4.5)  # standard deviations of the Matern part
-LENGTH = 1.5  # and its length scale
-ODDS = 0.4  # of each size against the one before
+LENGTH = 1.2  # and its length scale
+ODDS = 0.5  # of each size, in either list, against the one before
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Posterior:
     gain: Array  # G: from the imbalance to log rho
     bias: Array  # the posterior covariance, less the part that sampling explains
     rough: bool  # the data favour the larger half of the sizes
+    misfit: float  # the p-value of the imbalance that is left
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,9 @@ class Prior:
             for size in WIGGLES
             for quadratic in QUADRATIC
         ]
-        log_weights = np.repeat(np.arange(len(WIGGLES)) * np.log(ODDS), len(QUADRATIC))
+        log_weights = (
+            np.log(ODDS) * np.add.outer(range(len(WIGGLES)), range(len(QUADRATIC))).ravel()
+        )
         return cls(guess, looseness**2 * np.array(covariances), log_weights)
 
     def update(self, slopes: Array, observed: Array) -> Posterior:
@@ -60,9 +63,11 @@ class Prior:
         within = np.tensordot(weights, self.covariances - gains @ reach.transpose(0, 2, 1), 1)
         apart = (gains - gain) @ observed
         smooth, rough = special.softmax(evidence).reshape(2, -1).sum(axis=1)
+        left, left_df = observed - slopes @ gain @ observed, len(slopes) - np.trace(slopes @ gain)
         return Posterior(
             mean=self.mean + gain @ observed,
             gain=gain,
             bias=within + (apart.T * weights) @ apart - gain @ gain.T,
             rough=bool(rough > smooth + 1e-9),
+            misfit=special.chdtrc(max(left_df, 1), left @ left),
         )

@@ -14,6 +14,8 @@ from .._inputs.samples import Samples
 from .._models.base import Cells, Predictions, WorkingModel
 from .._types import Array
 
+KEPT = 0.05  # the least share of a feature's variance that must remain when no row is held out
+
 
 @dataclass(frozen=True)
 class Features:
@@ -51,16 +53,12 @@ class Problem:
 
     @classmethod
     def of(
-        cls,
-        samples: Samples,
-        model: WorkingModel,
-        cells: Cells,
-        held_out: bool = True,
-        exact: bool = False,
+        cls, samples: Samples, model: WorkingModel, cells: Cells, literal: bool = False
     ) -> "Problem":
-        in_sample = model.predict_source(cells, False, exact)
-        source = model.predict_source(cells, True, exact) if held_out else in_sample
-        target = samples.target.map(partial(_predict, model, cells, exact))
+        """Predict both samples. If `literal`, as the paper does: no binning, no row held out."""
+        in_sample = model.predict_source(cells, held_out=False, exact=literal)
+        source = in_sample if literal else model.predict_source(cells, held_out=True)
+        target = samples.target.map(partial(_predict, model, cells, literal))
         pooled = None
         if source.shared and model.parametric:  # one model, one table
             counts = target.total(partial(_count_lines, len(source.table)))
@@ -103,7 +101,7 @@ class Problem:
         features = features.minus(counts @ features.of_table(self.source.table) / self.n_source)
         features = features.times(whitening(source_moments(self.source, features)[1], floor=1e-20))
         kept, axes = np.linalg.eigh(source_moments(self.in_sample, features)[1])
-        return features.times(axes[:, kept > 0.5])
+        return features.times(axes[:, kept > KEPT])
 
 
 def by_line(predictions: Predictions, values: Array) -> Array:

@@ -21,6 +21,7 @@ SPLINES = 8
 MAX_STEP = 0.7  # the largest change of log rho in one step, as a weighted standard deviation
 SETTLED = 0.05
 MAX_STEPS = 12
+MISFIT = 0.005  # the p-value under which the weights have failed to balance the samples
 
 
 def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solution:
@@ -55,7 +56,7 @@ def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solu
         log_ratio += (posterior.mean - log_ratio) * min(1, MAX_STEP / size)
 
     # The last step is linear in the weights, which makes this the paper's estimator.
-    final = ratio * (1 + change)
+    final = ratio * (1 + change * min(1, MAX_STEP / max(size, SETTLED)))
     fitted = np.maximum(final, 0)
     centring = np.eye(len(t)) - np.outer(at_values.T @ share, np.ones(len(t)))
     again = partial(solve, problem, guess and replace(guess, function=None))
@@ -71,7 +72,7 @@ def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solu
         gain=centring.T @ posterior.gain,
         bias=centring.T @ posterior.bias @ centring,
         path=Path("Spread of the prior, relative to the default", np.logspace(-3, 1, 13), 1, again),
-        settled=bool(size < MAX_STEP),
+        settled=bool(size < MAX_STEP and posterior.misfit > MISFIT),
         rough=posterior.rough,
     )
 
