@@ -93,7 +93,7 @@ def _rho(ax: Any, solution: Solution, guess: Guess | None) -> None:
     line = "" if outcome.levels else "-"
     ax.axhline(1, color=SOURCE, lw=0.8, ls=":", label="No shift")
     if guess is not None:
-        style = {"marker": marker, "mfc": "none", "ms": 9, "ls": line * 2}
+        style = {"marker": "" if line else "o", "mfc": "none", "ms": 9, "ls": line * 2}
         ax.plot(y, guess.values[at], color=SOURCE, label="Guess", **style)
     ax.plot(y, solution.ratio[at], color=TARGET, marker=marker, ls=line, label="Fitted")
     ax.set(xlabel=plain(outcome.name), ylabel=r"Density ratio $\rho$, target to source")

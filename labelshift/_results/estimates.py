@@ -123,8 +123,9 @@ class Estimates:
             correlation @ np.linalg.pinv(correlation, 1e-8) @ z, z, atol=1e-4
         ):
             raise LabelShiftError(
-                f"{words[fixed.argmax() if fixed.any() else -1]} cannot be tested: it has no variance, or contradicts "
-                "another restriction. Shares sum to one, and a quantile's interval may be a point."
+                f"{words[fixed.argmax() if fixed.any() else -1]} cannot be tested: it has no "
+                "variance, or contradicts another restriction. Shares sum to one, and a "
+                "quantile's interval may be a single point."
             )
         stated = ", ".join(f"{w} = {v + 0:g}" for w, v in zip(words, values, strict=True))
         return chi_square(stated, difference, combined.covariance)

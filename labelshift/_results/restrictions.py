@@ -39,7 +39,8 @@ def _aliased(text: str, names: list[Any]) -> str:
     """Replace each name by an alias.
 
     Quantiles and some classes have numbers for names. Such a number is read as a name left
-    of the '=' unless '*' follows it or '/' precedes it; once backticks are used, never without them.
+    of the '=' unless '*' follows it or '/' precedes it. Once backticks are used, they alone
+    mark such names.
     """
     labels = {str(name): j for j, name in enumerate(names)}
     numeric = {float(label): j for label, j in labels.items() if re.fullmatch(_NUMBER, label)}
