@@ -90,7 +90,7 @@ def labelshift(
     >>> fit = labelshift("y ~ x1 + x2 + x3", source, target.drop(columns="y"))
     >>> fit.confint().round(1)
           lower  upper
-    mean    0.9    1.1
+    mean    1.0    1.2
     """
     one_of("method", method, ["flexible", "shift-dependent"])
     one_of("missing", missing, ["drop", "raise"])

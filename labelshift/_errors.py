@@ -5,6 +5,7 @@ import importlib
 import inspect
 import numbers
 import os
+import unicodedata
 import warnings
 from collections.abc import Iterable
 from contextvars import ContextVar
@@ -60,6 +61,8 @@ def warn(messages: Iterable[str]) -> None:
 def shown(value: Any) -> str:
     """Return a value as a message quotes it: short, and free of NumPy's wrappers."""
     text = repr(value.item() if isinstance(value, np.generic) else value)
+    if not unicodedata.is_normalized("NFC", text):  # or it would look the same as its twin
+        text = text.encode("ascii", "backslashreplace").decode()
     return text if len(text) <= 60 and "\n" not in text else f"a {type(value).__name__}"
 
 
@@ -68,11 +71,15 @@ def count(number: int, noun: str = "row") -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def plain(name: Any) -> str:
+    """Return a name without the differences that the eye passes over."""
+    return " ".join(
+        unicodedata.normalize("NFKC", str(name)).casefold().replace("\ufeff", "").split()
+    )
+
+
 def suggestion(value: Any, options: Iterable[Any]) -> str:
     """Return " Did you mean ...?" for the nearest option, or nothing."""
-
-    def plain(item: Any) -> str:
-        return str(item).casefold().replace("\ufeff", "").strip()
 
     known = {plain(option): option for option in options}
     near = difflib.get_close_matches(plain(value), known, n=1, cutoff=0.7)

@@ -167,6 +167,7 @@ BAD_FRAMES = [
     (as_text("{:.2f}", ".", ","), r"'x3' of the {} holds text.*'\d+,\d+'.*decimal="),
     (as_text("{:,.0f}", ",", " "), r"'x3' of the {} holds text.*'\d \d+'"),
     (as_text("{:.1f}%"), "'x3' of the {} holds text.*%"),
+    (as_text("{:.1f} mm"), "'x3' of the {} holds text.* mm'"),
     (as_text("{:.3f}"), "'x3' of the {} holds text.*pd.to_numeric"),
     (put("x3", "?"), r"'x3' of the {} holds text.*'\?' \(12 rows\)"),
     (put("x3", np.inf), "'x3' of the {} is inf in 12 rows"),
@@ -193,6 +194,7 @@ def test_a_bad_frame_is_named(frames, change, message, role):
     ("formula", "change", "message"),
     [
         (RICH, put("g", "north "), r"'g' of the target .* 'north ' \(12 rows\).*mean 'North'"),
+        (RICH, put("g", "We\u0301st"), r"level 'We\\u0301st'"),
         (RICH, put("k", 7), r"'k' of the target has the level 7 \(12 rows\)"),
         ("y ~ x3 + C(k + 1)", put("k", 7), "has the level 8"),
         ("y ~ log(x3 + 50)", put("x3", -50.0), r"log\(x3 \+ 50\) of the target is -inf in 12"),

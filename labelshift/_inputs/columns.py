@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._errors import LabelShiftError, count, shown, suggestion
+from .._errors import LabelShiftError, count, plain, shown, suggestion
 from .._types import Array
 
 FEW_LEVELS = 20  # text such as "1", "2", "3" names classes; more than this are numbers
@@ -16,6 +16,7 @@ LARGEST = 1e100  # squares and their sums must not overflow
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _DATES = ("datetime", "datetime64", "date", "time", "timedelta", "timedelta64", "period")
 _NUMBER_TEXT = r"[\s'(<>=$€£+−-]*[.,]?\d[\d\s\u00a0\u202f.,']*(?:[eE][-+]?\d+)?[\s%$€£)-]*"
+_UNIT = r"[a-zA-Zµ°/]{0,6}"
 _DATE_TEXT = r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(?:[ T].*)?"
 
 
@@ -89,10 +90,10 @@ def learn(values: pd.Series, name: Hashable, as_factor: bool, keep_order: bool) 
 
 
 def twin_levels(column: Column) -> list[str]:
-    """Warn of levels that differ only in case or spaces."""
+    """Warn of levels that differ only in case, spaces or the coding of accents."""
     seen: dict[str, Any] = {}
     for level in column.levels:
-        twin = seen.setdefault(" ".join(str(level).casefold().split()), level)
+        twin = seen.setdefault(plain(level), level)
         if twin is not level:
             return [
                 f"{_place(column.name, 'source')} has both {shown(twin)} and {shown(level)}, "
@@ -146,7 +147,7 @@ def _numbers_as_text(place: str, text: pd.Series, rows: int | None = None) -> La
     return LabelShiftError(
         f"{place} holds text where numbers are expected, such as {shown(text.iloc[0])} "
         f"({count(rows or len(text))}). Convert it with pd.to_numeric, or read the file with "
-        "decimal=, thousands= or na_values=. If the values are labels, wrap the name in C()."
+        "decimal=, thousands=, na_values= or skiprows=. If they are labels, wrap the name in C()."
     )
 
 
@@ -166,7 +167,7 @@ def _refuse_disguised(levels: list[Any], rows: Array, place: str, declared: bool
         )
     ranges = text.str.fullmatch(r"\s*\d+\s*-\s*\d+\s*").any()  # age bands such as 18-24
     class_numbers = not many and text.str.fullmatch(r"-?\d+").all()
-    if not (declared or ranges or class_numbers) and mostly(_NUMBER_TEXT):
+    if not (declared or ranges or class_numbers) and mostly(_NUMBER_TEXT + _UNIT * many):
         unreadable = pd.to_numeric(text, errors="coerce").isna().to_numpy()
         bad = unreadable if unreadable.any() else ~unreadable
         raise _numbers_as_text(place, text[bad], rows[bad].sum())

@@ -48,7 +48,7 @@ def missing_column(name: Hashable, present: Iterable[Hashable], role: str) -> La
     elif not hint:
         listed = ", ".join(map(shown, present[:8])) + (", ..." if len(present) > 8 else "")
         hint = f" Its columns are {listed}. Check the name, and the file's header row."
-    elif " " in hint.removeprefix(" Did you mean "):
+    elif role == "source" and " " in hint.removeprefix(" Did you mean "):
         hint += " A formula takes such a name in backticks."
     return LabelShiftError(f"The {role} has no column {shown(name)}.{hint}")
 

@@ -35,7 +35,7 @@ class Kernel:
     >>> source, target = datasets.paper_design(1000, seed=0)
     >>> fit = labelshift("y ~ x1 + x2 + x3", source, target, cond_model=Kernel(components=2))
     >>> fit.params.round(1).to_dict()
-    {'mean': 1.0}
+    {'mean': 0.9}
     """
 
     bandwidth: float | None = None

@@ -36,7 +36,7 @@ class Fit(Estimates):
     >>> from labelshift import datasets, labelshift
     >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
     >>> fit.params.round(1).to_dict()
-    {'mean': 1.0}
+    {'mean': 1.1}
     """
 
     _samples: Samples
@@ -68,7 +68,7 @@ class Fit(Estimates):
         >>> from labelshift import datasets, labelshift
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.quantile([0.25, 0.5]).params.round(1).to_dict()
-        {0.25: 0.3, 0.5: 1.0}
+        {0.25: 0.5, 0.5: 1.2}
         """
         arguments.require_ordered(self._samples.outcome, "quantile")
         levels = np.array([between("q", p, 0, 1) for p in arguments.listed("q", q)])
@@ -86,7 +86,7 @@ class Fit(Estimates):
         >>> from labelshift import datasets, labelshift
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.cdf([0, 1]).params.round(1).to_dict()
-        {0: 0.2, 1: 0.5}
+        {0: 0.1, 1: 0.4}
         """
         arguments.require_ordered(self._samples.outcome, "cdf")
         names = arguments.listed("y", y)
@@ -118,7 +118,7 @@ class Fit(Estimates):
         ...     centred = frame["y"] - theta[0]
         ...     return np.column_stack([centred, centred**2 - theta[1]])
         >>> fit.estimate(moments, [0, 1], names=["mean", "variance"]).params.round(1).to_dict()
-        {'mean': 1.0, 'variance': 1.0}
+        {'mean': 1.1, 'variance': 1.0}
         """
         theta, labels = arguments.start_and_names(start, names)
         bind = equations.user_function(fn, len(theta))

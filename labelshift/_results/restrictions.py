@@ -77,4 +77,4 @@ def _in_words(line: Array, labels: list[str]) -> str:
         for factor, label in zip(line, labels, strict=True)
         if factor
     ]
-    return " ".join(terms).removeprefix("+ ")
+    return " ".join(sorted(terms, key=lambda term: term[0] == "-")).removeprefix("+ ")

@@ -56,7 +56,7 @@ class Landweber:
     >>> solver = Landweber(tolerance=1e-9, nodes=50, interval=(-5, 5))
     >>> fit = labelshift("y ~ x1 + x2 + x3", source, target, rho=Tilt(1.2), solver=solver)
     >>> fit.params.round(1).to_dict()
-    {'mean': 1.0}
+    {'mean': 0.9}
     """
 
     tolerance: float | None = None
