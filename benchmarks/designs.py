@@ -71,6 +71,10 @@ def linear(*slopes: float) -> Callable[..., np.ndarray]:
     return lambda y, rng: np.outer(y, slopes) + rng.normal(size=(len(y), len(slopes)))
 
 
+def logarithmic(y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return linear(1, 1, 1)(np.log(y), rng)
+
+
 def skewed(y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     noise = rng.standard_t(5, len(y))
     return np.c_[rng.normal(np.log(y), 0.5), np.sqrt(y) + noise / 2, rng.poisson(1 + y / 2)]
@@ -127,9 +131,13 @@ SIMULATED = {
 # Designs made to be hard: the data can barely settle some of their estimands.
 HARD = {
     "step": Design(SteppedNormal(0.5, 4), 1000, 1000),
+    "small step, many rows": Design(SteppedNormal(0.25, 2), 25_000, 25_000),
     "weak and humped": Design(stats.norm(-0.3, 0.5), 1000, 1000, linear(0.25, 0.19)),
     "far shift": Design(stats.norm(2), 500, 500),
     "no signal": Design(stats.norm(0.5), 500, 500, linear(0, 0)),
+    "long tail": Design(
+        stats.lognorm(1.4, scale=np.exp(0.3)), 1000, 1000, logarithmic, stats.lognorm(1)
+    ),
     "small source": Design(stats.norm(0.5), 60, 1000),
 }
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ._checks.covariates import covariates, ranks
 from ._checks.labelled import test_with_labels
+from ._checks.verdicts import verdict
 from ._errors import LabelShiftError, count, one_of, warn
 from ._inputs import frames, outcome
 from ._inputs.formula import caller_scope
@@ -56,17 +57,16 @@ def check_labelled(formula: str, source: Any, target: Any, *, missing: str = "dr
     y = outcome.learn(design.formula, samples.source.frame).encode(target, "target")
     known = samples.outcome
     both = outcome.Outcome.of(known.name, np.r_[known.values, y], known.levels)
-    of = covariates(design, samples.source)
+    of = covariates(design.columns.values(), samples.source)
     stacked = np.r_[ranks(of, samples.source), ranks(of, design.encode(target, "target"))]
     joint, each = test_with_labels(both, stacked, np.arange(len(stacked)) >= samples.n_source)
 
     table = pd.DataFrame([vars(test) for test in each], [covariate.label for covariate in of])
-    verdict = "rejected" if joint.pvalue < 0.05 else "not rejected" if joint.df else "untested"
     used = f"{samples.n_source:,} source and {len(target):,} target rows were complete."
     warn(samples.warnings)
     return Check(
         **vars(joint),
         table=table.drop(columns="hypothesis"),
-        verdicts=(f"Label shift: {verdict} at the 5% level.", used),
+        verdicts=(f"Label shift: {verdict(joint)}, {joint.figures}.", used),
         warnings=tuple(samples.warnings),
     )

@@ -153,7 +153,7 @@ def simulate(
     >>> study.table().loc["mean", "bias"].abs().round().to_dict()
     {'flexible': 0.0, 'source mean': 1.0}
     """
-    joblib, tqdm = optional("joblib", "simulate"), optional("tqdm.auto", "simulate")
+    joblib, tqdm = optional("joblib", "simulate"), optional("tqdm", "simulate")
     if not (callable(generate) and isinstance(estimators, Mapping) and estimators):
         raise LabelShiftError("simulate takes a function generate(rng), and a dict of estimators.")
     between("level", level, 0, 1)

@@ -101,6 +101,18 @@ def test_a_ratio_with_sharp_features():
         labelshift(FORMULA, linear(rng.normal(size=5000), rng), linear(y, rng))
 
 
+def test_a_target_in_a_long_tail():
+    rng = np.random.default_rng(0)
+    frames = (linear(rng.normal(m, s, 2000), rng, (1, 1, 1)) for m, s in [(0, 1), (0.5, 1.5)])
+    with pytest.warns(LabelShiftWarning, match="long tail"):
+        labelshift("exp(y) ~ x1 + x2 + x3", *frames)
+
+
+def test_a_coarsened_outcome_breaks_label_shift(frames):
+    with pytest.warns(LabelShiftWarning, match=r"merges the \d+ values of 'y' into 2.*cdf\(\)"):
+        labelshift("I(y > 1) ~ x3", *frames)
+
+
 def test_a_fixed_ratio_that_the_data_contradict(frames):
     with pytest.warns(LabelShiftWarning, match="far from the default solver's"):
         labelshift(FORMULA, *frames, rho=Tilt(-0.5), method="shift-dependent")

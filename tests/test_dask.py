@@ -85,6 +85,8 @@ def test_what_cannot_run_on_dask_says_so(frames, fit):
     ):
         with pytest.raises(LabelShiftError, match="cannot be a Dask frame"):
             call()
+    with pytest.raises(LabelShiftError, match="not a Series"):
+        labelshift(FORMULA, source, lazy["x1"])
     with pytest.raises(LabelShiftError, match="level 'East'"):
         labelshift("y ~ x3 + g", source, lazy.assign(g="East"))
 

@@ -21,6 +21,47 @@ def test_a_large_sample_recovers_the_distribution_and_the_ratio():
     np.testing.assert_allclose(fit.rho(y), np.exp(y - 0.5), rtol=0.15)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_no_row_in_a_tail_takes_all_the_weight(seed):
+    rng = np.random.default_rng(seed)
+    frames = (linear(rng.normal(m, s, 200_000), rng, (1, 1, 1)) for m, s in [(0, 1), (0.5, 1.2)])
+    fit = labelshift(FORMULA, *frames)
+    assert_near(fit, 0.5)
+    assert fit.check().diagnostics["effective_size"] > 50_000
+
+
+def test_a_spike_may_shift_on_its_own():
+    rng = np.random.default_rng(0)
+    outcomes = (rng.normal(size=5000) * (rng.random(5000) > zeros) for zeros in (0.2, 0.5))
+    assert_near(labelshift(FORMULA, *(linear(y, rng, (1, 1, 1)) for y in outcomes)).cdf(0), 0.75)
+
+
+def test_the_largest_count_seen_is_not_a_cap():
+    rng = np.random.default_rng(0)
+    source = np.repeat(np.arange(7), [41, 81, 81, 54, 27, 11, 5])
+    fit = labelshift(FORMULA, linear(source, rng), linear(rng.poisson(4, 300), rng))
+    assert fit.quantile([0.02, 0.95]).confint().to_numpy()[[0, 1], [0, 1]].tolist() == [0, np.inf]
+
+
+def test_a_rare_count_in_a_large_source():
+    rng = np.random.default_rng(0)
+    outcomes = (rng.integers(1, 4, 60_000) * (rng.random(60_000) < p) for p in (0.001, 0.05))
+    fit = labelshift(FORMULA, *(linear(y, rng, (1.5, 1.5, 1.5)) for y in outcomes))
+    assert_near(fit, 0.1)
+    assert fit.bse["mean"] < 0.03
+
+
+def test_twenty_cases_that_all_test_positive_do_not_prove_the_test_perfect():
+    source = pd.DataFrame({"ill": np.repeat([1, 0, 0], [20, 20, 960])})
+    source["positive"] = np.repeat([1, 1, 0], [20, 20, 960])
+    target = pd.DataFrame({"positive": np.repeat([1, 0], [2300, 2700])})
+    share_if_it_finds_nine_in_ten = (0.46 - 0.02) / (0.9 - 0.02)
+    assert (
+        labelshift("ill ~ positive", source, target).confint().iloc[0, 1]
+        > share_if_it_finds_nine_in_ten
+    )
+
+
 def test_the_standard_error_nears_the_efficiency_bound():
     """With normal errors b(x) = x'slopes / 1.5 is unbiased, and near the best b."""
     fit = labelshift(FORMULA, *datasets.paper_design(40_000, seed=0))
@@ -42,7 +83,7 @@ def test_two_classes_and_one_test_give_rogan_and_gladen(solver):
 
 def test_separated_classes_give_the_counts_and_wilsons_interval():
     rng = np.random.default_rng(0)
-    source = pd.DataFrame({"y": np.repeat(["a", "b"], 200), "x": np.repeat([0.0, 1], 200)})
+    source = pd.DataFrame({"y": np.repeat(["a", "b"], 5000), "x": np.repeat([0.0, 1], 5000)})
     target = pd.DataFrame({"x": np.repeat([0.0, 1], [97, 3])})
     noisy = (rows.assign(x=rows["x"] + rng.normal(0, 1e-3, len(rows))) for rows in (source, target))
     fit = labelshift("y ~ x", *noisy)

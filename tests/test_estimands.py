@@ -65,6 +65,30 @@ def test_regress_with_no_weights_is_statsmodels_sandwich(frames):
     np.testing.assert_allclose(found.bse, expected.bse[found.params.index], rtol=0.01)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_skewed_regressor_does_not_diverge(seed):
+    rng = np.random.default_rng(seed)
+    frames = (linear(rng.normal(m, 1, 1000), rng, (1, 1, 1)) for m in (0, 0.7))
+    source, target = (f.assign(w=np.exp(1.3 * f["x1"])) for f in frames)
+    found = labelshift(FORMULA, source, target).regress("y ~ w").params
+    np.testing.assert_allclose(found, smf.ols("y ~ w", target).fit().params, atol=0.25)
+
+
+def test_a_regression_checks_the_columns_that_it_adds(frames):
+    rng = np.random.default_rng(0)
+    source, target = (
+        f.assign(z=rng.normal(f["y"] + m)) for f, m in zip(frames, (0, 1), strict=True)
+    )
+    with pytest.warns(LabelShiftWarning, match="contradict label shift.* in z "):
+        labelshift(FORMULA, source, target).regress("y ~ z")
+
+
+def test_small_integers_do_not_overflow_in_an_equation(frames):
+    source, target = (f.assign(a=(15 * f["x3"]).astype("int8")) for f in frames)
+    found = labelshift(FORMULA, source, target).estimate(lambda f, t: f["a"] ** 2 - t[0], 0)
+    assert_near(found, (target["a"].astype(float) ** 2).mean())
+
+
 def test_a_class_is_regressed_logistically_by_default(classes):
     fit = labelshift(FORMULA, *classes)
     intercept = np.log(0.6 / 0.4) - 2  # x1 is N(2, 1) in class a and N(0, 1) in the others

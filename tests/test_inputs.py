@@ -104,6 +104,7 @@ def test_the_order_of_classes_changes_nothing(classes):
     reordered = source.astype({"y": pd.CategoricalDtype(["c", "z", "a", "b"])})
     found, expected = labelshift(FORMULA, reordered, target), labelshift(FORMULA, source, target)
     assert found.params.index.tolist() == ["c", "a", "b"]
+    assert_same(labelshift("C(y, levels=['c', 'a', 'b']) ~ .", source, target), found)
     pd.testing.assert_series_equal(found.params.sort_index(), expected.params, atol=1e-7)
 
 
@@ -113,6 +114,7 @@ def test_the_order_of_classes_changes_nothing(classes):
         (FORMULA + " + I(x1 - x2) + one", FORMULA),
         ("y ~ cr(x3, df=4)", "y ~ cr(x3, df=4) - 1"),
         ("y ~ x3 + I(x3^2)", "y ~ poly(x3, 2)"),
+        ("y ~ poly(x3, 2, raw=TRUE) + as.factor(k)", "y ~ poly(x3, 2) + C(k)"),
         ("y ~ (x1 + x3)^2", "y ~ x1 * x3"),
         ("y ~ x3 + factor(k)", "y ~ x3 + C(k, contr.sum)"),
     ],
@@ -213,6 +215,9 @@ def test_what_only_the_target_has(frames, formula, change, message):
         ("y ~ I(x1 / x1.max())", "depends on the other rows"),
         ("y ~ I(x1 > np.median(x1))", "depends on the other rows"),
         ("y ~ x1.rank()", "depends on the other rows"),
+        ("y ~ I((x1 > 0) + (x2 > 0))", r"Write 1 \* \(x1 > 0\)"),
+        ("y ~ x1 + C(k, levels=[0, 1])", "leave out 2"),
+        ("y ~ x1 %in% g", "no %in%"),
         ("y ~ x1 + x1^2", r"write I\(x1\^2\)"),
         ("y ~ x1 + log(k)", r"log\(k\) of the source is -inf"),
         ("log(k) ~ x1", "-inf"),

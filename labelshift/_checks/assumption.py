@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._inputs.columns import Column
 from .._inputs.design import Rows
 from .._inputs.samples import Samples
 from .._models.base import Predictions
@@ -41,10 +42,12 @@ class Assumption:
         return np.asarray((self.target - means) / np.where(self.spread > 0, self.spread, np.inf))
 
 
-def test_assumption(samples: Samples, solution: Solution) -> Assumption:
-    of, n0 = covariates(samples.design, samples.source), samples.n_target
-    size, in_source = len(of), ranks(of, samples.source)
-    products, tallies = solution.problem.target.total(partial(_sums, of, solution.features))
+def test_assumption(samples: Samples, solution: Solution, added: list[Column]) -> Assumption:
+    """Test the formula's covariates, and any `added` columns with them."""
+    source, n0 = samples.source.with_columns(added, "source"), samples.n_target
+    of = covariates([*samples.design.columns.values(), *added], source)
+    size, in_source = len(of), ranks(of, source)
+    products, tallies = solution.problem.target.total(partial(_sums, of, added, solution.features))
     mean, covariance = moments(products)
     own = covariance[:size, :size]
 
@@ -53,7 +56,7 @@ def test_assumption(samples: Samples, solution: Solution) -> Assumption:
     share, effective = solution.row_ratio / samples.n_source, solution.effective_size
     before_fit = moments(gram(in_source, share))[1] / effective + own / n0
 
-    described = np.array([_describe(c, samples.source, share) for c in of]).reshape(-1, 4)
+    described = np.array([_describe(c, source, share) for c in of]).reshape(-1, 4)
     common = np.maximum(described[:, 3], tallies[3] / n0) * min(n0, effective) >= FEW_ROWS
     white = np.eye(size)[:, common] @ whitening(before_fit[np.ix_(common, common)], floor=1e-20)
     left, axes = np.linalg.eigh(white.T @ noise.sampling @ white)
@@ -85,9 +88,9 @@ def _describe(covariate: Covariate, source: Rows, share: Array) -> list[Any]:
 
 
 def _sums(
-    of: list[Covariate], features: Features, block: tuple[Rows, Predictions]
+    of: list[Covariate], added: list[Column], features: Features, block: tuple[Rows, Predictions]
 ) -> tuple[Array, Array]:
-    rows, predictions = block
+    rows, predictions = block[0].with_columns(added, "target"), block[1]
     tallies = np.zeros((4, len(of)))
     for column, covariate in zip(tallies.T, of, strict=True):
         values, (low, high) = covariate.values(rows), covariate.limits

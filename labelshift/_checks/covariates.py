@@ -1,11 +1,12 @@
 """The covariates as the checks see them: ranks for numbers, indicators for levels."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._inputs.design import Design, Rows
+from .._inputs.columns import Column
+from .._inputs.design import Rows
 from .._types import Array
 
 BINS = 1024
@@ -44,9 +45,9 @@ class Covariate:
         return replace(known, mid_ranks=np.cumsum(shares) - shares / 2)
 
 
-def covariates(design: Design, source: Rows) -> list[Covariate]:
+def covariates(columns: Iterable[Column], source: Rows) -> list[Covariate]:
     found = []
-    for column in design.columns.values():
+    for column in columns:
         if column.levels:
             sizes = np.bincount(source.columns[column.name])
             for level in sorted(np.argsort(-sizes, kind="stable")[:MAX_LEVELS]):

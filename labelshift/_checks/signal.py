@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._solvers.cells import membership
+from .._solvers.cells import class_means
 from .._solvers.problem import Features, Problem, gram, moments, whitening
 from .._types import Array
 
@@ -39,7 +39,7 @@ def measure(problem: Problem) -> Signal:
     # The canonical correlations between the classes and their predicted probabilities.
     classes, shares = len(ones), outcome.counts / n1
     predicted = problem.informative(Features(np.eye(classes), ones))(problem.source)
-    means = membership(outcome.codes, classes).T @ predicted / outcome.counts[:, None]
+    means = class_means(outcome).T @ predicted
     contrasts = whitening(moments(gram(np.eye(classes), shares))[1])
     cross = contrasts.T @ (shares[:, None] * means)
     explained, axes = np.linalg.eigh(cross @ cross.T)

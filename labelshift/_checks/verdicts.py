@@ -4,25 +4,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import shown
-from .._estimands.distribution import mean_or_shares
+from .._errors import count, shown
+from .._estimands.distribution import Z95, mean_or_shares
 from .._estimands.inference import Inference
 from .._inputs.samples import Samples
 from .._solvers.solution import Solution, Variance
+from .._types import Array
 from . import signal
 from .assumption import Assumption, test_assumption
+from .chisquare import ChiSquareTest
 
 ALARM = 0.01  # the p-value under which the test of label shift warns
 WEAK_R_SQUARED = 0.15
 WEAK_F = 10  # the usual rule for a weak instrument
 PRIOR_SHARE = 0.5
 OPTIMISM = 0.1
+LONG_TAIL = 3.5  # in the target's standard deviations
+UNSEEN = 0.1  # in standard errors
 OUTSIDE = 0.1
 FAR = 0.01
 SMALL_EFFECTIVE_SIZE = 25
 LIMITS = (
     "The test has no power against a change in X that looks like a change in Y.",
-    "A large sample rejects small departures. Judge their size by the column 'after'.",
+    "A large sample rejects small departures, and a small one has large gaps by chance. Read "
+    "the gap 'after' weighting, in standard deviations, together with its p-value.",
+    "The gaps compare means and z compares ranks, so their signs can differ for a skewed column.",
 )
 
 
@@ -36,7 +42,7 @@ class Findings:
 
 def examine(samples: Samples, pilot: Solution, solution: Solution, variance: Variance) -> Findings:
     """Judge the data by the default solver's fit `pilot`, and then the solver that was used."""
-    assumption, strength = test_assumption(samples, pilot), signal.measure(pilot.problem)
+    assumption, strength = test_assumption(samples, pilot, []), signal.measure(pilot.problem)
     figures = {
         "r_squared": strength.r_squared,
         "gap": np.abs(assumption.gap(assumption.weighted)).max(initial=0),
@@ -44,9 +50,9 @@ def examine(samples: Samples, pilot: Solution, solution: Solution, variance: Var
         "effective_size": solution.effective_size,
         "prior_share": prior_share(variance),
     }
-    verdict, warnings = _label_shift(assumption)
+    line, warnings = label_shift(assumption)
     lines = [
-        f"Label shift: {verdict}",
+        f"Label shift: {line}",
         f"Signal: the covariates give a held-out R-squared of {strength.r_squared:.2f}.",
         f"Overlap: {figures['outside']:.1%} of the target at most is past the source's range in a "
         f"covariate. The weighted source is worth {solution.effective_size:,.0f} rows.",
@@ -57,7 +63,7 @@ def examine(samples: Samples, pilot: Solution, solution: Solution, variance: Var
             f"for {figures['prior_share']:.0%} of the main estimate's variance."
         )
     weak = _signal(samples, strength) or prior_warning(variance)
-    warnings += weak + _overlap(samples, assumption, solution)
+    warnings += weak + _overlap(samples, assumption, solution) + _long_tail(pilot, variance)
     warnings += _solver(pilot, solution, rough=pilot.rough and not weak)
     return Findings(assumption, figures, lines, warnings)
 
@@ -73,21 +79,30 @@ def prior_warning(variance: Variance) -> list[str]:
     return [
         f"The data barely settle this estimate: regularisation accounts for "
         f"{prior_share(variance):.0%} of its variance, so the interval leans on assumptions about "
-        "rho. Add covariates that say more about the outcome, or source rows like the target's."
+        "rho. Use the default solver, and add informative covariates or source rows like the "
+        "target's."
     ]
 
 
-def _label_shift(assumption: Assumption) -> tuple[str, list[str]]:
+def verdict(test: ChiSquareTest) -> str:
+    if not test.df:
+        return "untested"
+    return (
+        "REJECTED" if test.pvalue < ALARM else "in doubt" if test.pvalue < 0.05 else "not rejected"
+    )
+
+
+def label_shift(assumption: Assumption) -> tuple[str, list[str]]:
     test, gaps = assumption.test, assumption.gap(assumption.weighted)
     if not test.df:
         return "untested. The covariates are too few to leave degrees of freedom.", []
+    line = f"{verdict(test)}, {test.figures}. The largest gap left is {abs(gaps).max():.2f} sd."
     if test.pvalue >= ALARM:
-        word = "not rejected" if test.pvalue >= 0.05 else "in doubt"
-        return f"{word}, {test.figures}. The largest gap left is {abs(gaps).max():.2f} sd.", []
+        return line, []
     worst = np.argsort(-np.abs(assumption.z))[:3]
     worst = worst[np.abs(assumption.z[worst]) >= min(2, np.abs(assumption.z).max())]
     listed = ", ".join(f"{assumption.labels[j]} ({gaps[j]:+.2f} sd)" for j in worst)
-    return f"REJECTED, {test.figures}. The largest gap left is {abs(gaps).max():.2f} sd.", [
+    return line, [
         f"The data contradict label shift ({test.figures}): after weighting, the target still "
         f"differs from the source in {listed}. The estimates may be far outside their "
         "intervals. See check(), and leave out covariates that differ for reasons of their own."
@@ -106,9 +121,10 @@ def _signal(samples: Samples, strength: signal.Signal) -> list[str]:
         ]
     if not outcome.categorical and strength.patterns < min(len(outcome.support), 4):
         return [
-            f"The covariates take only {strength.patterns} patterns, too few to tell the "
+            f"The working model makes only {count(strength.patterns, 'distinct prediction')}, too "
+            f"few to tell the "
             f"{len(outcome.support):,} values of {outcome.name} apart, so its distribution is not "
-            "identified. The estimate assumes a simple rho. Add covariates."
+            "identified. The estimate assumes a simple rho. Add covariates, or change cond_model."
         ]
     if not outcome.categorical and (
         strength.r_squared < WEAK_R_SQUARED or strength.strength < WEAK_F
@@ -144,6 +160,25 @@ def _overlap(samples: Samples, assumption: Assumption, solution: Solution) -> li
     return warnings
 
 
+def _long_tail(pilot: Solution, variance: Variance) -> list[str]:
+    """Warn where the target piles into a long tail, whose end the source has not seen."""
+    outcome = pilot.problem.outcome
+    share, error = pilot.row_ratio / len(outcome.values), np.sqrt(variance.total[0, 0])
+    centred = outcome.values - share @ outcome.values
+    for end, sign, word in (0, -1, "lowest"), (-1, 1, "highest"):
+        last = np.sort(np.partition(sign * centred, -6)[-6:])
+        # What one more row, past the last, would add to the mean.
+        missed = pilot.ratio[end] / len(centred) * (last[1:].mean() - last[0])
+        long = last[-1] > LONG_TAIL * np.sqrt(share @ centred**2)
+        if long and missed > UNSEEN * error and not outcome.bounded[end]:
+            return [
+                f"The target leans into a long tail of {outcome.name}, and much of its mean may "
+                f"lie past the source's {word} value, {outcome.support[end]:.4g}. The interval "
+                "may be too narrow. Report quantiles, or the mean of a logarithm."
+            ]
+    return []
+
+
 def _solver(pilot: Solution, solution: Solution, rough: bool) -> list[str]:
     warnings = []
     if not (solution.settled and pilot.settled):
@@ -165,20 +200,20 @@ def _solver(pilot: Solution, solution: Solution, rough: bool) -> list[str]:
             "estimate towards the guess. Drop literal=True, or use a smoother model."
         )
     if solution is not pilot:
-        warnings += _against_pilot(mean_or_shares(pilot)[0], mean_or_shares(solution)[0])
+        warnings += against_pilot(mean_or_shares(pilot)[0], mean_or_shares(solution)[0])
     return warnings
 
 
-def _against_pilot(pilot: Inference, own: Inference) -> list[str]:
-    """Warn where a fixed rho or a fixed tolerance took the estimate away from the data."""
-    apart = np.abs(own.values - pilot.values) / np.maximum(
-        np.hypot(own.errors, pilot.errors), 1e-300
-    )
-    j = apart.argmax()
-    if apart[j] < 2:
-        return []
+def against_pilot(pilot: Inference, own: Inference) -> list[str]:
+    """Warn where a fixed rho or a fixed tolerance took an estimate away from the data."""
+
+    def outside(values: Array, other: Inference) -> Array:
+        lower, upper = other.limits(Z95)
+        return np.asarray((values < lower) | (values > upper))
+
     return [
         f"The estimate {own.values[j]:.4g} for {shown(own.names[j])} is far from the default "
         f"solver's {pilot.values[j]:.4g}, so the given rho or the solver's settings decide it "
         "more than the data do. Its interval is not to be trusted; use the defaults."
+        for j in np.flatnonzero(outside(own.values, pilot) & outside(pilot.values, own))[:1]
     ]

@@ -118,6 +118,8 @@ def quantiles(solution: Solution, q: Array) -> Inference:
         "so it is open-ended. The standard error stops at that edge: report the interval."
         for p in q[open_ended]
     ]
+    if not errors.all():
+        notes.append("A standard error of zero means that the 95% interval holds one value only.")
     warnings = [
         f"The {p:g} quantile is estimated at the source's most extreme {outcome.name}. The truth "
         "may lie far past it; ask for a quantile nearer the middle."
@@ -132,7 +134,7 @@ def quantiles(solution: Solution, q: Array) -> Inference:
         interval=interval,
         levels=outcome.levels,
         warnings=tuple(warnings),
-        notes=tuple(notes[:3]),
+        notes=tuple(notes[-3:]),
     )
 
 

@@ -24,7 +24,7 @@ from .._solvers.problem import Features, gram, moments
 from .._solvers.solution import Solution, Variance
 from .._types import Array
 from .inference import Inference, standard_errors
-from .roots import Equation
+from .roots import Equation, NoRoot
 
 # Given a frame and its role, returns U as a function of theta.
 Bind = Callable[[pd.DataFrame, str], Callable[[Array], Array]]
@@ -40,6 +40,11 @@ def user_function(fn: Any, size: int) -> Bind:
         )
 
     def bind(frame: pd.DataFrame, role: str) -> Callable[[Array], Array]:
+        narrow = [
+            c for c, t in frame.dtypes.items() if t.kind in "iu" and getattr(t, "itemsize", 8) < 8
+        ]
+        frame = frame.astype(dict.fromkeys(narrow, float)) if narrow else frame  # no overflow
+
         def rows(theta: Array) -> Array:
             try:
                 values = np.asarray(fn(frame.copy(deep=False), theta.copy()), dtype=float)
@@ -71,32 +76,34 @@ def solve(
         frame = samples.source.frame
         rows = bind(frame, "source")
         _require_row_by_row(bind, frame, _finite(rows(start), "source", start), start)
-        equation = Equation(rows, solution.weights, np.zeros(len(start)), list(map(str, names)))
+        size = len(start)
+        labels = list(map(str, names))
+        equation = Equation(rows, solution.weights, labels, np.zeros(size), np.zeros((size, size)))
         theta = equation.root(start)
 
-        # k(x) depends on theta, but hardly: hold it fixed, solve, and repeat.
+        # k(x) costs a pass over both samples, so take it as linear in theta, solve, and repeat.
         for _ in range(MAX_ROUNDS):
-            in_source, target_mean, in_target = _projection(samples, solution, bind, theta)
-            equation = replace(equation, offset=target_mean - solution.weights @ in_source)
+            k = _projection(samples, solution, bind, theta, equation.steps(theta))
+            equation = replace(equation, offset=k.gap - k.slope @ theta, slope=k.slope)
             previous, theta = theta, equation.root(theta)
             bread = equation.inverse_jacobian(theta)
-            k = None if in_target is None else (in_source, in_target)
-            meat = solution.variance(rows(theta) - in_source, k=k)
+            meat = solution.variance(rows(theta) - k.in_source, k=k.for_variance)
             variance = Variance(bread @ meat.sampling @ bread.T, bread @ meat.bias @ bread.T)
-            settled = np.all(np.abs(theta - previous) <= 0.01 * standard_errors(variance.total))
-            if settled:
+            enough = 0.01 * standard_errors(variance.total) + 1e-9 * np.abs(theta)
+            if np.all(np.abs(theta - previous) <= enough):
                 break
-
-        warnings = []
-        if not (settled or np.allclose(theta, previous, rtol=1e-9, atol=0)) or not _near_linear(
-            equation, theta, bread, variance.total
-        ):
-            warnings.append(
-                "The estimating equation is far from linear within a standard error of its root, "
-                "so the intervals may be wrong. Make it smooth in theta, or reparametrise it."
+        else:
+            raise NoRoot(
+                f"The estimating equation has no root that both samples agree on: theta still "
+                f"moved from {previous.round(4)} to {theta.round(4)}. Check the equation."
             )
+        linear = _near_linear(equation, theta, bread, variance.total)
+    doubt = (
+        "The estimating equation is far from linear within a standard error of its root, so the "
+        "intervals may be wrong. Make it smooth in its parameters, or simplify it."
+    )
     inference = Inference("Estimating equation", names, theta, variance.total, tested=True)
-    return replace(inference, warnings=tuple(warnings)), variance
+    return replace(inference, warnings=() if linear else (doubt,)), variance
 
 
 @dataclass(frozen=True)
@@ -105,57 +112,86 @@ class _Imagined:
 
     outcomes: pd.DataFrame  # the outcome's columns, from a source row near each cell
     bind: Bind
-    theta: Array
+    thetas: Array  # U's columns at each of these stand side by side
 
     def over(self, rows: Rows, role: str) -> Iterator[tuple[slice, Array]]:
         cells = len(self.outcomes)
-        for part in chunks(len(rows), cells * 2, f"Projecting U on the {role}"):
+        width = cells * max(2, self.thetas.size // 10)
+        for part in chunks(len(rows), width, f"Projecting U on the {role}"):
             covariates = rows.frame.iloc[part]
             n = len(covariates)
             frame = covariates.iloc[np.repeat(np.arange(n), cells)].reset_index(drop=True)
             for name in self.outcomes:
                 frame[name] = self.outcomes[name].array.take(np.tile(np.arange(cells), n))
-            values = self.bind(frame, role)(self.theta).reshape(n, cells, -1)
-            yield part, _finite(values, role, self.theta)
+            values = np.hstack(list(map(self.bind(frame, role), self.thetas)))
+            yield part, _finite(values.reshape(n, cells, -1), role, self.thetas[0])
+
+
+@dataclass(frozen=True)
+class _Projection:
+    """What the equation and its variance need of k(x)."""
+
+    in_source: Array
+    gap: Array  # its mean in the target, less its mean in the weighted source
+    slope: Array  # of the gap, in theta
+    for_variance: tuple[Array, Array] | None
 
 
 def _projection(
-    samples: Samples, solution: Solution, bind: Bind, theta: Array
-) -> tuple[Array, Array, Array | None]:
-    """Return k(x) in the source, and its mean and covariance with the features in the target."""
+    samples: Samples, solution: Solution, bind: Bind, theta: Array, steps: Array
+) -> _Projection:
     problem, ratio, size = solution.problem, solution.working_ratio, len(theta)
+    in_source = np.zeros((samples.n_source, size))
     if ratio is None:
-        return np.zeros((samples.n_source, size)), np.zeros(size), None
-    outcome = problem.outcome
-    nearest = np.rint(np.interp(problem.cells.points, outcome.support, range(len(outcome.support))))
-    values, cell_value = np.unique(nearest.astype(int), return_inverse=True)
-    a_row_of = np.empty(len(outcome.support), dtype=int)
-    a_row_of[outcome.codes] = np.arange(samples.n_source)
-    outcomes = samples.source.frame[samples.outcome_columns].iloc[a_row_of[values]]
-    imagined, merge = _Imagined(outcomes, bind, theta), np.eye(len(values))[cell_value]
+        return _Projection(in_source, np.zeros(size), np.zeros((size, size)), None)
+    outcomes, merge = _cell_outcomes(samples, problem.cells.points)
+    imagined = _Imagined(outcomes, bind, np.vstack([theta, theta + np.diag(steps)]))
     mixing = Features(ratio[:, None] ** 2 * merge, problem.denominator(ratio))
 
     # One pass over the source gives k, and the model's E(U | y) to take out of it.
-    k, totals, masses = np.empty((samples.n_source, size)), np.zeros((len(values), size)), 0.0
+    weighted: Any = 0.0
+    totals: Any = 0.0
+    masses, mixed = np.zeros(len(outcomes)), np.zeros(len(outcomes))
     for part, u in imagined.over(samples.source, "source"):
-        predictions = problem.source[part]
-        chances = predictions.rows(predictions.table @ merge) + 1e-12
-        k[part] = np.einsum("ij,ijk->ik", mixing(predictions), u)
+        predictions, weights = problem.source[part], solution.weights[part]
+        chances, mixes = predictions.rows(predictions.table @ merge) + 1e-12, mixing(predictions)
+        k = np.einsum("ij,ijk->ik", mixes, u)
+        in_source[part], weighted, mixed = (
+            k[:, :size],
+            weighted + weights @ k,
+            mixed + weights @ mixes,
+        )
         totals, masses = totals + np.einsum("ij,ijk->jk", chances, u), masses + chances.sum(axis=0)
-    free_of_x = mixing.times(totals / np.reshape(masses, (-1, 1)))
+    free_of_x = totals / masses[:, None]
+    in_source -= mixing.times(free_of_x[:, :size])(problem.source)
     features = solution.features
 
     def sums(block: tuple[Rows, Predictions]) -> Any:
         total: Any = 0.0
+        products: Any = 0.0
         with np.errstate(all="ignore"):
             for part, u in imagined.over(block[0], "target"):
                 predictions = block[1][part]
-                own = np.einsum("ij,ijk->ik", mixing(predictions), u) - free_of_x(predictions)
-                total = total + gram(own, np.ones(len(own)), features(predictions))
-        return total
+                k = np.einsum("ij,ijk->ik", mixing(predictions), u - free_of_x)
+                total = total + k.sum(axis=0)
+                products = products + gram(k[:, :size], np.ones(len(k)), features(predictions))
+        return total, products
 
-    mean, covariance = moments(problem.target.total(sums))
-    return k - free_of_x(problem.source), mean[:size], covariance
+    total, products = problem.target.total(sums)
+    gaps = (total / samples.n_target - weighted + mixed @ free_of_x).reshape(-1, size)
+    slope = (gaps[1:] - gaps[0]).T / steps
+    return _Projection(in_source, gaps[0], slope, (in_source, moments(products)[1]))
+
+
+def _cell_outcomes(samples: Samples, points: Array) -> tuple[pd.DataFrame, Array]:
+    """Return the source's outcomes nearest the cells, and which of them each cell takes."""
+    outcome = samples.outcome
+    nearest = np.rint(np.interp(points, outcome.support, np.arange(len(outcome.support))))
+    values, taken = np.unique(nearest.astype(int), return_inverse=True)
+    a_row_of = np.empty(len(outcome.support), dtype=int)
+    a_row_of[outcome.codes] = np.arange(samples.n_source)
+    rows = samples.source.frame[samples.outcome_columns].iloc[a_row_of[values]]
+    return rows, np.eye(len(values))[taken]
 
 
 def _finite(values: Array, role: str, theta: Array) -> Array:
@@ -174,8 +210,8 @@ def _require_row_by_row(bind: Bind, frame: pd.DataFrame, whole: Array, theta: Ar
     part = bind(frame.iloc[size : 2 * size], "source")(theta)
     if not np.all(np.abs(part - whole[size : 2 * size]) <= 1e-9 * np.abs(whole).max(axis=0)):
         raise LabelShiftError(
-            "The value of fn in one row depends on the other rows, as frame.x - frame.x.mean() "
-            "does. Make such a summary a further entry of theta, with its own equation."
+            "The estimating function's value in one row depends on the other rows, as x - x.mean() "
+            "does. Use a fixed number, or estimate such a summary as a further parameter."
         )
 
 

@@ -12,6 +12,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from .._errors import LabelShiftError, count, one_of, shown
 from .._inputs import design, frames, outcome
+from .._inputs.columns import Column
 from .._inputs.formula import parse
 from .._inputs.samples import Samples
 from .._models.families import FAMILIES
@@ -19,6 +20,7 @@ from .._solvers.solution import Solution, Variance
 from .._types import Array
 from . import equations
 from .inference import Inference
+from .roots import NoRoot
 
 _NAMES = {"linear": "gaussian", "logistic": "binomial"}
 _RANGES = {sm.Binomial: (0, 1), sm.Gaussian: (-np.inf, np.inf)}
@@ -26,7 +28,8 @@ _RANGES = {sm.Binomial: (0, 1), sm.Gaussian: (-np.inf, np.inf)}
 
 def regress(
     samples: Samples, solution: Solution, text: str, family: Any, scope: Mapping[str, Any]
-) -> tuple[Inference, Variance]:
+) -> tuple[Inference, Variance, list[Column]]:
+    """Return the coefficients, and the columns they use that the fit's formula does not."""
     source = samples.source.frame
     formula = parse(text, source, scope)
     used = list(formula.columns_in(f"{formula.left} {list(design.parse_terms(formula))}").values())
@@ -47,7 +50,8 @@ def regress(
         which = f"{names[redundant.argmax()]} is constant or collinear" if redundant.any() else ""
         raise LabelShiftError(
             f"The Jacobian of the regression {text!r} is singular: "
-            f"{which or f'it has {len(names)} columns'} in the source. Change its terms."
+            f"{which or f'it has {len(names)} columns'} in the source. Change its terms; beside "
+            "an intercept, cr() needs constraints='center'."
         )
     back = np.linalg.inv(triangle * lengths) * np.sqrt(len(y))
 
@@ -63,18 +67,24 @@ def regress(
     in_source, start = (
         _glm(y, rows.matrix @ back, family, weights, text) for weights in (None, solution.row_ratio)
     )
-    inference, variance = equations.solve(samples, solution, bind, start, names)
+    try:
+        inference, variance = equations.solve(samples, solution, bind, start, names)
+    except NoRoot as error:
+        raise _no_root(text) from error
     variance = Variance(back @ variance.sampling @ back.T, back @ variance.bias @ back.T)
     title = f"{type(family).__name__} regression {text}"
     if response.column.levels:
         title += f", of {shown(response.column.levels[1])}"
-    return replace(
+    known = [*samples.design.covariates, *samples.outcome_columns]
+    added = [c for c in {**response.kinds, **encoding.columns}.values() if c.name not in known]
+    inference = replace(
         inference,
         title=title,
         values=back @ inference.values,
         covariance=variance.total,
         source_values=back @ in_source,
-    ), variance
+    )
+    return inference, variance, added
 
 
 def _require_complete(frame: pd.DataFrame, names: list[Any], role: str) -> int:
@@ -121,6 +131,12 @@ def _glm(y: Array, x: Array, family: Any, weights: Array | None, text: str) -> A
             model = GLM(y, x, family, var_weights=None if weights is None else weights + 1e-12)
             return np.asarray_chkfinite(model.fit().params)
         except (ValueError, np.linalg.LinAlgError) as error:
-            raise LabelShiftError(
-                f"The regression {text!r} has no root: statsmodels could not fit it to the source."
-            ) from error
+            raise _no_root(text) from error
+
+
+def _no_root(text: str) -> LabelShiftError:
+    return LabelShiftError(
+        f"The regression {text!r} has no root. Its covariates may separate the response, or a few "
+        "rows may dominate them, or the family's link may allow invalid means. Drop or transform "
+        "terms, or give the family by name for its usual link."
+    )

@@ -13,22 +13,33 @@ from .._types import Array
 _STEPS = 10.0 ** np.array([-5, -2, -8, 1, -11, 4, -14, 7, -17, 10, -20, 13])
 
 
+class NoRoot(LabelShiftError):
+    """The search for a root failed."""
+
+
 @dataclass(frozen=True)
 class Equation:
-    """weights @ rows(theta) + offset = 0."""
+    """weights @ rows(theta) + offset + slope @ theta = 0."""
 
     rows: Callable[[Array], Array]
     weights: Array
-    offset: Array
     names: list[str]
+    offset: Array
+    slope: Array
 
     def __call__(self, theta: Array) -> Array:
-        return np.asarray(self.weights @ self.rows(theta) + self.offset)
+        return np.asarray(self.weights @ self.rows(theta) + self.offset + self.slope @ theta)
 
     def jacobian(self, theta: Array) -> Array:
-        return np.column_stack([self._derivative(theta, j) for j in range(len(theta))])
+        return (
+            np.column_stack([self._derivative(theta, j)[0] for j in range(len(theta))]) + self.slope
+        )
 
-    def _derivative(self, theta: Array, j: int) -> Array:
+    def steps(self, theta: Array) -> Array:
+        """Return a step in each parameter that is small enough for a derivative."""
+        return np.array([self._derivative(theta, j)[1] for j in range(len(theta))])
+
+    def _derivative(self, theta: Array, j: int) -> tuple[Array, float]:
         """Differentiate with the first step at which a smaller one agrees, row by row."""
 
         def slope(step: float) -> Array:
@@ -41,7 +52,7 @@ class Equation:
             size = np.abs(fine).sum(axis=0)
             moved = moved or bool(size.any())
             if size.any() and np.all(np.abs(coarse - fine).sum(axis=0) <= 1e-3 * size):
-                return np.asarray(self.weights @ fine)
+                return self.weights @ fine, step / 3
         if moved:
             raise _singular(
                 f"the equation jumps or is flat in {self.names[j]} near {theta[j]:.4g}. It must be "
@@ -74,12 +85,14 @@ class Equation:
             scale = np.where(spread(theta) > 0, spread(theta), 1)
             try:
                 theta = self._descend(theta, scale)
-                rounding = 1e-12 * np.abs(self.jacobian(theta)) @ np.abs(theta)
+                rounding = (
+                    1e-12 * (np.abs(self.jacobian(theta)) + np.abs(self.slope)) @ np.abs(theta)
+                )
             except LabelShiftError:  # the search ran off to where the equation is flat
                 break
             if np.all(np.abs(self(theta)) <= 1e-7 * spread(theta) + rounding):
                 return theta
-        raise LabelShiftError(
+        raise NoRoot(
             f"The estimating equation has no root that could be found from {start.round(4)}: the "
             f"search ended at {theta.round(4)}, where its mean is {self(theta)}. Check the "
             "equation, or try another start."

@@ -1,10 +1,12 @@
 """The right side of a formula as a matrix, with the source's encoding kept for the target."""
 
+import ast
 import math
 import re
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import formulaic
@@ -33,6 +35,10 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.matrix)
+
+    def with_columns(self, added: list[Column], role: str) -> "Rows":
+        more = {c.name: _plain(c, pd.Series(c.read(self.frame[c.name], role))) for c in added}
+        return Rows(self.frame, {**self.columns, **more}, self.matrix)
 
     def __getitem__(self, part: slice) -> "Rows":
         parts = {name: values[part] for name, values in self.columns.items()}
@@ -72,12 +78,12 @@ class Design:
         if matrix.size and not max(matrix.max(), -matrix.min()) < columns.LARGEST:
             for name, values in zip(self.names, matrix.T, strict=True):
                 columns.require_finite(values, f"The term {name} of the {role}")
-        plain = {
-            column.name: (data[a].cat.codes if column.levels else data[a]).to_numpy()
-            for a, column in self.columns.items()
-            if column.kind != "date"
-        }
+        plain = {column.name: _plain(column, data[a]) for a, column in self.columns.items()}
         return Rows(frame, plain, matrix)
+
+
+def _plain(column: Column, values: pd.Series) -> Array:
+    return np.asarray(values.cat.codes if column.levels else values)
 
 
 def learn(formula: Formula, source: pd.DataFrame, keep_order: bool = False) -> tuple[Design, Rows]:
@@ -160,11 +166,44 @@ def read(kinds: dict[str, Column], frame: pd.DataFrame, role: str) -> pd.DataFra
 def evaluate(formula: Formula, code: str, data: pd.DataFrame, role: str, state: Any) -> Any:
     """Run one Python term; `state` keeps what transforms such as scale() learn."""
     names = {**formula.context(), **{alias: data[alias] for alias in formula.columns_in(code)}}
+    names["C"] = names["factor"] = partial(_with_levels, formula.restore(code), role)
     with _explained(formula, code, role):
+        _refuse_logical_sum(formula, code, data)
         values = stateful_eval(code, names, {}, state, None)
     while hasattr(values, "__wrapped__"):
         values = values.__wrapped__
     return values
+
+
+def _with_levels(term: str, role: str, values: Any, *_: Any, levels: Any = None, **__: Any) -> Any:
+    """Stand in for C(), to see its values in the order of `levels`."""
+    if levels is None:
+        return values
+    known = Column(term, "factor", tuple(levels))
+    unlisted = ~as_series(values).isin(known.levels)
+    if unlisted.any():
+        raise LabelShiftError(
+            f"The levels of {term} leave out {shown(as_series(values)[unlisted].iloc[0])}, which "
+            f"the {role} has ({count(unlisted.sum())} in all). List it, or drop those rows."
+        )
+    return known.read(as_series(values), role)
+
+
+def _refuse_logical_sum(formula: Formula, code: str, data: pd.DataFrame) -> None:
+    """Refuse True + True, which is 2 in R and True in NumPy."""
+
+    def logical(node: ast.AST) -> bool:
+        is_flag = isinstance(node, ast.Name) and node.id in data and data[node.id].dtype == bool
+        return is_flag or isinstance(node, ast.Compare)
+
+    for node in ast.walk(ast.parse(code)):
+        is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, (ast.Add, ast.Sub))
+        if is_sum and all(map(logical, list(ast.iter_child_nodes(node))[::2])):
+            term = formula.restore(ast.unparse(node))
+            raise LabelShiftError(
+                f"{term} combines true-or-false values, which NumPy does not count as R does. "
+                f"Write 1 * {term} to count them, or use | for 'or'."
+            )
 
 
 def as_series(values: Any) -> pd.Series:

@@ -43,6 +43,8 @@ def _spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
 
 _FUNCTIONS = {
     **TRANSFORMS,
+    "TRUE": True,
+    "FALSE": False,
     "bs": _spline,
     "factor": TRANSFORMS["C"],
     "log1p": np.log1p,
@@ -84,6 +86,8 @@ def caller_scope() -> Mapping[str, Any]:
 def parse(text: Any, source: pd.DataFrame, scope: Mapping[str, Any]) -> Formula:
     if not isinstance(text, str):
         raise LabelShiftError(f"formula must be text such as 'y ~ x1 + x2', not {shown(text)}.")
+    if "%in%" in text:
+        raise LabelShiftError("A formula has no %in%. Write x.isin([...]), or a:b for nesting.")
     tokens = list(_TOKEN.finditer(text))
     tildes = [i for i, depth in enumerate(_depths(tokens)) if tokens[i][0] == "~" and not depth]
     if len(tildes) != 1 or not text[: tokens[tildes[0]].start()].strip():
@@ -146,6 +150,8 @@ class _Names:
 
     def name(self, name: str, rest: str, in_python: bool) -> str:
         name, called = unicodedata.normalize("NFC", name), rest.startswith("(")
+        if name == "as.factor" and called:
+            return "C"
         if in_python and re.match("=(?!=)", rest):  # a keyword argument
             return name
         if not called and (name in self.known or not in_python):

@@ -15,7 +15,7 @@ def _library(data: Any) -> str:
 
 
 def is_dask(data: Any) -> bool:
-    return _library(data) in ("dask", "dask_expr") and hasattr(data, "columns")
+    return _library(data) in ("dask", "dask_expr") and type(data).__name__ == "DataFrame"
 
 
 def as_pandas(data: Any, role: str) -> pd.DataFrame:
@@ -31,7 +31,7 @@ def as_pandas(data: Any, role: str) -> pd.DataFrame:
     if is_dask(data):
         raise LabelShiftError(
             f"The {role} cannot be a Dask frame; only the target of labelshift() can. Pass "
-            f"{role}.compute(), a sample of it, or one partition at a time."
+            "the result of its .compute(), a sample of it, or one partition at a time."
         )
     raise LabelShiftError(
         f"The {role} must be a pandas or polars DataFrame, not a {type(data).__name__}. "

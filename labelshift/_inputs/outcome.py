@@ -1,6 +1,7 @@
 """The left side of a formula: the source's outcome, as numbers or as class codes."""
 
 import ast
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,9 +59,17 @@ class Outcome:
 
     @property
     def bounded(self) -> tuple[bool, bool]:
-        """Whether rows pile up on the lowest and the highest value, as on a floor or a cap."""
-        low, high = (self.counts[[0, -1]] > max(1, len(self.values) / 200)) | self.categorical
-        return bool(low), bool(high)
+        """Whether the two extreme values are a floor and a cap, not just the last ones seen."""
+        n, ends, next_in = len(self.values), self.counts[[0, -1]], self.counts[[1, -2]]
+        piled = (ends >= max(5, n / 200)) & ((ends > 2 * next_in) | (ends >= n / 20))
+        return self.categorical or bool(piled[0]), self.categorical or bool(piled[1])
+
+    @property
+    def spikes(self) -> Array:
+        """Mark common values that stand far above both their neighbours."""
+        padded = np.r_[0, self.counts, 0]
+        neighbours = np.maximum(padded[:-2], padded[2:])
+        return np.asarray(self.counts > np.maximum(3 * neighbours, len(self.values) / 20))
 
     def even_scores(self, size: int) -> Array:
         """Return evenly spaced scores, from the source's lowest to its highest."""
@@ -113,7 +122,8 @@ class Response:
 
 
 def learn(formula: Formula, source: pd.DataFrame) -> Response:
-    code, name = left_code(formula), formula.restore(formula.left)
+    code = left_code(formula)
+    name = formula.restore(re.sub(r"^(?:C|factor)\((\w+)(?:,.*)?\)$", r"\1", formula.left))
     kinds = design.learn_columns(formula, code, source, keep_order=True)
     state: dict[str, Any] = {}
     values = _evaluate(formula, kinds, state, source, "source")

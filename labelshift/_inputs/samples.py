@@ -61,7 +61,8 @@ def prepare(text: Any, source: Any, target: Any, missing: str, scope: Mapping[st
     encoding, rows = design.learn(formula, complete)
     for column in [columns.Column(y.name, "factor", y.levels), *encoding.columns.values()]:
         warnings += columns.twin_levels(column)
-    warnings += _rare_classes(y)
+    warnings += _rare_classes(y) + _coarsened(y, formula, complete[left])
+    role = "target" if isinstance(raw, InMemory) else "target (in one partition)"
     return Samples(
         design=encoding,
         outcome=y,
@@ -69,7 +70,7 @@ def prepare(text: Any, source: Any, target: Any, missing: str, scope: Mapping[st
         source=rows,
         source_index=source.index,
         source_kept=kept,
-        target=raw.map(partial(_encode_complete, encoding)),
+        target=raw.map(partial(_encode_complete, encoding, role)),
         n_target=int(tally[0] - tally[1]),
         target_dropped=int(tally[1]),
         missing=missing,
@@ -157,12 +158,25 @@ def _rare_classes(y: Outcome) -> list[str]:
     return [
         f"The class {shown(rarest)} of {y.name} has only {count(y.counts.min())} in the source, "
         "too few to learn what it looks like. Its interval may be too narrow; merge it with "
-        "another class or label more rows."
+        "a class like it, or label more rows."
     ]
 
 
-def _encode_complete(encoding: Design, frame: pd.DataFrame) -> Rows | None:
+def _coarsened(y: Outcome, formula: Formula, raw: pd.DataFrame) -> list[str]:
+    if raw.shape[1] > 1 or formula.left in formula.columns:
+        return []
+    name, values = raw.columns[0], raw.iloc[:, 0].nunique()
+    if len(y.support) > 0.99 * values:
+        return []
+    return [
+        f"The outcome {y.name} merges the {values:,} values of {shown(name)} into "
+        f"{len(y.support):,}. Label shift in {name} does not carry over to it, since the mix in "
+        f"each group shifts too. Fit {name} itself, and use cdf(), contrast() or estimate()."
+    ]
+
+
+def _encode_complete(encoding: Design, role: str, frame: pd.DataFrame) -> Rows | None:
     dropped = frames.incomplete(frame, encoding.covariates, "target", "drop")
     if dropped.all():
         return None
-    return encoding.encode(frame[~dropped] if dropped.any() else frame, "target")
+    return encoding.encode(frame[~dropped] if dropped.any() else frame, role)

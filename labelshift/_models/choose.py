@@ -24,6 +24,8 @@ def fit_model(cond_model: Any, samples: Samples, seed: int, notes: list[str]) ->
             f"No covariate varies in the source, so nothing can be learnt about {outcome.name}. "
             "Add covariates that are related to it."
         )
+    if isinstance(cond_model, type) and hasattr(cond_model, "from_formula"):
+        cond_model = cond_model.__name__  # a statsmodels model: the error below lists the choices
     if isinstance(cond_model, type):
         raise LabelShiftError(
             f"cond_model is the class {cond_model.__name__}. Pass {cond_model.__name__}() instead."
@@ -46,7 +48,9 @@ def fit_model(cond_model: Any, samples: Samples, seed: int, notes: list[str]) ->
     )
     if name == "kernel":
         return kernel.fit(kernel.Kernel(), matrix, samples.n_target)
-    if name == "auto" and not outcome.categorical:
+    # With nearly all rows on one value, the normal scores are far from normal.
+    lopsided = len(outcome.support) <= 10 and outcome.counts.max() > 0.9 * samples.n_source
+    if name == "auto" and not (outcome.categorical or lopsided):
         return glm.fit_scores(outcome, matrix, rng)
     logistic = name == "binomial" and (family is None or type(family.link) is sm.links.Logit)
     if name in ("auto", "multinomial") or (logistic and len(outcome.support) == 2):

@@ -130,7 +130,9 @@ def _path(ax: Any, solution: Solution) -> None:
     outcome = solution.problem.outcome
     for j, name in enumerate(steps[0].names):
         colour = f"C{j}" if outcome.levels else TARGET
-        label = f" {plain(name)}" if outcome.levels else "Estimate, with 95% interval"
+        label = (
+            f" {plain(name)}" if outcome.levels else "Estimate, and 95% interval at that setting"
+        )
         ax.plot(path.settings, values[:, j], color=colour, label=label)
         ax.fill_between(path.settings, *limits[:, :, j].T, color=colour, alpha=0.15, lw=0)
     ax.axvline(path.chosen, color=SOURCE, ls="--", label="Setting used")

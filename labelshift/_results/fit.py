@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import verdicts
+from .._checks.assumption import test_assumption
 from .._checks.chisquare import ChiSquareTest
 from .._checks.shift import test_shift
 from .._errors import between, warn
@@ -19,7 +20,7 @@ from .._inputs.formula import caller_scope
 from .._inputs.samples import Samples
 from .._ratio import Guess
 from .._report import plots
-from .._solvers.solution import Solution, Variance
+from .._solvers.solution import Solution
 from .check import Check
 from .estimates import Estimates
 
@@ -72,7 +73,7 @@ class Fit(Estimates):
         """
         arguments.require_ordered(self._samples.outcome, "quantile")
         levels = np.array([between("q", p, 0, 1) for p in arguments.listed("q", q)])
-        return self._derived(distribution.quantiles(self._solution, levels))
+        return self._compared(distribution.quantiles, levels.round(12))
 
     def cdf(self, y: Any) -> Estimates:
         """Estimate the target's P(Y <= y), for numbers or ordered categories.
@@ -91,7 +92,7 @@ class Fit(Estimates):
         arguments.require_ordered(self._samples.outcome, "cdf")
         names = arguments.listed("y", y)
         points = arguments.outcome_values(self._samples.outcome, names)
-        return self._derived(distribution.cdf(self._solution, points, names))
+        return self._compared(distribution.cdf, points, names)
 
     def estimate(
         self, fn: Callable[..., ArrayLike], start: ArrayLike, names: Sequence[str] | None = None
@@ -122,7 +123,9 @@ class Fit(Estimates):
         """
         theta, labels = arguments.start_and_names(start, names)
         bind = equations.user_function(fn, len(theta))
-        return self._derived(*equations.solve(self._samples, self._solution, bind, theta, labels))
+        inference, variance = equations.solve(self._samples, self._solution, bind, theta, labels)
+        note = "The checks cover the formula's covariates, and no other column that fn uses."
+        return self._derived(replace(inference, notes=(note,)), verdicts.prior_warning(variance))
 
     def regress(self, formula: str, family: Any = None) -> Estimates:
         """Estimate the coefficients that a regression would have in the target population.
@@ -142,10 +145,17 @@ class Fit(Estimates):
         >>> fit.regress("y ~ x1 + x2 + x3").params.round(1).to_dict()
         {'Intercept': 0.4, 'x1': -0.2, 'x2': 0.2, 'x3': 0.4}
         """
-        scope = caller_scope()
-        return self._derived(
-            *regression.regress(self._samples, self._solution, formula, family, scope)
+        samples, scope = self._samples, caller_scope()
+        inference, variance, added = regression.regress(
+            samples, self._solution, formula, family, scope
         )
+        doubts = verdicts.prior_warning(variance)
+        if added:
+            line, rejected = verdicts.label_shift(test_assumption(samples, self._pilot, added))
+            names = ", ".join(str(column.name) for column in added)
+            inference = replace(inference, notes=(f"Label shift, with {names} added: {line}",))
+            doubts += rejected
+        return self._derived(inference, doubts)
 
     def rho(self, y: Any) -> Any:
         """Return the fitted ratio of the target's density to the source's.
@@ -222,12 +232,12 @@ class Fit(Estimates):
 
         The source alone and regression imputation are biased under label shift, and the
         shift-dependent estimate is whenever rho is wrong, so none comes with an interval.
-        That one weights by the given `rho`, or by the fitted one if none was given.
+        That one weights by the given `rho`, and with none it is the source alone.
         """
         outcome, solution = self._samples.outcome, self._solution
         flexible = self._pilot if solution.working_ratio is None else solution
         shares = outcome.counts / outcome.counts.sum()
-        weighted = shares * (self._guess.values if self._guess else solution.ratio)
+        weighted = shares * (self._guess.values if self._guess else 1)
         rows = {
             "source only": self._inference.source_values,
             "regression imputation": prediction.imputed(self._pilot.problem),
@@ -249,9 +259,13 @@ class Fit(Estimates):
         """
         return plots.draw(kind, ax, self._solution, self._guess, self._findings.assumption)
 
-    def _derived(self, inference: Inference, variance: Variance | None = None) -> Estimates:
-        if variance is not None:
-            doubts = [w for w in verdicts.prior_warning(variance) if w not in self.warnings]
-            inference = replace(inference, warnings=(*inference.warnings, *doubts))
-        warn(inference.warnings)
-        return Estimates(inference, self._context)
+    def _compared(self, estimand: Callable[..., Inference], *arguments: Any) -> Estimates:
+        own = estimand(self._solution, *arguments)
+        if self._solution is self._pilot:
+            return self._derived(own, [])
+        return self._derived(own, verdicts.against_pilot(estimand(self._pilot, *arguments), own))
+
+    def _derived(self, inference: Inference, doubts: list[str]) -> Estimates:
+        warnings = (*inference.warnings, *(w for w in doubts if w not in self.warnings))
+        warn(warnings)
+        return Estimates(replace(inference, warnings=warnings), self._context)

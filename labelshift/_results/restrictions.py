@@ -73,7 +73,7 @@ def _in_words(line: Array, labels: list[str]) -> str:
     terms = [
         ("- " if factor < 0 else "+ ")
         + ("" if abs(factor) == 1 else f"{abs(factor):g} * ")
-        + (f"`{label}`" if re.fullmatch(_NUMBER, label) else label)
+        + (f"`{label}`" if re.fullmatch(f"-?{_NUMBER}", label) else label)
         for factor, label in zip(line, labels, strict=True)
         if factor
     ]

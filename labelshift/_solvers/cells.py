@@ -70,3 +70,8 @@ def membership(groups: Array, size: int) -> sparse.csr_array:
     """Return the rows-by-groups matrix of indicators."""
     n = len(groups)
     return sparse.csr_array((np.ones(n), groups, np.arange(n + 1)), (n, size))
+
+
+def class_means(outcome: Outcome) -> sparse.csr_array:
+    """Return the rows-by-classes matrix whose transpose averages within each class."""
+    return sparse.csr_array(membership(outcome.codes, len(outcome.counts)) / outcome.counts)

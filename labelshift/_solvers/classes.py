@@ -4,12 +4,12 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import optimize
 
 from .._ratio import Guess
 from .._types import Array
 from .balance import balance
-from .cells import membership
+from .cells import class_means
 from .problem import Problem
 from .solution import Path, Solution
 
@@ -21,7 +21,7 @@ def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solu
     """Find the shares at which the classes' mean features mix to the target's."""
     outcome = problem.outcome
     classes, source_shares = len(outcome.support), outcome.counts / problem.n_source
-    averaging = sparse.csr_array(membership(outcome.codes, classes) / outcome.counts)
+    averaging = class_means(outcome)
     centring = np.eye(classes) - 1 / classes
     first = source_shares * (guess.values if guess else 1)
 

@@ -36,14 +36,14 @@ class Landweber:
     nodes : int
         The number of quadrature nodes.
     interval : (float, float), optional
-        The range of integration, in the outcome's units. The default is the source's range
-        and two standard deviations more, except past a floor or a cap. With no interval, a
-        discrete outcome's values are the nodes.
+        The range of integration, in the outcome's units. By default the nodes are laid on
+        the outcome's normal scores, out to two standard deviations past the source's range,
+        and a discrete outcome's values are the nodes.
     rule : {"gauss-legendre", "equal"}
         The quadrature rule. A kernel working model needs none: its nodes are source points.
     bandwidth : float, optional
         Of the Gaussian kernel for E(. | y), in the outcome's units. The default is
-        n1 ** (-1 / 3) standard deviations, and a mean within each value if they are few.
+        n1 ** (-1 / 3) in normal scores, and a mean within each value if they are few.
     literal : bool
         Follow the supplement to the letter: a unit step, an uncentred outcome, densities
         at the nodes, no binning, and each source row predicted by a model that saw it.
@@ -186,7 +186,9 @@ def _smoothed(settings: Landweber, problem: Problem, table: Array, points: Array
     )
     sums = joint @ np.c_[np.ones(len(table)), table]
     if not outcome.categorical and (settings.bandwidth or not outcome.discrete):
-        bandwidth = settings.bandwidth or outcome.values.std() * problem.n_source ** (-1 / 3)
+        bandwidth = settings.bandwidth or problem.n_source ** (-1 / 3)
+        if not (settings.bandwidth or settings.literal):
+            points, knots = outcome.to_scores(points), outcome.to_scores(knots)
         knots, sums = knots[sums[:, 0] > 0], sums[sums[:, 0] > 0]
         parts = []
         for part in chunks(len(points), len(knots), "Smoothing on the outcome"):

@@ -14,9 +14,11 @@ from .._types import Array
 
 LINEAR = 9.0  # variances of the coefficients of t and t^2
 QUADRATIC = (0.003, 0.5)
-WIGGLES = (0.15, 0.5, 1.5, 4.5)  # standard deviations of the Matern part
+WIGGLES = (0.0, 0.15, 0.5, 1.5, 4.5)  # standard deviations of the Matern part
 LENGTH = 1.2  # and its length scale
-ODDS = 0.5  # of each size, in either list, against the one before
+# The prior odds of each. No wiggle at all is only there to measure the others against.
+ODDS = np.outer([0, 8, 4, 2, 1], [2, 1])
+STEPS = (0.5, 1.5)  # the least and the largest standard deviation allowed for unseen steps
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class Posterior:
     mean: Array
     gain: Array  # G: from the imbalance to log rho
     bias: Array  # the posterior covariance, less the part that sampling explains
-    rough: bool  # the data favour the larger half of the sizes
+    rough: bool  # the data favour the two largest wiggles over the two before
     misfit: float  # the p-value of the imbalance that is left
 
 
@@ -32,23 +34,21 @@ class Posterior:
 class Prior:
     mean: Array
     covariances: Array  # S, for each component
-    log_weights: Array
+    jagged: Array  # the covariance of a process with no smoothness at all
 
     @classmethod
-    def of(cls, t: Array, guess: Array, looseness: float) -> "Prior":
-        distance = np.sqrt(5) * np.abs(t[:, None] - t) / LENGTH
+    def of(cls, t: Array, guess: Array, spikes: Array, looseness: float) -> "Prior":
+        gap = np.abs(t[:, None] - t)
+        distance = np.sqrt(5) * gap / LENGTH
         matern = (1 + distance + distance**2 / 3) * np.exp(-distance)
-        # The last term lets the data undo a wrong guess, or double it.
-        trend = LINEAR * np.outer(t, t) + np.outer(guess, guess)
+        # The data may undo the guess or double it, and a spike may move on its own.
+        trend = LINEAR * np.outer(t, t) + np.outer(guess, guess) + np.diag(spikes)
         covariances = [
             trend + quadratic * np.outer(t**2, t**2) + size**2 * matern
             for size in WIGGLES
             for quadratic in QUADRATIC
         ]
-        log_weights = (
-            np.log(ODDS) * np.add.outer(range(len(WIGGLES)), range(len(QUADRATIC))).ravel()
-        )
-        return cls(guess, looseness**2 * np.array(covariances), log_weights)
+        return cls(guess, looseness**2 * np.array(covariances), looseness**2 * np.exp(-gap / 2))
 
     def update(self, slopes: Array, observed: Array) -> Posterior:
         """Condition on observed = slopes @ (g - mean) + standard normal noise."""
@@ -56,18 +56,28 @@ class Prior:
         marginal = slopes @ reach + np.eye(len(slopes))
         inverse = np.linalg.inv(marginal)
         evidence = -(observed @ inverse @ observed + np.linalg.slogdet(marginal)[1]) / 2
-        weights = special.softmax(evidence + self.log_weights)
+        likelihood = special.softmax(evidence).reshape(ODDS.shape) + 1e-300
+        weights = (likelihood * ODDS).ravel() / np.sum(likelihood * ODDS)
 
         gains = reach @ inverse
         gain = np.tensordot(weights, gains, 1)
-        within = np.tensordot(weights, self.covariances - gains @ reach.transpose(0, 2, 1), 1)
         apart = (gains - gain) @ observed
-        smooth, rough = special.softmax(evidence).reshape(2, -1).sum(axis=1)
+        covariance = np.tensordot(weights, self.covariances - gains @ reach.transpose(0, 2, 1), 1)
+        covariance += (apart.T * weights) @ apart
+
+        # Once rho is known to be no simple trend, it may as well have steps that the data
+        # cannot show. They would only blur the estimate, so they enter the bias alone.
+        by_size = likelihood.sum(axis=1)
+        doubt = 1 - by_size[0] / by_size.max()
+        unseen = np.eye(len(gain)) - gain @ slopes
+        steps = doubt * by_size @ np.clip(WIGGLES, *STEPS) ** 2
+        covariance += steps * unseen @ self.jagged @ unseen.T
+
         left, left_df = observed - slopes @ gain @ observed, len(slopes) - np.trace(slopes @ gain)
         return Posterior(
             mean=self.mean + gain @ observed,
             gain=gain,
-            bias=within + (apart.T * weights) @ apart - gain @ gain.T,
-            rough=bool(rough > smooth + 1e-9),
+            bias=covariance - gain @ gain.T,
+            rough=bool(by_size[3:].sum() > by_size[1:3].sum() + 1e-9),
             misfit=special.chdtrc(max(left_df, 1), left @ left),
         )

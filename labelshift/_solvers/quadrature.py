@@ -20,9 +20,12 @@ def nodes(
     support = outcome.support
     if outcome.categorical or (outcome.discrete and interval is None):
         return grouped_cells(outcome, np.arange(len(support))), np.ones(len(support))
-    room = 2 * outcome.values.std() * ~np.array(outcome.bounded)
-    low, high = interval or (support[0] - room[0], support[-1] + room[1])
-    outside = int(np.sum((outcome.values < low) | (outcome.values > high)))
+    # By default the nodes are laid on the normal scores, which suits a skewed outcome too.
+    on_scores = interval is None and not literal
+    span, spread = (outcome.scores, 1.0) if on_scores else (support, outcome.values.std())
+    room = 2 * spread * ~np.array(outcome.bounded)
+    low, high = (span[0] - room[0], span[-1] + room[1]) if interval is None else interval
+    outside = outcome.counts[(span < low) | (span > high)].sum()
     if outside > len(outcome.values) / 20:
         raise LabelShiftError(
             f"The interval ({low:g}, {high:g}) leaves out {count(outside)} of the source, where "
@@ -34,6 +37,8 @@ def nodes(
         unit, weights = np.polynomial.legendre.leggauss(size)
     points, widths = low + (unit + 1) * (high - low) / 2, weights * (high - low) / 2
     edges = low + np.cumsum(widths)[:-1]
+    if on_scores:
+        points, edges = outcome.from_scores(points), outcome.from_scores(edges)
     cells = Cells(
         points=points,
         edges=edges,

@@ -19,8 +19,9 @@ from .solution import Path, Solution
 
 SPLINES = 8
 MAX_STEP = 0.7  # the largest change of log rho in one step, as a weighted standard deviation
+MAX_RISE = 2.0  # and at any one row, or a row in a tail can take all the weight
 SETTLED = 0.05
-MAX_STEPS = 12
+MAX_STEPS = 20
 MISFIT = 0.005  # the p-value under which the weights have failed to balance the samples
 
 
@@ -31,7 +32,7 @@ def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solu
     at_rows = at_values[outcome.codes].tocoo()  # H
     lines = problem.source.index[at_rows.row, 0]
     basis = splines(t, max(SPLINES, round(n1**0.25)))
-    prior = Prior.of(t, _log_guess(problem, guess), looseness)
+    prior = Prior.of(t, _log_guess(problem, guess), _spikes(problem), looseness)
 
     log_ratio, steps = np.zeros(len(t)), 0
     while True:
@@ -53,7 +54,7 @@ def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solu
         size, steps = np.sqrt(share @ change**2), steps + 1
         if size < SETTLED or steps == MAX_STEPS:
             break
-        log_ratio += (posterior.mean - log_ratio) * min(1, MAX_STEP / size)
+        log_ratio += (posterior.mean - log_ratio) * min(1, MAX_STEP / size, MAX_RISE / change.max())
 
     # The last step is linear in the weights, which makes this the paper's estimator.
     final = ratio * (1 + change * min(1, MAX_STEP / max(size, SETTLED)))
@@ -75,6 +76,12 @@ def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solu
         settled=bool(size < MAX_STEP and posterior.misfit > MISFIT),
         rough=posterior.rough,
     )
+
+
+def _spikes(problem: Problem) -> Array:
+    """Mark the cells of values on which rows pile up, such as the zeros of spending."""
+    rows = problem.outcome.spikes[problem.outcome.codes]
+    return np.bincount(problem.cells.members[rows], minlength=len(problem.cells)) > 0
 
 
 def _log_guess(problem: Problem, guess: Guess | None) -> Array:

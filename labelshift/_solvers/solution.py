@@ -17,8 +17,11 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from .cells import membership
+from .cells import class_means, membership
 from .problem import Features, Problem, gram, moments
+
+OUTERMOST_ROWS = 5
+ROWS_BEYOND = 3
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,25 @@ class Solution:
         squared = (share / (1 - np.clip(leverage, 0, 0.7))) ** 2
         return features, gram(features, share)[1:, 1:], squared, features * squared[:, None]
 
+    @cached_property
+    def _unseen(self) -> sparse.csr_array:
+        """Return the means over source rows that stand in for rows it did not happen to draw.
+
+        For classes they are each class's. For a number they are the outermost rows', at the
+        weight of the few rows that the target has past each open end of the source.
+        """
+        outcome, n = self.problem.outcome, self.problem.n_source
+        if outcome.categorical:
+            return class_means(outcome)
+        ends = np.zeros((len(outcome.counts), 2))
+        for side, inward in enumerate([slice(None), slice(None, None, -1)]):
+            if not outcome.bounded[side]:
+                counts = outcome.counts[inward]
+                outermost = np.cumsum(counts) - counts < OUTERMOST_ROWS
+                weight = ROWS_BEYOND * self.ratio[inward][0] / n
+                ends[inward, side] = outermost * weight / counts[outermost].sum()
+        return sparse.csr_array(ends)[outcome.codes]
+
     def variance(
         self, u: Array, groups: Array | None = None, k: tuple[Array, Array] | None = None
     ) -> Variance:
@@ -100,6 +122,14 @@ class Solution:
         cross = u.T @ gathered(weighted) @ alpha
         source = gram(u, gathered(squared))[1:, 1:] - cross - cross.T
         source += alpha.T @ (features.T @ weighted) @ alpha
+        if self.working_ratio is not None:
+            outcome, unseen = self.problem.outcome, self._unseen
+            residuals = gathered(unseen).T @ u
+            if outcome.categorical:
+                source += _unseen_errors(residuals, self.ratio / len(features))
+            else:
+                residuals -= (unseen.T @ features) @ alpha
+                source += residuals.T @ residuals
 
         in_target, n0 = self.target_covariance, self.problem.n_target
         if k is not None:
@@ -108,6 +138,16 @@ class Solution:
         target = alpha.T @ pooled(in_target, n0, in_source, self.effective_size) @ alpha
         sampling = source + target / (n0 - 1)
         return Variance((sampling + sampling.T) / 2, loaded.T @ self.bias @ loaded)
+
+
+def _unseen_errors(means: Array, row_weights: Array) -> Array:
+    """Return the variance of two rows in each class that look like another class.
+
+    Twenty cases may all test positive by luck; as in Agresti and Coull, this allows for that.
+    """
+    apart = means[:, None] - means
+    weights = 2 * row_weights**2 / (len(means) - 1)
+    return np.asarray(np.einsum("k,kja,kjb->ab", weights, apart, apart, optimize=True))
 
 
 def effective_size(ratio: Array) -> float:
