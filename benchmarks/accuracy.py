@@ -71,6 +71,7 @@ def power(name: str, design: Any, given: Any) -> dict[str, Any]:
 
 if __name__ == "__main__":
     given = options(__doc__, 1000, ["simulated", "hard", "real", "power"])
+    replicates = given.replicates
     simulated = {"paper, n = 1000": Paper(1000), **SIMULATED}
     real = populations(given.data)
     shifted = {
@@ -85,8 +86,9 @@ if __name__ == "__main__":
         ("real", "Real rows", shifted),
     ):
         if part in given.only:
+            given.replicates = replicates if part == "simulated" else max(replicates // 2, 1)
             show(title, [line(name, design, given) for name, design in designs.items()])
     if "power" in given.only:
-        given.replicates = max(given.replicates // 5, 1)
+        given.replicates = max(replicates // 5, 1)
         designs = {**simulated, **real}
         show("Power of check()", [power(name, design, given) for name, design in designs.items()])

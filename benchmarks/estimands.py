@@ -137,5 +137,7 @@ def predictions(given: Any) -> None:
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (equations, learners, tests, predictions)}
     given = options(__doc__, 500, list(parts))
+    replicates = given.replicates
     for name in given.only:
+        given.replicates = max(replicates // 5, 1) if name == "predictions" else replicates
         parts[name](given)

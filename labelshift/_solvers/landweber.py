@@ -18,7 +18,7 @@ from .solution import Path, Solution
 
 # A smooth estimand wants a long run and a step function a short one. Classes give a
 # well-posed system, which is best solved outright.
-TOLERANCES = {"smooth": 1e-8, "step": 1e-5, "classes": 1e-16}
+TOLERANCES = {"smooth": 1e-8, "step": 3e-5, "classes": 1e-16}
 EVALUATION_POINTS = 200
 MAX_STEPS = 10**15
 
@@ -31,7 +31,7 @@ class Landweber:
     ----------
     tolerance : float, optional
         Stop when the squared relative change in a(.) falls below this, in the equation for
-        the mean. The default is 1e-8, with 1e-5 for the CDF and quantiles, and 1e-16 for
+        the mean. The default is 1e-8, with 3e-5 for the CDF and quantiles, and 1e-16 for
         classes. A number applies to all of them.
     nodes : int
         The number of quadrature nodes.
@@ -136,7 +136,6 @@ def solve(settings: Landweber, samples: Samples, pilot: Solution, guess: Guess) 
         loadings=spread / n1,
         gain=to_points.T @ (np.sqrt(mass)[:, None] * left) / singular,
         bias=np.zeros((len(points), len(points))),
-        fits_rows=False,
     )
     iteration = _Iteration(start, rates, imbalance, misfit @ to_points, misfit @ operator @ right)
 

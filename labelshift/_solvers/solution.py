@@ -57,7 +57,6 @@ class Solution:
     gain: Array  # alpha = gain' L' u
     bias: Array  # squared bias = u' L bias L' u
     path: Path | None = None
-    fits_rows: bool = True  # False where b(x) is fitted to smoothed rows, which pull far less
     settled: bool = True
     rough: bool = False  # rho seems to have sharp features
     stepwise: "Solution | None" = None  # to use instead where u is a step function
@@ -77,9 +76,7 @@ class Solution:
         features = self.features(self.problem.source)
         features -= share @ features
         # A row pulls b(x) towards itself, so its residual is too small by its leverage.
-        leverage = share
-        if self.fits_rows:
-            leverage = share + np.einsum("ij,ij->i", self.loadings @ self.gain, features)
+        leverage = share + np.einsum("ij,ij->i", self.loadings @ self.gain, features)
         squared = (share / (1 - np.clip(leverage, 0, 0.7))) ** 2
         return features, gram(features, share)[1:, 1:], squared, features * squared[:, None]
 
