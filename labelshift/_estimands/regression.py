@@ -15,6 +15,7 @@ from .._inputs import design, frames, outcome
 from .._inputs.columns import Column
 from .._inputs.formula import parse
 from .._inputs.samples import Samples
+from .._inputs.terms import parse_terms
 from .._models.families import FAMILIES
 from .._solvers.solution import Solution, Variance
 from .._types import Array
@@ -32,7 +33,7 @@ def regress(
     """Return the coefficients, and the columns they use that the fit's formula does not."""
     source = samples.source.frame
     formula = parse(text, source, scope)
-    used = list(formula.columns_in(f"{formula.left} {list(design.parse_terms(formula))}").values())
+    used = list(formula.columns_in(f"{formula.left} {list(parse_terms(formula))}").values())
     frames.require_columns(source, used, "source")
     _require_complete(source, used, "source")
     covariates = [name for name in used if name not in samples.outcome_columns]

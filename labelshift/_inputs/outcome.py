@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from .._errors import LabelShiftError, count, shown
 from .._types import Array
-from . import columns, design
+from . import columns, design, terms
 from .formula import Formula
 
 MAX_CLASSES = 50
@@ -152,12 +152,12 @@ def _evaluate(
     formula: Formula, kinds: dict[str, columns.Column], state: Any, frame: pd.DataFrame, role: str
 ) -> pd.Series:
     name = formula.restore(formula.left)
-    values = design.evaluate(
+    values = terms.evaluate(
         formula, left_code(formula), design.read(kinds, frame, role), role, state
     )
     if isinstance(values, dict) or np.shape(values) != (len(frame),):
         raise LabelShiftError(f"The left side {name!r} must give one outcome for each row.")
-    series = design.as_series(values)
+    series = terms.as_series(values)
     if series.isna().any():
         raise LabelShiftError(
             f"The outcome {name} of the {role} is undefined (nan) in {count(series.isna().sum())}. "

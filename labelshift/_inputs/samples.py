@@ -16,6 +16,7 @@ from .design import Design, Rows
 from .formula import Formula, parse
 from .outcome import Outcome
 from .portable import Portable
+from .terms import parse_terms
 
 MIN_ROWS = {"source": 20, "target": 5}
 SMALL_SAMPLE = 30
@@ -80,7 +81,7 @@ def prepare(text: Any, source: Any, target: Any, missing: str, scope: Mapping[st
 
 def _variables(formula: Formula) -> tuple[list[Hashable], list[Hashable]]:
     left = list(formula.columns_in(outcome.left_code(formula)).values())
-    terms = design.parse_terms(formula) if formula.right else []
+    terms = parse_terms(formula) if formula.right else []
     right = list(formula.columns_in(" ".join(map(str, terms))).values())
     if not right:
         raise LabelShiftError(
