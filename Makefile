@@ -16,8 +16,7 @@ lint: .venv/dev
 
 # Run the notebooks again, and save their outputs.
 vignettes: .venv/dev
-	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace \
-		--NotebookClient.record_timing=False vignettes/*.ipynb
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace vignettes/*.ipynb
 
 .venv/core: setup.cfg
 	$(PYTHON) -m venv .venv

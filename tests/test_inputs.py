@@ -267,6 +267,7 @@ def test_a_bad_formula_says_why(frames, formula, message):
         (lambda fit: fit(rho=2), "rho must be one of"),
         (lambda fit: fit(solver=Landweber(interval=(5, 9))), "leaves out"),
         (lambda fit: fit().quantile(50), "q must be .* between 0 and 1, not 50"),
+        (lambda fit: fit().cdf(np.arange(6000)), "limit is 5,000 at once"),
         (lambda fit: fit().quantile([]), "q is empty"),
         (lambda fit: fit().confint(95), "level must be .* not 95"),
         (lambda fit: fit().conf_int(0), "alpha must be"),
@@ -282,6 +283,13 @@ def test_a_bad_formula_says_why(frames, formula, message):
 def test_a_bad_argument_is_named(frames, call, message):
     with pytest.raises(LabelShiftError, match=message):
         call(lambda **settings: labelshift(FORMULA, *frames, **settings))
+
+
+def test_a_design_matrix_beyond_memory_is_refused_before_it_is_built():
+    rows = np.arange(600_000)
+    frame = pd.DataFrame({"y": rows % 7, "g": pd.Categorical(rows % 900)})
+    with pytest.raises(LabelShiftError, match="600,000 rows by 900 design columns.*Dask"):
+        labelshift("y ~ g", frame, frame)
 
 
 def test_rho_by_class(classes):

@@ -10,6 +10,8 @@ from .._errors import LabelShiftError, between, shown, suggestion
 from .._types import Array
 from .outcome import Outcome
 
+MAX_ESTIMATES = 5000
+
 
 def listed(argument: str, values: Any) -> list[Any]:
     """Return a scalar or a sequence as a list that is not empty."""
@@ -19,6 +21,17 @@ def listed(argument: str, values: Any) -> list[Any]:
     if not items:
         raise LabelShiftError(f"{argument} is empty. Give at least one value.")
     return list(items)
+
+
+def estimated_at(argument: str, values: Any) -> list[Any]:
+    """Return the values at which to estimate; their covariance grows with their square."""
+    items = listed(argument, values)
+    if len(items) > MAX_ESTIMATES:
+        raise LabelShiftError(
+            f"{argument} has {len(items):,} values, and the limit is {MAX_ESTIMATES:,} at once. "
+            "Ask in batches, or on a coarser grid."
+        )
+    return items
 
 
 def require_ordered(outcome: Outcome, method: str) -> None:

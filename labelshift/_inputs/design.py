@@ -19,6 +19,7 @@ from .frames import require_columns
 from .terms import as_series, evaluate, explained, parse_terms, refuse_recomputed
 
 MAX_COLUMNS = 1000
+MAX_ENTRIES = 500_000_000  # of one design matrix: 4 GB
 _FACTOR = re.compile(r"\b(?:C|factor)\(\s*(column\d+_)\s*[,)]")
 
 
@@ -61,6 +62,7 @@ class Design:
         return [column.name for column in self.columns.values()]
 
     def encode(self, frame: pd.DataFrame, role: str) -> Rows:
+        _refuse_large(len(frame), len(self.spec.column_names), role)
         data = read(self.columns, frame, role)
         for code, factor in self.computed_factors.items():
             state = dict(self.spec.transform_state)
@@ -109,7 +111,7 @@ def learn(formula: Formula, source: pd.DataFrame, keep_order: bool = False) -> t
                 f"({count(len(data))}). Turn them into a number, such as days since a start."
             )
         widths[code] = max(len(column.levels) - 1, 1) if column else _width(values)
-    _refuse_wide(formula, terms, widths)
+    _refuse_large(len(source), _count_columns(formula, terms, widths), "source")
 
     with explained(formula, formula.right, "source"):
         matrix = formulaic.model_matrix(
@@ -149,7 +151,7 @@ def _width(values: Any) -> int:
     return len(values) if isinstance(values, dict) else math.prod(np.shape(values)[1:])
 
 
-def _refuse_wide(formula: Formula, terms: Any, widths: dict[str, int]) -> None:
+def _count_columns(formula: Formula, terms: Any, widths: dict[str, int]) -> int:
     sizes = {str(t): math.prod(widths.get(f.expr, 1) for f in t.factors) for t in terms}
     if sum(sizes.values()) > MAX_COLUMNS + 1:
         widest = max(sizes, key=lambda term: sizes[term])
@@ -157,4 +159,14 @@ def _refuse_wide(formula: Formula, terms: Any, widths: dict[str, int]) -> None:
             f"The formula makes about {sum(sizes.values()):,} design columns, and the limit is "
             f"{MAX_COLUMNS:,}; {formula.restore(widest)} makes {sizes[widest]:,}. Merge levels, "
             "drop terms, or use a model's score as the covariate."
+        )
+    return sum(sizes.values())
+
+
+def _refuse_large(rows: int, width: int, role: str) -> None:
+    if rows * width > MAX_ENTRIES:
+        raise LabelShiftError(
+            f"The {role} has {count(rows)} by {width:,} design columns, and the limit in memory is "
+            f"{MAX_ENTRIES:,} entries. Sample the source, or pass the target as a Dask frame "
+            "with smaller partitions."
         )

@@ -72,7 +72,7 @@ class Fit(Estimates):
         {0.25: 0.5, 0.5: 1.2}
         """
         arguments.require_ordered(self._samples.outcome, "quantile")
-        levels = np.array([between("q", p, 0, 1) for p in arguments.listed("q", q)])
+        levels = np.array([between("q", p, 0, 1) for p in arguments.estimated_at("q", q)])
         return self._compared(distribution.quantiles, levels.round(12))
 
     def cdf(self, y: Any) -> Estimates:
@@ -90,7 +90,7 @@ class Fit(Estimates):
         {0: 0.1, 1: 0.4}
         """
         arguments.require_ordered(self._samples.outcome, "cdf")
-        names = arguments.listed("y", y)
+        names = arguments.estimated_at("y", y)
         points = arguments.outcome_values(self._samples.outcome, names)
         return self._compared(distribution.cdf, points, names)
 
