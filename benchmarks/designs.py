@@ -131,7 +131,7 @@ SIMULATED = {
 # Designs made to be hard: the data can barely settle some of their estimands.
 HARD = {
     "step": Design(SteppedNormal(0.5, 4), 1000, 1000),
-    "small step, many rows": Design(SteppedNormal(0.25, 2), 25_000, 25_000),
+    "step at the median": Design(SteppedNormal(stats.norm.ppf(2 / 3), 2), 25_000, 25_000),
     "weak and humped": Design(stats.norm(-0.3, 0.5), 1000, 1000, linear(0.25, 0.19)),
     "far shift": Design(stats.norm(2), 500, 500),
     "no signal": Design(stats.norm(0.5), 500, 500, linear(0, 0)),
