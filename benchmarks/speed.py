@@ -94,6 +94,7 @@ def small() -> list[dict[str, str]]:
 
 
 def classes() -> list[dict[str, str]]:
+    from joblib.externals.loky import get_reusable_executor
     from quapy.method.aggregative import EMQ
     from quapy.method.confidence import AggregativeBootstrap
     from sklearn.linear_model import LogisticRegression
@@ -108,6 +109,7 @@ def classes() -> list[dict[str, str]]:
         quantifier.fit(x[:2000], y[:2000]).predict_conf(x[2000:])
 
     times = timed(lambda: labelshift("C(y) ~ .", rows[:2000], rows[2000:]).confint(), bootstrap)
+    get_reusable_executor().shutdown()  # QuaPy's idle workers would hold this process open
     work = "Three classes with intervals; 2,000 + 2,000 rows"
     return [line(work, times[0], "QuaPy's bootstrap of EMQ", times[1], True)]
 
