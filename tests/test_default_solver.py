@@ -182,3 +182,14 @@ def test_the_same_call_gives_the_same_numbers_and_no_global_state():
     first, second, other = (labelshift(FORMULA, *frames, seed=seed) for seed in (0, 0, 1))
     assert first.params.equals(second.params) and not first.params.equals(other.params)
     assert (np.random.get_state()[1] == before).all()
+
+
+def test_a_known_step_given_as_the_guess_is_used():
+    """Doubling the source's upper third puts the median on the step."""
+    rng, edge = np.random.default_rng(0), stats.norm.ppf(2 / 3)
+    y = rng.normal(size=40_000)
+    y = y[(y > edge) | (rng.random(len(y)) < 0.5)]
+    frames = linear(rng.normal(size=25_000), rng), linear(y, rng)
+    median = labelshift(FORMULA, *frames, rho=lambda y: 1 + (y > edge)).quantile(0.5)
+    assert median.params.item() == pytest.approx(edge, abs=0.04)  # with no guess it is 0.08 low
+    assert "known step" in str(median.summary())

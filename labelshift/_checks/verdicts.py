@@ -24,6 +24,10 @@ UNSEEN = 0.1  # in standard errors
 OUTSIDE = 0.1
 FAR = 0.01
 SMALL_EFFECTIVE_SIZE = 25
+SMOOTHNESS = (
+    "These intervals assume that rho is smooth. Near a step in it, such as a cut-off for entering "
+    "the target, they are too narrow, and the data seldom show one. Give a known step as rho=."
+)
 LIMITS = (
     "The test has no power against a change in X that looks like a change in Y.",
     "A large sample rejects small departures, and a small one has large gaps by chance. Read "

@@ -261,6 +261,8 @@ class Fit(Estimates):
 
     def _compared(self, estimand: Callable[..., Inference], *arguments: Any) -> Estimates:
         own = estimand(self._solution, *arguments)
+        if not self._samples.outcome.discrete:
+            own = replace(own, notes=(*own.notes, verdicts.SMOOTHNESS))
         if self._solution is self._pilot:
             return self._derived(own, [])
         return self._derived(own, verdicts.against_pilot(estimand(self._pilot, *arguments), own))
