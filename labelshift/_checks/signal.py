@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._models.base import Predictions
 from .._solvers.cells import class_means
 from .._solvers.problem import Features, Problem, gram, moments, whitening
 from .._types import Array
@@ -17,11 +18,15 @@ class Signal:
     patterns: int  # the number of distinct predictions
 
 
+def _predicted_scores(problem: Problem, predictions: Predictions) -> Array:
+    return Features(problem.cells.scores[:, None], np.ones(len(problem.cells)))(predictions)[:, 0]
+
+
 def optimism(problem: Problem) -> float:
     """Return the share of the in-sample fit that is lost when each row is held out."""
-    outcome, ones = problem.outcome, np.ones(len(problem.cells))
-    predict, scores = Features(problem.cells.scores[:, None], ones), outcome.scores[outcome.codes]
-    seen, unseen = (float(scores @ predict(p)[:, 0]) for p in (problem.in_sample, problem.source))
+    scores = problem.outcome.scores[problem.outcome.codes]
+    seen = float(scores @ _predicted_scores(problem, problem.in_sample))
+    unseen = float(scores @ _predicted_scores(problem, problem.source))
     return 1 - unseen / seen if seen > 0 else 0.0
 
 
@@ -31,7 +36,7 @@ def measure(problem: Problem) -> Signal:
     lines = np.flatnonzero(np.bincount(fitted.index[:, 0]))
     patterns = len(np.unique((fitted.table[lines] @ problem.cells.scores).round(9)))
     if not outcome.categorical:
-        predicted = Features(problem.cells.scores[:, None], ones)(problem.source)[:, 0]
+        predicted = _predicted_scores(problem, problem.source)
         covariance = max(float(predicted @ outcome.scores[outcome.codes]) / n1, 0.0)
         r_squared = min(covariance**2 / max(predicted.var(), 1e-20), 1)
         return Signal(r_squared, n1 * r_squared / max(1 - r_squared, 1e-12), np.ones(1), patterns)

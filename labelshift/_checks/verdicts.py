@@ -126,9 +126,9 @@ def _signal(samples: Samples, strength: signal.Signal) -> list[str]:
     if not outcome.categorical and strength.patterns < min(len(outcome.support), 4):
         return [
             f"The working model makes only {count(strength.patterns, 'distinct prediction')}, too "
-            f"few to tell the "
-            f"{len(outcome.support):,} values of {outcome.name} apart, so its distribution is not "
-            "identified. The estimate assumes a simple rho. Add covariates, or change cond_model."
+            f"few to tell the {len(outcome.support):,} values of {outcome.name} apart, so its "
+            "distribution is not identified. The estimate assumes a simple rho. Add covariates, "
+            "or change cond_model."
         ]
     if not outcome.categorical and (
         strength.r_squared < WEAK_R_SQUARED or strength.strength < WEAK_F
@@ -170,11 +170,13 @@ def _long_tail(pilot: Solution, variance: Variance) -> list[str]:
     share, error = pilot.row_ratio / len(outcome.values), np.sqrt(variance.total[0, 0])
     centred = outcome.values - share @ outcome.values
     for end, sign, word in (0, -1, "lowest"), (-1, 1, "highest"):
+        if outcome.bounded[end]:
+            continue
         last = np.sort(np.partition(sign * centred, -6)[-6:])
         # What one more row, past the last, would add to the mean.
         missed = pilot.ratio[end] / len(centred) * (last[1:].mean() - last[0])
         long = last[-1] > LONG_TAIL * np.sqrt(share @ centred**2)
-        if long and missed > UNSEEN * error and not outcome.bounded[end]:
+        if long and missed > UNSEEN * error:
             return [
                 f"The target leans into a long tail of {outcome.name}, and much of its mean may "
                 f"lie past the source's {word} value, {outcome.support[end]:.4g}. The interval "
@@ -197,10 +199,11 @@ def _solver(pilot: Solution, solution: Solution, rough: bool) -> list[str]:
             "their intervals. See plot('rho'), and give the shape as rho= if you know it."
         )
     holds_none_out = solution.problem.source is solution.problem.in_sample
-    if holds_none_out and signal.optimism(pilot.problem) > OPTIMISM:
+    optimism = signal.optimism(pilot.problem) if holds_none_out else 0.0
+    if optimism > OPTIMISM:
         warnings.append(
             f"With literal=True the working model predicts each source row from its own outcome, "
-            f"which here makes {signal.optimism(pilot.problem):.0%} of its fit. That biases the "
+            f"which here makes {optimism:.0%} of its fit. That biases the "
             "estimate towards the guess. Drop literal=True, or use a smoother model."
         )
     if solution is not pilot:
