@@ -28,7 +28,8 @@ def draw(kind: str, ax: Any, solution: Solution, guess: Guess | None, check: Ass
         _balance(ax, check)
     else:
         _path(ax, solution)
-    ax.legend(frameon=False, fontsize="small")
+    # The path's vertical line may run behind the legend, so that one gets a backing.
+    ax.legend(frameon=kind == "path", edgecolor="none", framealpha=0.9, fontsize="small")
     return ax
 
 
