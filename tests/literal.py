@@ -7,7 +7,7 @@ quadrature nodes and weights, and c is pi / (1 - pi).
 import numpy as np
 from scipy.stats import norm
 
-# The paper names no tolerance. With its unit step, this one reproduces its table of means.
+# The paper names no tolerance. With its unit step, the mean needs a very long run.
 TOLERANCE = 1e-14
 
 
