@@ -1,6 +1,5 @@
 """The target population's regression coefficients, as an estimating equation."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.genmod import families as sm
-from statsmodels.genmod.generalized_linear_model import GLM
 
 from .._errors import LabelShiftError, count, one_of, shown
 from .._inputs import design, frames, outcome
@@ -17,6 +15,7 @@ from .._inputs.formula import parse
 from .._inputs.samples import Samples
 from .._inputs.terms import parse_terms
 from .._models.families import FAMILIES
+from .._models.irls import fit_glm
 from .._solvers.solution import Solution, Variance
 from .._types import Array
 from . import equations
@@ -126,13 +125,10 @@ def _family(family: Any, column: Any, y: Array) -> Any:
 
 
 def _glm(y: Array, x: Array, family: Any, weights: Array | None, text: str) -> Array:
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        try:
-            model = GLM(y, x, family, var_weights=None if weights is None else weights + 1e-12)
-            return np.asarray_chkfinite(model.fit().params)
-        except (ValueError, np.linalg.LinAlgError) as error:
-            raise _no_root(text) from error
+    try:
+        return fit_glm(y, x, family, None if weights is None else weights + 1e-12).params
+    except ValueError as error:
+        raise _no_root(text) from error
 
 
 def _no_root(text: str) -> LabelShiftError:
