@@ -229,3 +229,15 @@ def test_shift_test_sees_a_change_of_spread_alone():
     rng = np.random.default_rng(0)
     frames = (linear(rng.normal(0, spread, 1000), rng) for spread in (1, 0.5))
     assert labelshift(FORMULA, *frames).shift_test().pvalue < 1e-4
+
+
+@pytest.mark.parametrize(
+    "centre", [lambda f: f["x1"].mean(), lambda f: f["k"].max(), lambda f: f["k"].median()]
+)
+def test_a_start_of_zero_hides_no_summary_of_the_frame(fit, centre):
+    def score(frame, theta):
+        residual = frame["y"] - theta[0] - theta[1] * (frame["x1"] - centre(frame))
+        return np.column_stack([residual, residual * frame["x1"]])
+
+    with pytest.raises(LabelShiftError, match="depends on the other rows"):
+        fit.estimate(score, [0, 0])

@@ -9,6 +9,7 @@ is already covered by a(y). We take it out of k, so that U = y - theta gives the
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,7 +48,8 @@ def user_function(fn: Any, size: int) -> Bind:
 
         def rows(theta: Array) -> Array:
             try:
-                values = np.asarray(fn(frame.copy(deep=False), theta.copy()), dtype=float)
+                # fn may write into what it gets, or reuse what it returns.
+                values = np.array(fn(frame.copy(), theta.copy()), dtype=float)
             except Exception as error:
                 raise LabelShiftError(
                     f"fn failed on rows of the {role} with {type(error).__name__}: {error}. It "
@@ -80,6 +82,8 @@ def solve(
         labels = list(map(str, names))
         equation = Equation(rows, solution.weights, labels, np.zeros(size), np.zeros((size, size)))
         theta = equation.root(start)
+        beside = theta + equation.steps(theta)  # a zero in the start may have hidden a term
+        _require_row_by_row(bind, frame, rows(beside), beside)
 
         # k(x) costs a pass over both samples, so take it as linear in theta, solve, and repeat.
         for _ in range(MAX_ROUNDS):
@@ -206,9 +210,19 @@ def _finite(values: Array, role: str, theta: Array) -> Array:
 
 
 def _require_row_by_row(bind: Bind, frame: pd.DataFrame, whole: Array, theta: Array) -> None:
+    """Refuse a function whose values change when rows are taken out of their frame."""
+
+    def changes(positions: Array) -> bool:
+        part = bind(frame.iloc[positions], "source")(theta)
+        return not np.all(np.abs(part - whole[positions]) <= 1e-9 * np.abs(whole).max(axis=0))
+
     size = min(len(frame) // 3, 1000)
-    part = bind(frame.iloc[size : 2 * size], "source")(theta)
-    if not np.all(np.abs(part - whole[size : 2 * size]) <= 1e-9 * np.abs(whole).max(axis=0)):
+    changed = changes(np.arange(size, 2 * size))
+    # A third of the rows may share their median or range with the whole. An extreme row cannot.
+    for row in {*whole.argmin(axis=0)[[0, -1]], *whole.argmax(axis=0)[[0, -1]]}:
+        with suppress(LabelShiftError):  # it may need every level of a factor, for dummies
+            changed = changed or changes(np.full(8, row))
+    if changed:
         raise LabelShiftError(
             "The estimating function's value in one row depends on the other rows, as x - x.mean() "
             "does. Use a fixed number, or estimate such a summary as a further parameter."
