@@ -33,10 +33,34 @@ class ChiSquareTest:
         if not self.df:
             return "no degrees of freedom"
         p = f"p = {self.pvalue:.3f}" if self.pvalue >= 0.001 else "p < 0.001"
-        return f"chi2({self.df}) = {self.statistic:.1f}, {p}"
+        return f"{self._distribution} = {self.statistic:.1f}, {p}"
+
+    @property
+    def _distribution(self) -> str:
+        return f"chi2({self.df})"
 
     def __repr__(self) -> str:
         return f"H0: {self.hypothesis}\n{self.figures}"
+
+
+@dataclass(frozen=True, repr=False)
+class FTest(ChiSquareTest):
+    """A test whose `statistic` is an F, on `df` and `df_denom` degrees of freedom."""
+
+    df_denom: float
+
+    @property
+    def _distribution(self) -> str:
+        return f"F({self.df}, {round(self.df_denom, 1):g})"
+
+
+def referred(hypothesis: str, statistic: float, df: int, sample_df: float) -> ChiSquareTest:
+    """Refer a Wald statistic to chi-square, or for a finite `sample_df` to Hotelling's F."""
+    if np.isinf(sample_df):
+        return ChiSquareTest(hypothesis, statistic, df, float(special.chdtrc(df, statistic)))
+    df_denom = sample_df - df + 1
+    ratio = statistic * df_denom / (df * sample_df)
+    return FTest(hypothesis, ratio, df, float(special.fdtrc(df, df_denom, ratio)), df_denom)
 
 
 def chi_square(
@@ -52,8 +76,5 @@ def chi_square(
     statistic, df = float(standard @ standard), len(standard)
     if not df or sample_df <= df:
         return ChiSquareTest(hypothesis, 0.0, 0, np.nan)
-    if np.isinf(sample_df):
-        return ChiSquareTest(hypothesis, statistic, df, float(special.chdtrc(df, statistic)))
-    left = sample_df - df + 1
-    pvalue = special.fdtrc(df, left, statistic * left / (df * sample_df))
-    return ChiSquareTest(hypothesis, statistic, df, float(pvalue))
+    pvalue = referred(hypothesis, statistic, df, sample_df).pvalue
+    return ChiSquareTest(hypothesis, statistic, df, pvalue)

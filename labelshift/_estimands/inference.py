@@ -5,8 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from .._types import Array
+
+# Given a critical value, such as 1.96, returns the lower and the upper limits.
+Interval = Callable[[float], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -16,20 +20,29 @@ class Inference:
     values: Array
     covariance: Array
     source_values: Array | None = None  # the same estimand in the source, for contrast
-    interval: Callable[[float], tuple[Array, Array]] | None = None  # of z; None: value +- z se
+    interval: Interval | None = None  # None: value +- z se
     levels: tuple[Any, ...] = ()  # if set, values are positions among these categories
     tested: bool = False  # whether a test against zero means anything
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    df: float = np.inf  # the design's degrees of freedom
+    index_names: tuple[str, ...] = ()  # what the names, or the parts of tuple names, stand for
+    terms: tuple[tuple[str, tuple[int, ...]], ...] = ()  # a formula's terms, and their estimates
 
     @property
     def errors(self) -> Array:
         return standard_errors(self.covariance)
 
     def limits(self, z: float) -> tuple[Array, Array]:
+        """Return the intervals of the level whose normal quantile is z."""
+        critical = z if np.isinf(self.df) else -special.stdtrit(self.df, special.ndtr(-z))
+        return self.limits_at(critical)
+
+    def limits_at(self, critical: float) -> tuple[Array, Array]:
+        """Return the intervals for a critical value that already allows for `df`."""
         if self.interval:
-            return self.interval(z)
-        return self.values - z * self.errors, self.values + z * self.errors
+            return self.interval(critical)
+        return self.values - critical * self.errors, self.values + critical * self.errors
 
 
 def standard_errors(covariance: Array) -> Array:

@@ -120,7 +120,7 @@ def as_cells(frame: pd.DataFrame) -> list[list[str]]:
 def _number(value: Any, heading: str) -> str:
     if not isinstance(value, float) or math.isinf(value):
         return str(value)
-    if heading in ("z", "P>|z|", "pvalue", "before", "after"):
+    if heading in ("z", "P>|z|", "t", "P>|t|", "pvalue", "before", "after"):
         return f"{value:.3f}"
     if value and not 1e-3 <= abs(value) < 1e7:
         return f"{value:.3e}"

@@ -1,0 +1,143 @@
+"""Restrictions, estimated as contrasts or tested."""
+
+import numbers
+from dataclasses import replace
+
+import numpy as np
+
+from .._checks.chisquare import ChiSquareTest, referred
+from .._errors import LabelShiftError, shown, warn
+from .._estimands.inference import Inference, standard_errors
+from .._solvers.problem import whitening
+from .._types import Array
+from .combinations import Z95, cautious_covariance, combine, is_fixed
+from .inversion import statistics
+from .names import printed
+from .restrictions import Restrictions
+
+
+def contrast(inference: Inference, stated: Restrictions) -> Inference:
+    """Estimate the left side of each restriction."""
+    if inference.levels:
+        _require_steps(inference, stated)
+    found = _left_sides(inference, stated)
+    doubts = _open_ended(inference, stated.numerators[~stated.is_ratio, :-1])
+    doubts += [
+        f"The 95% interval of {stated.words[line]} is unbounded: the denominator may be zero, or "
+        "a part is open-ended. Report the interval and not the estimate, or take a difference."
+        for line in np.flatnonzero(stated.is_ratio & _is_open_ended(found))[:3]
+    ]
+    if inference.levels and not _steps_are_units(inference):
+        doubts.append(
+            "A difference of quantiles of categories counts the steps between them, and ignores "
+            "the categories' values. To use those, fit the outcome as a number."
+        )
+    warn(doubts)
+    return replace(found, warnings=(*inference.warnings, *doubts))
+
+
+def wald_test(inference: Inference, stated: Restrictions) -> ChiSquareTest:
+    """Test the restrictions jointly. If they amount to one, its interval decides."""
+    hypothesis = str(stated)
+    if inference.levels:
+        stated = _in_positions(inference, stated)
+    lines = stated.numerators - stated.values[:, None] * stated.denominators
+    if len(lines) > 1:
+        standard = _standardised(inference, lines, stated)
+        if len(standard) > max(inference.df, 1):
+            raise LabelShiftError(
+                f"{len(standard)} restrictions cannot be tested jointly on the design's "
+                f"{inference.df:g} degrees of freedom. Test fewer at a time."
+            )
+        if len(standard) > 1:
+            warn(_open_ended(inference, lines[:, :-1], least=1))
+            return referred(hypothesis, float(standard @ standard), len(standard), inference.df)
+    z = separate_tests(inference, _left_sides(inference, stated[:1]), stated[:1])[0]
+    warn(_open_ended(inference, lines[:1, :-1]))
+    return referred(hypothesis, float(z**2), 1, inference.df)
+
+
+def separate_tests(inference: Inference, left_sides: Inference, stated: Restrictions) -> Array:
+    """Return the signed statistic of each restriction on its own."""
+    weights = stated.numerators[:, :-1]
+    alone = ((weights != 0).sum(axis=1) == 1) & (inference.interval is not None)
+    lower, upper = left_sides.limits_at(Z95)
+    with np.errstate(invalid="ignore"):
+        fixed = is_fixed(inference, weights, ((upper - lower) / (2 * Z95)) ** 2)
+    fixed &= ~alone & ~stated.is_ratio  # those have intervals of their own
+    if fixed.any():
+        raise _untestable(stated.words[fixed.argmax()])
+    return statistics(left_sides, stated.values)
+
+
+def _left_sides(inference: Inference, stated: Restrictions) -> Inference:
+    if stated.is_ratio.any():
+        raise LabelShiftError("A ratio is not linear. Multiply through by its denominator.")
+    return combine(inference, stated.numerators, stated.words)
+
+
+def _standardised(inference: Inference, lines: Array, stated: Restrictions) -> Array:
+    """Return independent standard normals: one for each restriction that the rest do not imply."""
+    weights, used = lines[:, :-1], lines[:, :-1].any(axis=0)
+    covariance = cautious_covariance(inference, weights)
+    unusable = is_fixed(inference, weights, np.diag(covariance)) | np.isnan(np.diag(covariance))
+    if unusable.any():
+        raise _untestable(stated.words[unusable.argmax()])
+    errors = standard_errors(covariance)
+    z = (weights[:, used] @ inference.values[used] + lines[:, -1]) / errors
+    correlation = covariance / np.outer(errors, errors)
+    whiten = whitening(correlation)
+    if not np.allclose(correlation @ (whiten @ (z @ whiten)), z, atol=1e-4):
+        raise _untestable(stated.words[-1])
+    return np.asarray(z @ whiten)
+
+
+def _untestable(words: str) -> LabelShiftError:
+    return LabelShiftError(
+        f"{words} cannot be tested: it has no variance, or contradicts another restriction. "
+        "Shares sum to one, and a quantile's interval may be a single point."
+    )
+
+
+def _is_open_ended(inference: Inference) -> Array:
+    return np.asarray(~np.isfinite(inference.limits(Z95)).all(axis=0))
+
+
+def _open_ended(inference: Inference, weights: Array, least: int = 2) -> list[str]:
+    """Warn of open-ended estimates, in the lines that combine at least this many."""
+    used = weights[(weights != 0).sum(axis=1) >= least].any(axis=0)
+    return [
+        f"The interval of {printed(inference.names[j])} is open-ended, so this combination's "
+        "standard error is too small."
+        for j in np.flatnonzero(used & _is_open_ended(inference))[:3]
+    ]
+
+
+def _in_positions(inference: Inference, stated: Restrictions) -> Restrictions:
+    """Quantiles of categories are held as positions, so turn "quantile = category" into one."""
+    values = stated.values.copy()
+    for line, weights in enumerate(stated.numerators):
+        category = values[line] / weights.sum() if np.count_nonzero(weights) == 1 else None
+        if category is not None and category in inference.levels and not stated.is_ratio[line]:
+            values[line] = inference.levels.index(category) * weights.sum()
+        else:
+            _require_steps(inference, stated[line : line + 1])
+    return replace(stated, values=values)
+
+
+def _require_steps(inference: Inference, stated: Restrictions) -> None:
+    """Refuse all but differences of quantiles of categories, which count steps."""
+    senseless = stated.is_ratio | ~np.isclose(stated.numerators.sum(axis=1), 0)
+    senseless |= (stated.values != 0) & (not _steps_are_units(inference))
+    if senseless.any():
+        raise LabelShiftError(
+            f"{stated.words[senseless.argmax()]} treats quantiles as numbers, but they are "
+            f"categories, from {shown(inference.levels[0])} to {shown(inference.levels[-1])}. "
+            "Read confint(), test cdf() at a category, or fit the outcome as a number."
+        )
+
+
+def _steps_are_units(inference: Inference) -> bool:
+    """Say whether a number of steps cannot be mistaken for another difference of values."""
+    numeric = all(isinstance(level, numbers.Real) for level in inference.levels)
+    return not numeric or bool(np.all(np.diff(np.array(inference.levels, dtype=float)) == 1))
