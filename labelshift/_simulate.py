@@ -1,17 +1,21 @@
 """Monte Carlo studies: a data generator and estimators in, the paper's kind of table out."""
 
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ._errors import LabelShiftError, between, optional, shown, silenced, warn, whole
+from ._errors import LabelShiftError, optional, shown, silenced, warn, whole
 from ._progress import watched
 from ._report import plots
 from ._results.estimates import Estimates
+from ._results.levels import normal_quantile
+from ._results.names import printed
+from ._threads import single_threaded
 
 _COLUMNS = ["term", "estimate", "std_error", "conf_low", "conf_high"]
 
@@ -76,7 +80,7 @@ class Simulation:
         term = terms[0] if term is None else term
         if term not in terms:
             raise LabelShiftError(f"term must be one of {terms}, not {shown(term)}.")
-        rows, ax = self.results[self.results["term"] == term], plots.axes(ax)
+        rows, ax = self.results[[name == term for name in self.results["term"]]], plots.axes(ax)
         fixed = rows["truth"].nunique() == 1
         values = rows["estimate"] - (0 if fixed else rows["truth"])
         boxes = {plots.plain(k): v for k, v in values.groupby(rows["estimator"], sort=False)}
@@ -125,6 +129,8 @@ def simulate(
     replicates : int
     truth : mapping from term to number, optional
         Terms are the names in ``params``: ``"mean"``, a class, or a quantile such as 0.5.
+        Where one estimator returns a name twice, each gets its estimand in front, as in
+        ``"Quantiles: 0.5"`` and ``"CDF: 0.5"``.
     level : float
         Of the intervals.
     seed : int
@@ -153,15 +159,12 @@ def simulate(
     >>> study.table().loc["mean", "bias"].abs().round().to_dict()
     {'flexible': 0.0, 'source mean': 1.0}
     """
-    joblib, tqdm = optional("joblib", "simulate"), optional("tqdm", "simulate")
+    tqdm = optional("tqdm", "simulate")
     if not (callable(generate) and isinstance(estimators, Mapping) and estimators):
         raise LabelShiftError("simulate takes a function generate(rng), and a dict of estimators.")
-    between("level", level, 0, 1)
+    normal_quantile(level)  # checks it once, since replicates are silent
     seeds = np.random.SeedSequence(whole("seed", seed, 0)).spawn(whole("replicates", replicates, 1))
-    runs = joblib.Parallel(n_jobs, return_as="generator")(
-        joblib.delayed(_replicate)(generate, estimators, truth, level, number, stream)
-        for number, stream in enumerate(seeds)
-    )
+    runs = _in_parallel(partial(_replicate, generate, estimators, truth, level), seeds, n_jobs)
     runs = tqdm.tqdm(runs, total=replicates, disable=not (progress and watched()), leave=False)
     rows = [row for run in runs for row in run]
     failed = [row for row in rows if "message" in row]
@@ -174,7 +177,24 @@ def simulate(
             raise LabelShiftError(message)
         warn([message])
     results = pd.DataFrame([row for row in rows if "message" not in row])
+    shared = results["term"][results.pop("shares_truth")].unique().tolist()
+    if len(shared) > 1:
+        warn(
+            [
+                f"The terms {', '.join(map(shown, shared[:6]))} were compared with the truth of "
+                "their bare name. If they differ, give each its own truth under these names."
+            ]
+        )
     return Simulation(results, pd.DataFrame(failed, columns=["replicate", "estimator", "message"]))
+
+
+def _in_parallel(task: Callable[..., Any], seeds: list[Any], n_jobs: int | None) -> Iterable[Any]:
+    joblib = optional("joblib", "simulate")
+    try:
+        parallel = joblib.Parallel(n_jobs, return_as="generator")
+    except ValueError:  # multiprocessing can neither yield results nor pickle a lambda
+        parallel, task = joblib.Parallel(n_jobs), joblib.wrap_non_picklable_objects(task)
+    return parallel(joblib.delayed(task)(number, seed) for number, seed in enumerate(seeds))
 
 
 def _replicate(
@@ -182,7 +202,7 @@ def _replicate(
 ) -> list[dict[str, Any]]:
     token = silenced.set(True)
     try:
-        with _thread_pools().limit(limits=1):  # sums then round alike for any number of workers
+        with single_threaded:  # sums then round alike for any number of workers
             drawn = generate(np.random.default_rng(seed))
             if not isinstance(drawn, tuple) or len(drawn) not in (2, 3):
                 raise LabelShiftError("generate must return (source, target), or with the truth.")
@@ -195,23 +215,21 @@ def _replicate(
                 except LabelShiftError as error:
                     rows.append({**place, "message": str(error)})
                 else:
-                    rows += [{**place, **row, **_truth(truth, row)} for row in _tidy(result, level)]
+                    rows += [place | row for row in _with_truth(_tidy(result, level), truth)]
             return rows
     finally:
         silenced.reset(token)
-
-
-@cache
-def _thread_pools() -> Any:
-    return optional("threadpoolctl", "simulate").ThreadpoolController()
 
 
 def _tidy(result: Any, level: float) -> list[dict[str, Any]]:
     if isinstance(result, (list, tuple)):
         return [row for part in result for row in _tidy(part, level)]
     if isinstance(result, Estimates):
-        rows = _tidy(result.tidy(level), level)
-        return [{**row, "warned": bool(result.warnings)} for row in rows]
+        limits = result.confint(level)
+        columns = [result.params.index, result.params, result.bse, limits["lower"], limits["upper"]]
+        rows = _tidy(pd.DataFrame(dict(zip(_COLUMNS, map(list, columns), strict=True))), level)
+        facts = {"warned": bool(result.warnings), "estimand": result._inference.title}
+        return [row | facts for row in rows]
     if isinstance(result, (Mapping, pd.Series)):
         result = pd.DataFrame(dict(result).items(), columns=_COLUMNS[:2])
     if not isinstance(result, pd.DataFrame) or not set(_COLUMNS[:2]) <= set(result.columns):
@@ -220,14 +238,32 @@ def _tidy(result: Any, level: float) -> list[dict[str, Any]]:
             "tidy(), a dict such as {'mean': 0.3}, or a list of these."
         )
     numbers = dict.fromkeys(_COLUMNS[1:], float)
-    records: Any = result.reindex(columns=_COLUMNS).astype(numbers).to_dict("records")
-    return [{**row, "warned": False} for row in records]
-
-
-def _truth(truth: Any, row: dict[str, Any]) -> dict[str, float]:
-    if not isinstance(truth, (Mapping, pd.Series)) or row["term"] not in truth:
+    try:
+        records: Any = result.reindex(columns=_COLUMNS).astype(numbers).to_dict("records")
+    except (ValueError, TypeError) as error:
         raise LabelShiftError(
-            f"The truth has no value for {shown(row['term'])}. Pass truth={{{shown(row['term'])}: "
-            "...}, or return it third from generate."
-        )
-    return {"truth": float(truth[row["term"]])}
+            f"An estimator returned estimates that are not numbers ({error}). For ordered "
+            "categories, study cdf() in place of quantile()."
+        ) from error
+    return [{**row, "warned": False, "estimand": "Estimate"} for row in records]
+
+
+def _with_truth(rows: list[dict[str, Any]], truth: Any) -> list[dict[str, Any]]:
+    """Add the truth to one estimator's rows, and tell apart those that share a name."""
+    truth = dict(truth) if isinstance(truth, (Mapping, pd.Series)) else {}
+    uses = Counter(row["term"] for row in rows)
+    seen: Counter[str] = Counter()
+    for row in rows:
+        bare = row["term"]
+        full = f"{row.pop('estimand')}: {printed(bare)}"
+        seen[full] += 1
+        full += f" ({seen[full]})" if seen[full] > 1 else ""
+        row["term"] = full if uses[bare] > 1 else bare
+        if full not in truth and bare not in truth:
+            raise LabelShiftError(
+                f"The truth has no value for {shown(row['term'])}. Pass "
+                f"truth={{{shown(row['term'])}: ...}}, or return it third from generate."
+            )
+        row["truth"] = float(truth[full if full in truth else bare])
+        row["shares_truth"] = uses[bare] > 1 and full not in truth
+    return rows

@@ -5,6 +5,7 @@ With 200 replicates a true coverage of 0.95 falls below 0.89 once in 5,000 runs.
 
 from functools import partial
 
+import joblib
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -106,3 +107,27 @@ def test_the_tests_hold_their_size():
         return *frames, dict.fromkeys(["check", "shift", "labelled"], 0)
 
     assert simulate(unshifted, {"tests": rejections}).table()["bias"].between(0.005, 0.11).all()
+
+
+def test_estimands_that_share_a_name_keep_their_own_rows():
+    def both(source, target):
+        fit = labelshift(FORMULA, source, target)
+        return [fit, fit.quantile(0.5), fit.cdf(0.5)]
+
+    truth = {"mean": 1, "Quantiles: 0.5": 1, "CDF: 0.5": 0.3085}
+    table = simulate(PAPER, {"both": both}, 3, truth=truth).table().droplevel("estimator")
+    assert table["replicates"].to_dict() == dict.fromkeys(truth, 3)
+    assert table["bias"].abs().max() < 0.3
+    with pytest.warns(LabelShiftWarning, match="'CDF: 0.5' were compared with the truth of"):
+        assert len(simulate(PAPER, {"both": both}, 2, truth={"mean": 1, 0.5: 1}).table()) == 3
+
+
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
+def test_other_backends_give_the_same_numbers(backend):
+    def study(n_jobs):
+        estimators = {"draw": lambda source, target: {("north", "a"): source}}
+        truth = {("north", "a"): 0.5}
+        return simulate(lambda rng: (rng.random(), None), estimators, 6, truth=truth, n_jobs=n_jobs)
+
+    with joblib.parallel_config(backend):
+        pd.testing.assert_frame_equal(study(2).table(), study(1).table())
