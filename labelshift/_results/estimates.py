@@ -129,6 +129,9 @@ class Estimates:
         """Estimate linear combinations, such as ``"`0.75` - `0.25`"`` for an IQR.
 
         It takes the same forms as `wald_test`, without the ``=``; here a dict gives weights.
+
+        A ratio, such as ``"a / b"`` or ``"a / (1 - a)"``, gets Fieller's interval. That is
+        unbounded, with a warning, if the denominator may be zero.
         """
         spec = [combination] if isinstance(combination, Mapping) else combination
         stated = restrictions.parse(spec, self._inference)

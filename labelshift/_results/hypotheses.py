@@ -13,6 +13,7 @@ from .._types import Array
 from .combinations import Z95, cautious_covariance, combine, is_fixed
 from .inversion import statistics
 from .names import printed
+from .ratios import divide
 from .restrictions import Restrictions
 
 
@@ -72,7 +73,7 @@ def separate_tests(inference: Inference, left_sides: Inference, stated: Restrict
 
 def _left_sides(inference: Inference, stated: Restrictions) -> Inference:
     if stated.is_ratio.any():
-        raise LabelShiftError("A ratio is not linear. Multiply through by its denominator.")
+        return divide(inference, stated.numerators, stated.denominators, stated.words)
     return combine(inference, stated.numerators, stated.words)
 
 
