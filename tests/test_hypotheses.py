@@ -251,3 +251,25 @@ def test_a_level_mistaken_for_alpha_warns(three):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         three.confint(0.5)
+
+
+@pytest.mark.parametrize(
+    ("right", "spellings", "prefix"),
+    [
+        ("g + x1", ["g", "C(g)", "g = 0", "`g`", {"g": 0}], "g["),
+        ("x1 + C(k)", ["k", "C(k)", "C( k )"], "C(k)["),
+        ("C(g, Treatment('West')) + x1", ["g", "C(g, Treatment('West'))"], "C(g"),
+        ("x1 * g", ["x1:g", "g:x1", "C(g):x1"], "x1:g["),
+        ("bs(x3, df=4) + x1", ["bs(x3, df=4)", "bs(x3,df = 4)"], "bs("),
+    ],
+)
+def test_a_term_is_tested_by_its_name(fit, right, spellings, prefix):
+    line = fit.regress(f"y ~ {right}")
+    matrix = np.eye(len(line.params))[line.params.index.str.startswith(prefix)]
+    for spelling in spellings:
+        test = line.wald_test(spelling)
+        assert test.statistic == pytest.approx(wald(line, matrix, 0))
+        assert test.df == len(matrix) > 1
+    assert line.wald_test([spellings[0], "x1"]).df == len(matrix) + 1
+    with pytest.raises(LabelShiftError, match="name its columns"):
+        line.wald_test(f"{spellings[0]} = 1")

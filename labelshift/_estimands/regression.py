@@ -1,7 +1,9 @@
 """The target population's regression coefficients, as an estimating equation."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import permutations, product
 from typing import Any
 
 import numpy as np
@@ -83,8 +85,29 @@ def regress(
         values=back @ inference.values,
         covariance=variance.total,
         source_values=back @ in_source,
+        terms=_terms(encoding),
     )
     return inference, variance, added
+
+
+def _terms(encoding: design.Design) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    """Return each term's columns, under its own name and under those that mean the same."""
+
+    def spellings(code: str) -> list[str]:
+        declared = re.fullmatch(r"(?:C|factor)\((\w+)(?:,.*)?\)", code)
+        column = declared[1] if declared else code
+        if declared or (column in encoding.columns and encoding.columns[column].levels):
+            return [code, column, f"C({column})", f"factor({column})"]
+        return [code]
+
+    own, others = {}, {}
+    for term, columns in encoding.spec.term_indices.items():
+        codes = [factor.expr for factor in term.factors]
+        if columns and codes != ["1"]:
+            own[":".join(codes)] = tuple(columns)
+            for order in permutations(codes) if len(codes) <= 3 else []:
+                others |= {":".join(s): tuple(columns) for s in product(*map(spellings, order))}
+    return tuple((encoding.formula.restore(name), found) for name, found in (others | own).items())
 
 
 def _require_complete(frame: pd.DataFrame, names: list[Any], role: str) -> int:

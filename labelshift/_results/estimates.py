@@ -116,7 +116,8 @@ class Estimates:
         Parameters
         ----------
         hypothesis : str, list of str, dict, weights, or (weights, values)
-            Such as ``"a = b = c, 2 * d = 1"``. Put names that are numbers in backticks. A
+            Such as ``"a = b = c, 2 * d = 1"``. Put names that are numbers in backticks. The
+            name of a regression's term, such as ``"g"``, tests all its columns. A
             dict gives values: ``{"a": 0.2}`` is ``"a = 0.2"``. Weights are a matrix, or a
             Series or DataFrame labelled by estimate; without values they are tested
             against zero.
