@@ -15,6 +15,7 @@ from .._types import Array
 from . import hypotheses, inversion, restrictions
 from .levels import level_of_alpha, normal_quantile
 from .names import as_index, printed
+from .ttest import TTest
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Context:
     facts: list[tuple[str, str]]
     checks: list[str]
     warnings: tuple[str, ...]
+    nobs: int = 0  # the rows used, of the source and the target together
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,6 +59,21 @@ class Estimates:
         return pd.Series(self._inference.errors, self._index, name="std_error")
 
     @property
+    def tvalues(self) -> pd.Series:
+        """The statistics against zero: `params` / `bse`, where the interval is symmetric."""
+        return pd.Series(self._against_zero()[0], self._index, name="statistic")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Their two-sided p-values: below alpha just when the interval leaves out zero."""
+        return pd.Series(self._against_zero()[1], self._index, name="p_value")
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used, of the source and the target together."""
+        return self._context.nobs
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """Every reason found to doubt these estimates, the fit's included."""
         return self._context.warnings + self._inference.warnings
@@ -78,16 +95,33 @@ class Estimates:
         """Return `confint` at the level 1 - alpha, as statsmodels spells it."""
         return self.confint(level_of_alpha(alpha))
 
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Return one row per estimate, with broom's columns. The test is against zero."""
+    def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Return one row per estimate, with broom's columns. The test is against zero.
+
+        As in broom, `exponentiate` turns the estimates and their limits into odds or rate
+        ratios, and leaves the standard errors and the tests on the scale of the logarithm.
+        """
+        if exponentiate and self._inference.levels:
+            raise LabelShiftError("These quantiles are categories. Leave out exponentiate=True.")
         limits, (z, p) = self.confint(level), self._against_zero()
         columns = {"estimate": self.params, "std_error": self.bse, "statistic": z, "p_value": p}
         table = pd.DataFrame({**columns, "conf_low": limits["lower"], "conf_high": limits["upper"]})
+        if exponentiate:
+            scaled = ["estimate", "conf_low", "conf_high"]
+            with np.errstate(over="ignore"):
+                table[scaled] = np.exp(table[scaled])
         table.insert(0, "term", self._index.to_flat_index())
         return table.reset_index(drop=True)
 
-    def summary(self, level: float = 0.95) -> Summary:
-        """Return the report. It prints, shows as HTML in a notebook, and has ``as_latex()``."""
+    def summary(self, level: float = 0.95, *, alpha: float | None = None) -> Summary:
+        """Return the report. It prints, shows as HTML in a notebook, and has ``as_latex()``.
+
+        Give the intervals' `level`, or as in statsmodels `alpha`, which is one less that.
+        """
+        if alpha is not None:
+            if level != 0.95:
+                raise LabelShiftError(f"Give level={level} or alpha={alpha}, and not both.")
+            level = level_of_alpha(alpha)
         inference, limits = self._inference, self.confint(level)
         table = pd.DataFrame({"estimate": self.params, "std err": self.bse})
         if inference.tested:
@@ -125,6 +159,18 @@ class Estimates:
         return hypotheses.wald_test(
             self._inference, restrictions.parse(hypothesis, self._inference)
         )
+
+    def t_test(self, r_matrix: Any) -> TTest:
+        """Test each restriction on its own, as statsmodels does. It reads what `wald_test` does.
+
+        The result has ``effect``, ``sd``, ``tvalue``, ``pvalue``, ``conf_int()``,
+        ``summary()`` and ``summary_frame()``.
+        """
+        stated = restrictions.parse(r_matrix, self._inference)
+        left_sides = hypotheses.contrast(self._inference, stated)
+        statistics = hypotheses.separate_tests(self._inference, left_sides, stated)
+        doubts = self._context.warnings + left_sides.warnings
+        return TTest(left_sides, stated.equations, statistics, doubts)
 
     def contrast(self, combination: Any) -> "Estimates":
         """Estimate linear combinations, such as ``"`0.75` - `0.25`"`` for an IQR.

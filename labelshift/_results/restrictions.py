@@ -37,8 +37,12 @@ class Restrictions:
     def __getitem__(self, part: slice) -> "Restrictions":
         return Restrictions(*(field[part] for field in vars(self).values()))
 
+    @property
+    def equations(self) -> list[str]:
+        return [f"{w} = {v + 0:g}" for w, v in zip(self.words, self.values, strict=True)]
+
     def __str__(self) -> str:
-        lines = [f"{w} = {v + 0:g}" for w, v in zip(self.words, self.values, strict=True)]
+        lines = self.equations
         return ", ".join(lines[:20]) + (f" and {len(lines) - 20:,} more" * (len(lines) > 20))
 
 

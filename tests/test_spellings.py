@@ -1,0 +1,62 @@
+"""The names that users of statsmodels and broom expect, against statsmodels itself."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from helpers import FORMULA
+from test_hypotheses import counted, made
+
+from labelshift import Estimates, LabelShiftError
+
+
+@pytest.fixture(params=[True, False], ids=["t", "z"])
+def pair(request, frames):
+    """A fit of statsmodels, and `Estimates` of the same numbers."""
+    theirs = smf.ols(FORMULA, frames[0][:15]).fit(use_t=request.param)
+    df = theirs.df_resid if request.param else np.inf
+    return made(list(theirs.params.index), theirs.params, theirs.cov_params(), df=df), theirs
+
+
+def test_statistics_against_zero(pair):
+    ours, theirs = pair
+    pd.testing.assert_series_equal(ours.tvalues, theirs.tvalues, check_names=False)
+    pd.testing.assert_series_equal(ours.pvalues, theirs.pvalues, check_names=False)
+
+
+@pytest.mark.parametrize("spec", ["x1 = -0.2", "x1 = x2, 2 * x3 = 1", np.eye(4), [0, 1, -1, 0]])
+def test_t_test(pair, spec):
+    ours, theirs = (results.t_test(spec) for results in pair)
+    for name in "effect", "sd", "tvalue", "statistic", "pvalue":
+        np.testing.assert_allclose(np.ravel(getattr(ours, name)), np.ravel(getattr(theirs, name)))
+    assert ours.pvalue.shape == theirs.pvalue.shape
+    np.testing.assert_allclose(ours.conf_int(alpha=0.1), theirs.conf_int(alpha=0.1))
+    expected = theirs.summary_frame().reset_index(drop=True)
+    pd.testing.assert_frame_equal(ours.summary_frame().reset_index(drop=True), expected)
+    assert f"{ours.effect[0]:.4f}" in repr(ours)
+
+
+def test_t_test_of_a_share_is_the_score_test():
+    test = counted((0, 100)).t_test("a = 0.02, b = 0.98")
+    np.testing.assert_allclose(test.tvalue, np.array([-0.02, 0.02]) / np.sqrt(0.02 * 0.98 / 100))
+
+
+def test_exponentiate_leaves_errors_and_tests_alone(pair):
+    ours, theirs = pair
+    table = ours.tidy(exponentiate=True)
+    np.testing.assert_allclose(table["estimate"], np.exp(theirs.params))
+    np.testing.assert_allclose(table[["conf_low", "conf_high"]], np.exp(theirs.conf_int()))
+    np.testing.assert_allclose(table[["std_error", "p_value"]].T, [theirs.bse, theirs.pvalues])
+
+
+def test_summary_takes_alpha(fit):
+    assert str(fit.summary(alpha=0.1)) == str(fit.summary(0.9)) != str(fit.summary())
+    with pytest.raises(LabelShiftError, match="not both"):
+        fit.summary(0.9, alpha=0.01)
+
+
+def test_derived_estimates_keep_nobs(fit):
+    estimates = Estimates(fit._inference, replace(fit._context, nobs=7))
+    assert estimates.nobs == estimates.contrast("2 * mean").nobs == 7
