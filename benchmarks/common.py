@@ -45,3 +45,9 @@ def show(title: str, rows: list[dict[str, Any]]) -> None:
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
     table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
     print(f"### {title}\n\n{table}\n", flush=True)
+
+
+def silent_misses(rows: pd.DataFrame) -> float:
+    """Return the share of intervals that miss with no warning, for the worst term."""
+    missed = (rows["truth"] < rows["conf_low"]) | (rows["truth"] > rows["conf_high"])
+    return float((missed & ~rows["warned"]).groupby(rows["term"], sort=False).mean().max())

@@ -6,6 +6,7 @@ from ._checks.chisquare import ChiSquareTest
 from ._errors import LabelShiftError, LabelShiftWarning
 from ._labelled import check_labelled
 from ._models.kernel import Kernel
+from ._models.learner import RawColumns
 from ._ratio import DensityRatio, Tilt
 from ._report.summary import Summary
 from ._results.check import Check
@@ -14,7 +15,7 @@ from ._results.fit import Fit
 from ._simulate import Simulation, simulate
 from ._solvers.landweber import Landweber
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Check",
@@ -26,6 +27,7 @@ __all__ = [
     "LabelShiftError",
     "LabelShiftWarning",
     "Landweber",
+    "RawColumns",
     "Simulation",
     "Summary",
     "Tilt",

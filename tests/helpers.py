@@ -17,3 +17,25 @@ def assert_near(estimates, truth):
 def linear(y, rng, slopes=(-0.5, 0.5, 1)):
     x = np.outer(y, slopes) + rng.normal(size=(len(y), len(slopes)))
     return pd.DataFrame({"y": y, **{f"x{j + 1}": column for j, column in enumerate(x.T)}})
+
+
+def binary_test(cases, controls, target):
+    """A validation study and a survey of one binary test; each argument is (positive, all)."""
+    counts = [cases[0], cases[1] - cases[0], controls[0], controls[1] - controls[0]]
+    source = pd.DataFrame({"ill": np.repeat([1, 1, 0, 0], counts)})
+    source["positive"] = np.repeat([1, 0, 1, 0], counts)
+    return source, pd.DataFrame({"positive": np.repeat([1, 0], [target[0], target[1] - target[0]])})
+
+
+def two_classes(rng, n, share, slopes):
+    return linear(rng.random(n) < share, rng, slopes)
+
+
+def silent_misses(draw, estimate, truth, replicates):
+    """Count the intervals that miss the truth and carry no warning."""
+    rng, missed = np.random.default_rng(0), 0
+    for _ in range(replicates):
+        found = estimate(*draw(rng))
+        lower, upper = found.confint().iloc[-1]
+        missed += not (lower <= truth <= upper or found.warnings)
+    return missed

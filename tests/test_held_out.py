@@ -11,28 +11,43 @@ X = rng.normal(size=(150, 4))
 ROWS = range(10)
 
 
+def turned(change, index, weights=1.0):
+    """Return the part of a change in the index that neither moves nor stretches it."""
+    return sm.WLS(change, sm.add_constant(index), weights).fit().resid
+
+
 def test_least_squares_is_exact():
     y = X[:, 0] + np.random.default_rng(1).normal(size=150)
     model = glm.fit_family("gaussian", None, Outcome.of("y", y), X, rng, [])
     design = sm.add_constant(X)
-    refits = [
-        sm.OLS(np.delete(y, i), np.delete(design, i, 0)).fit().params @ design[i] for i in ROWS
-    ]
-    np.testing.assert_allclose(model.held_out[ROWS], refits)
+    for i in ROWS:
+        refit = design @ sm.OLS(np.delete(y, i), np.delete(design, i, 0)).fit().params
+        expected = model.fitted[i] + turned(refit - model.fitted, model.fitted)[i]
+        np.testing.assert_allclose(model.held_out[i], expected)
 
 
-def test_multinomial_is_close_and_matches_statsmodels():
+def test_one_slope_has_no_direction_to_turn():
+    model = multinomial.fit(Outcome.of("y", 1.0 * (X[:, 1] > 0)), X[:, :1], rng)
+    np.testing.assert_allclose(model.held_out, model.fitted, atol=1e-12)
+
+
+def test_multinomial_matches_statsmodels():
     y = np.argmax(X[:, :3] + np.random.default_rng(1).gumbel(size=(150, 3)), axis=1)
-    model = multinomial.fit(Outcome.of("y", y.astype(float)), X, rng)
-    design = sm.add_constant(X)
+    model, design = multinomial.fit(Outcome.of("y", y.astype(float)), X, rng), sm.add_constant(X)
+    expected = design @ sm.MNLogit(y, design).fit(disp=0).params
+    np.testing.assert_allclose(model.fitted, expected, atol=0.05)  # the ridge is light
+
+
+def test_a_logistic_step_is_close_to_a_refit():
+    y = 1.0 * (X[:, 0] + np.random.default_rng(1).logistic(size=150) > 0)
+    model, design = multinomial.fit(Outcome.of("y", y), X, rng), sm.add_constant(X)
 
     def log_odds(without):
-        return (
-            design
-            @ sm.MNLogit(np.delete(y, without), np.delete(design, without, 0)).fit(disp=0).params
-        )
+        fit = sm.Logit(np.delete(y, without), np.delete(design, without, 0)).fit(disp=0)
+        return design @ fit.params
 
     whole = log_odds([])
-    np.testing.assert_allclose(model.fitted, whole, atol=0.05)  # the ridge is light
-    pulls = np.array([whole[i] - log_odds(i)[i] for i in ROWS])
-    np.testing.assert_allclose((model.fitted - model.held_out)[ROWS], pulls, rtol=0.1, atol=0.005)
+    information = 1 / (2 + 2 * np.cosh(whole))
+    pulls = [turned(whole - log_odds(i), whole, information)[i] for i in ROWS]
+    found = (model.fitted - model.held_out)[ROWS, 0]
+    np.testing.assert_allclose(found, pulls, rtol=0.1, atol=0.005)

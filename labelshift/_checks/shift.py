@@ -16,10 +16,12 @@ def test_shift(problem: Problem) -> ChiSquareTest:
     counts = by_line(problem.source, np.ones(n1))
     source_mean, source = moments(gram(features.of_table(problem.source.table), counts))
     target_mean, target = problem.target_moments(features)
-    pooled = (n1 * source + n0 * target) / (n1 + n0 - 2)
+    # A learner's target rows average its folds, and vary less than source rows, which do not.
+    both = (n1 * source + n0 * target) / (n1 + n0 - 2)
+    alike = problem.model.parametric
     return chi_square(
         f"{problem.outcome.name} has the same distribution in both samples",
         target_mean - source_mean,
-        pooled * (1 / n1 + 1 / n0),
-        n1 + n0 - 2,
+        (both if alike else source) / n1 + both / n0,
+        n1 + n0 - 2 if alike else n1 - 1,
     )

@@ -13,6 +13,7 @@ from .._types import Array
 from . import signal
 from .assumption import Assumption, test_assumption
 from .chisquare import ChiSquareTest
+from .copies import copies
 
 ALARM = 0.01  # the p-value under which the test of label shift warns
 WEAK_R_SQUARED = 0.15
@@ -25,13 +26,15 @@ OUTSIDE = 0.1
 FAR = 0.01
 SMALL_EFFECTIVE_SIZE = 25
 SMOOTHNESS = (
-    "These intervals assume that rho is smooth. Near a step in it, such as a cut-off for entering "
-    "the target, they are too narrow, and the data seldom show one. Give a known step as rho=."
+    "These intervals allow for a step in rho at each value, as far as the data hint at one. If "
+    "you know of a step, such as a cut-off for entering the target, give the known step as rho=."
 )
 LIMITS = (
     "The test has no power against a change in X that looks like a change in Y.",
     "A large sample rejects small departures, and a small one has large gaps by chance. Read "
     "the gap 'after' weighting, in standard deviations, together with its p-value.",
+    "Choose the covariates before you look. Leaving some out until the test passes voids it, and "
+    "keeps the changes that it cannot see.",
     "The gaps compare means and z compares ranks, so their signs can differ for a skewed column.",
 )
 
@@ -55,6 +58,7 @@ def examine(samples: Samples, pilot: Solution, solution: Solution, variance: Var
         "prior_share": prior_share(variance),
     }
     line, warnings = label_shift(assumption)
+    warnings = copies(samples, pilot.row_ratio) + warnings
     lines = [
         f"Label shift: {line}",
         f"Signal: the covariates give a held-out R-squared of {strength.r_squared:.2f}.",
@@ -109,7 +113,7 @@ def label_shift(assumption: Assumption) -> tuple[str, list[str]]:
     return line, [
         f"The data contradict label shift ({test.figures}): after weighting, the target still "
         f"differs from the source in {listed}. The estimates may be far outside their "
-        "intervals. See check(), and leave out covariates that differ for reasons of their own."
+        "intervals. See check(). Choosing covariates until the test passes voids the test."
     ]
 
 

@@ -1,6 +1,6 @@
 """The target's mean, class shares, CDF and quantiles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,26 @@ from .._types import Array
 from .inference import Inference, ShareInterval, standard_errors
 
 THRESHOLDS = 100  # the CDF's standard error is exact at this many values, and interpolated between
+HARMFUL_BIAS = 0.65  # in standard errors: a 95% interval then covers 90%
 Z95 = 1.959963984540054
+
+
+@dataclass(frozen=True)
+class _Band:
+    """Intervals for the CDF, stretched towards where it would be if rho had a step there."""
+
+    plain: ShareInterval
+    leeway: Array
+
+    @property
+    def shares(self) -> Array:
+        return self.plain.shares
+
+    def __call__(self, z: float) -> tuple[Array, Array]:
+        def stretched(bias: Array) -> tuple[Array, Array]:
+            return replace(self.plain, variances=self.plain.variances + bias**2)(z)
+
+        return stretched(np.minimum(self.leeway, 0))[0], stretched(np.maximum(self.leeway, 0))[1]
 
 
 def mean_or_shares(solution: Solution) -> tuple[Inference, Variance]:
@@ -27,15 +46,23 @@ def mean_or_shares(solution: Solution) -> tuple[Inference, Variance]:
     variance = solution.variance(np.eye(classes), outcome.codes)
     shares = np.maximum(np.bincount(outcome.codes, solution.weights), 0)
     shares, source = shares / shares.sum(), outcome.counts / outcome.counts.sum()
+    names = list(outcome.levels or outcome.support)
+    absent = ", ".join(f"{outcome.name} = {shown(names[k])}" for k in np.flatnonzero(shares == 0))
+    notes = (
+        f"The share of {absent} is at the boundary: the data point to zero or less. Read its "
+        "interval, and not its standard error.",
+    ) * bool(absent)
     if outcome.levels:
         interval = ShareInterval(shares, np.diag(variance.total), size)
-        names = list(outcome.levels)
-        return Inference("Class shares", names, shares, variance.total, source, interval), variance
+        inference = Inference(
+            "Class shares", names, shares, variance.total, source, interval, notes=notes
+        )
+        return inference, variance
     low, high = outcome.support
     interval = ShareInterval(shares[1:], variance.total[1, 1:], size, (low, high))
     values, source = np.array([shares, source]) @ outcome.support[:, None]
     covariance = variance.total[1:, 1:] * (high - low) ** 2
-    return Inference("Mean", ["mean"], values, covariance, source, interval), variance
+    return Inference("Mean", ["mean"], values, covariance, source, interval, notes=notes), variance
 
 
 def cdf(solution: Solution, points: Array, names: list[Any]) -> Inference:
@@ -44,7 +71,8 @@ def cdf(solution: Solution, points: Array, names: list[Any]) -> Inference:
     values = np.r_[0, cumulative(solution)][last + 1]
     source = np.r_[0, np.cumsum(outcome.counts)][last + 1] / len(outcome.values)
     covariance = _cdf_variance(solution, last).total
-    interval = ShareInterval(values, np.diag(covariance), _binomial_size(solution))
+    band = ShareInterval(values, np.diag(covariance), _binomial_size(solution))
+    interval = _Band(band, solution.step_bias(*_below(solution, last))[0])
     beyond = (points < outcome.support[0]) & (not outcome.bounded[0])
     beyond |= (points >= outcome.support[-1]) & (not outcome.bounded[1])
     warnings = [
@@ -52,7 +80,7 @@ def cdf(solution: Solution, points: Array, names: list[Any]) -> Inference:
         f"{outcome.support[-1]:.4g}. It cannot show how much of the target lies past "
         f"{shown(point)}, so the CDF there may be far from its interval."
         for point in points[beyond][:1]
-    ]
+    ] + _lone_step(solution, last, covariance)
     return Inference("CDF", names, values, covariance, source, interval, warnings=tuple(warnings))
 
 
@@ -65,7 +93,7 @@ def cumulative(solution: Solution) -> Array:
     return np.r_[np.sort(np.clip(np.cumsum(masses)[:-1] / masses.sum(), 0, 1)), 1]
 
 
-def cdf_band(solution: Solution) -> ShareInterval:
+def cdf_band(solution: Solution) -> _Band:
     """Return pointwise intervals for the CDF at every distinct outcome of the source."""
     solution, outcome = solution.stepwise or solution, solution.problem.outcome
     size = len(outcome.support)
@@ -74,7 +102,8 @@ def cdf_band(solution: Solution) -> ShareInterval:
         grid = outcome.even_scores(THRESHOLDS)
         at = np.unique(np.r_[np.searchsorted(outcome.scores, grid[:-1]), size - 2, size - 1])
     variances = np.interp(np.arange(size), at, np.diag(_cdf_variance(solution, at).total))
-    return ShareInterval(cumulative(solution), variances, _binomial_size(solution))
+    leeway = np.interp(np.arange(size), at, solution.step_bias(*_below(solution, at))[0])
+    return _Band(ShareInterval(cumulative(solution), variances, _binomial_size(solution)), leeway)
 
 
 @dataclass(frozen=True)
@@ -82,7 +111,7 @@ class _QuantileInterval:
     """The outcomes at which the CDF's interval, each with its own width, holds q."""
 
     outcome: Outcome
-    band: ShareInterval
+    band: _Band
     q: Array
 
     def positions(self, z: float) -> tuple[Array, Array]:
@@ -124,7 +153,7 @@ def quantiles(solution: Solution, q: Array) -> Inference:
         f"The {p:g} quantile is estimated at the source's most extreme {outcome.name}. The truth "
         "may lie far past it; ask for a quantile nearer the middle."
         for p in q[at_edge][:1]
-    ]
+    ] + _lone_step(solution, np.minimum(at, len(band.shares) - 2), variance.total)
     return Inference(
         title="Quantiles",
         names=q.tolist(),
@@ -138,13 +167,29 @@ def quantiles(solution: Solution, q: Array) -> Inference:
     )
 
 
+def _lone_step(solution: Solution, last: Array, covariance: Array) -> list[str]:
+    """Warn where a step at the very value asked for explains the shift as well as a trend."""
+    outcome, bias = solution.problem.outcome, solution.step_bias(*_below(solution, last))[1]
+    harmful = (np.abs(bias) > HARMFUL_BIAS * standard_errors(covariance)) & (not outcome.discrete)
+    return [
+        f"The data cannot tell a smooth shift from a cut-off at {outcome.name} = {value:.4g}. With "
+        "a cut-off there, the estimate at that value is biased and may lie outside its interval. "
+        "If the target was not selected by one, ignore this; if it was, give the step as rho=."
+        for value in outcome.support[last[harmful]][:1]
+    ]
+
+
 def _cdf_variance(solution: Solution, last: Array) -> Variance:
     """Return the covariance of the CDF at the outcomes with these positions in the support."""
+    return solution.variance(*_below(solution, last))
+
+
+def _below(solution: Solution, last: Array) -> tuple[Array, Array]:
     cuts = np.unique(last)
     positions = np.arange(len(solution.problem.outcome.support))
     groups = np.searchsorted(cuts, positions)[solution.problem.outcome.codes]
     below = np.arange(len(cuts) + 1)[:, None] <= np.searchsorted(cuts, last)
-    return solution.variance(below.astype(float), groups)
+    return below.astype(float), groups
 
 
 def _binomial_size(solution: Solution) -> float:

@@ -32,8 +32,8 @@ def fit_model(cond_model: Any, samples: Samples, seed: int, notes: list[str]) ->
         )
     if isinstance(cond_model, kernel.Kernel):
         return kernel.fit(cond_model, matrix, samples.n_target)
-    if hasattr(cond_model, "get_params") and hasattr(cond_model, "fit"):
-        return learner.fit(cond_model, outcome, matrix, samples.design.names, rng)
+    if isinstance(cond_model, learner.RawColumns) or learner.is_learner(cond_model):
+        return learner.fit(cond_model, outcome, samples.design, samples.source, rng)
     if callable(cond_model):
         unlabelled = samples.source.frame.drop(columns=samples.outcome_columns)
         rows = replace(samples.source, frame=unlabelled)

@@ -1,13 +1,11 @@
 """Generalised linear working models, fitted through statsmodels."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import optimize
 from statsmodels.genmod import families as sm
-from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.regression.linear_model import OLS
 
 from .._errors import LabelShiftError, count, shown
@@ -16,7 +14,8 @@ from .._inputs.outcome import Outcome
 from .._types import Array
 from .families import FAMILIES
 from .index import IndexModel, index_grid
-from .linear import Whitener, capped_rows
+from .irls import fit_glm
+from .linear import Whitener, capped_rows, level_and_scale
 
 
 @dataclass(frozen=True)
@@ -106,7 +105,7 @@ def _fit(
     index = LinearIndex(*whiten.on_columns(coefficients))
     fitted = index.of(matrix)
     held_out = fitted.copy()
-    held_out[used] = _leave_one_out(family, y, design, fitted[used])
+    held_out[used] = _leave_one_out(family, y, design, coefficients)
 
     limits = (-np.inf, np.inf)
     if type(family.link) is sm.links.Log:
@@ -123,14 +122,13 @@ def _fit(
 def _iterate(
     label: str, name: str, family: Any, y: Array, design: Array
 ) -> tuple[Array, float, Any]:
-    """Run statsmodels' IRLS, and judge the result ourselves: it reports NaN as converged."""
+    """Return the coefficients, the dispersion and the family, if the means are valid."""
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            result = GLM(y, design, family).fit()
+        with np.errstate(all="ignore"):
+            result = fit_glm(y, design, family)
             if name == "negbin" and family.alpha == 1:  # statsmodels' default, not an estimate
                 family = sm.NegativeBinomial(family.link, alpha=_dispersion(y, result.mu))
-                result = GLM(y, design, family).fit(start_params=result.params)
+                result = fit_glm(y, design, family, start=result.params)
             dispersion = family.alpha if name == "negbin" else max(result.scale, 1e-200)
             valid = np.isfinite(result.mu) & ((result.mu > 0) | (name == "gaussian"))
             if valid.all() and np.isfinite(dispersion):
@@ -152,13 +150,21 @@ def _dispersion(y: Array, mean: Array) -> float:
     return float(np.exp(optimize.minimize_scalar(loss, bounds=(-9, 6), method="bounded").x))
 
 
-def _leave_one_out(family: Any, y: Array, design: Array, index: Array) -> Array:
-    """Return each row's index had it been left out: one Newton step, exact for least squares."""
+def _leave_one_out(family: Any, y: Array, design: Array, coefficients: Array) -> Array:
+    """Return each row's index, had it had no say in the direction of the slopes.
+
+    This is one Newton step without the row, which is exact for least squares.
+    """
+    index = design @ coefficients
     mean = family.link.inverse(index)
     weights = family.weights(mean)
-    information = (design.T * weights) @ design
-    leverage = weights * np.einsum("ij,ij->i", design @ np.linalg.pinv(information), design)
+
+    def leverage(columns: Array) -> Array:
+        inverse = np.linalg.pinv((columns.T * weights) @ columns)
+        return np.asarray(weights * np.einsum("ij,ij->i", columns @ inverse, columns))
+
+    whole, harmless = leverage(design), leverage(design @ level_and_scale(coefficients))
     residual = (y - mean) * family.link.deriv(mean)
-    alone = leverage > 1 - 1e-6  # the only row of its level, of which the rest know nothing
-    change = residual * leverage / np.where(alone, 1, 1 - leverage)
+    alone = whole > 1 - 1e-6  # the only row of its level, of which the rest know nothing
+    change = residual * (whole - harmless) / np.where(alone, 1, 1 - whole)
     return np.where(alone, np.median(index), index - change)

@@ -1,24 +1,67 @@
 """Any scikit-learn estimator as the working model, cloned and cross-fitted."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import LabelShiftError
-from .._inputs.design import Rows
+from .._errors import LabelShiftError, shown
+from .._inputs.design import Design, Rows
 from .._inputs.outcome import Outcome
 from .._inputs.portable import Portable
 from .._progress import progress
 from .._types import Array
-from . import glm, multinomial
+from . import calibration, clones, glm, multinomial
 from .base import Cells, Predictions, WorkingModel
+from .clones import Spelling
+from .patterns import saturated
 
 FOLDS = 5
 BANDS = 10  # a classifier of a continuous outcome learns its deciles
+
+
+@dataclass(frozen=True)
+class RawColumns:
+    """Hand a learner the columns that the formula names, as they are in the frame.
+
+    Otherwise a learner gets the formula's design matrix. A pipeline whose
+    ``ColumnTransformer`` names a column that the design matrix lacks, such as a factor or
+    free text, gets the raw columns without this.
+
+    Parameters
+    ----------
+    learner : scikit-learn estimator
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from labelshift import RawColumns, datasets, labelshift
+    >>> model = RawColumns(LinearRegression())
+    >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000), cond_model=model)
+    >>> fit.params.round(1).to_dict()
+    {'mean': 1.1}
+    """
+
+    learner: Any
+
+    def __post_init__(self) -> None:
+        if not is_learner(self.learner):
+            raise LabelShiftError(
+                f"RawColumns takes a scikit-learn estimator, not {shown(self.learner)}."
+            )
+
+
+def is_learner(model: Any) -> bool:
+    return hasattr(model, "get_params") and hasattr(model, "fit") and not isinstance(model, type)
+
+
+def named_columns(model: Any) -> set[str]:
+    """Return the names that a pipeline's first step picks, if that is a ColumnTransformer."""
+    while hasattr(model, "steps") or hasattr(model, "estimator"):
+        model = model.steps[0][1] if hasattr(model, "steps") else model.estimator
+    picked = [columns for _, _, columns in getattr(model, "transformers", [])]
+    return {name for name in clones.parts(picked) if isinstance(name, str)}
 
 
 @dataclass(frozen=True)
@@ -26,24 +69,11 @@ class _Folds:
     """The fitted clones. Each gives a few numbers per row, its output."""
 
     clones: Portable
-    names: list[str]
-    classes: int  # zero for a regressor
+    spelling: Spelling
 
-    def outputs(self, matrix: Array) -> list[Array]:
-        return [self.output(clone, matrix) for clone in self.clones.get()]
-
-    def output(self, clone: Any, matrix: Array) -> Array:
-        frame = _frame(matrix, self.names)
-        with _explained(clone, self.names):
-            if not self.classes:
-                output = np.reshape(clone.predict(frame), (len(frame), 1))
-            elif hasattr(clone, "predict_proba"):  # a fold may lack a rare class
-                output = clone.predict_proba(frame) @ np.eye(self.classes)[clone.classes_]
-            elif hasattr(clone, "decision_function") and len(clone.classes_) == self.classes:
-                output = np.reshape(clone.decision_function(frame), (len(frame), -1))
-            else:
-                output = np.eye(self.classes)[clone.predict(frame)]
-            return np.asarray_chkfinite(output, dtype=float)
+    def outputs(self, rows: Rows) -> list[Array]:
+        frame = self.spelling.frame(rows)
+        return [clones.output(clone, self.spelling, frame) for clone in self.clones.get()]
 
 
 @dataclass(frozen=True)
@@ -56,12 +86,12 @@ class _ScoreIndex:
     line: Any = None
 
     def columns(self, output: Array) -> Array:
-        if self.folds.classes:
+        if self.folds.spelling.classes is not None:
             return output
         return np.c_[output, np.interp(output, self.outcome_grid, self.score_grid)]
 
     def __call__(self, rows: Rows) -> Array:
-        outputs = self.folds.outputs(rows.matrix)
+        outputs = self.folds.outputs(rows)
         return np.column_stack([self.line.of(self.columns(output)) for output in outputs])
 
 
@@ -71,98 +101,99 @@ class _Classifier:
     folds: _Folds
     support: Array
     held_out: Array
-    calibration: multinomial.Multinomial | None  # for outputs that are not probabilities
+    calibration: calibration.Calibration | multinomial.Multinomial
     parametric: bool = False
 
     def predict(self, cells: Cells, rows: Rows, exact: bool = False) -> Predictions:
-        return self._in_cells(cells, self.folds.outputs(rows.matrix))
+        return self._in_cells(cells, self.folds.outputs(rows))
 
     def predict_source(self, cells: Cells, held_out: bool, exact: bool = False) -> Predictions:
         return self._in_cells(cells, [self.held_out])
 
     def _in_cells(self, cells: Cells, outputs: list[Array]) -> Predictions:
-        if self.calibration:
-            outputs = [self.calibration.probabilities(output) for output in outputs]
-        return Predictions.per_row(*(multinomial.in_cells(p, self.support, cells) for p in outputs))
+        tables = map(self.calibration.probabilities, outputs)
+        return Predictions.per_row(*(multinomial.in_cells(p, self.support, cells) for p in tables))
 
 
 def fit(
-    learner: Any, outcome: Outcome, matrix: Array, names: list[str], rng: np.random.Generator
+    model: Any, outcome: Outcome, design: Design, rows: Rows, rng: np.random.Generator
 ) -> WorkingModel:
     from sklearn.base import is_classifier
 
-    name = type(learner[-1] if hasattr(learner, "steps") else learner).__name__
-    label = f"{name}, {FOLDS} folds"
-    with _explained(learner, names):
+    learner = model.learner if isinstance(model, RawColumns) else model
+    lacking = named_columns(learner) - set(design.names)
+    raw = isinstance(model, RawColumns) or bool(lacking & set(design.covariates))
+    columns: list[Any] = design.covariates if raw else design.names
+    name = type(learner.steps[-1][1] if hasattr(learner, "steps") else learner).__name__
+    with clones.explained(learner, pd.DataFrame(columns=columns)):
         classifies = is_classifier(learner)
     if not classifies and len(outcome.levels) > 2 and not outcome.ordered:
         raise LabelShiftError(
             f"{name} is not a classifier, and {outcome.name} has {len(outcome.levels)} unordered "
             "classes. Pass a classifier as cond_model."
         )
-    labels = _bands(outcome) if classifies else outcome.values
-    folds, held_out = _cross_fit(learner, labels, matrix, names, classifies, rng)
+    y, classes = _classes(outcome) if classifies else (outcome.values, None)
+    whole = clones.is_frozen(learner) or saturated(outcome, rows.matrix)
+    fold = np.zeros(len(y), dtype=int) if whole else _deal(y, rng)
+    folds, held_out = _cross_fit(
+        learner, clones.spellings(columns, raw, classes), rows, y, fold, rng
+    )
+    label = name + " on raw columns" * raw + ("" if whole else f", {FOLDS} folds")
 
     if outcome.categorical:
-        calibrated = hasattr(folds.clones.get()[0], "predict_proba")
-        calibration = None if calibrated else multinomial.fit(outcome, held_out, rng)
-        return _Classifier(label, folds, outcome.support, held_out, calibration)
+        if hasattr(folds.clones.get()[0], "predict_proba"):
+            scale: Any = calibration.fit(held_out, outcome.codes)
+        else:
+            scale = multinomial.fit(outcome, held_out, rng)
+        return _Classifier(label, folds, outcome.support, held_out, scale)
     # The held-out output becomes the covariate of the default model, which adds the spread.
     scores = outcome.even_scores(20)
     index = _ScoreIndex(folds, outcome.from_scores(scores), scores)
-    model = glm.fit_scores(outcome, index.columns(held_out), rng)
-    index = replace(index, line=model.index)
-    return replace(model, label=label, parametric=False, index=index, held_out=model.fitted)
+    spread = glm.fit_scores(outcome, index.columns(held_out), rng)
+    index = replace(index, line=spread.index)
+    return replace(spread, label=label, parametric=False, index=index, held_out=spread.fitted)
 
 
-def _bands(outcome: Outcome) -> Array:
-    if outcome.categorical or len(outcome.support) <= BANDS:
-        return outcome.codes
-    middle = (np.cumsum(outcome.counts) - outcome.counts / 2) / len(outcome.values)
-    return np.unique((middle * BANDS).astype(int), return_inverse=True)[1][outcome.codes]
+def _classes(outcome: Outcome) -> tuple[Array, Array]:
+    """Return each row's class for a classifier, and what the user calls the classes."""
+    if outcome.levels:
+        return outcome.codes, pd.Index(outcome.levels).to_numpy()
+    if len(outcome.support) <= BANDS:
+        whole = np.all(outcome.support == outcome.support.round())
+        return outcome.codes, outcome.support.astype(int) if whole else outcome.support
+    middle = (np.cumsum(outcome.counts) - outcome.counts / 2) / outcome.counts.sum()
+    bands = np.unique((middle * BANDS).astype(int), return_inverse=True)[1]
+    return bands[outcome.codes], np.arange(bands.max() + 1)
+
+
+def _deal(y: Array, rng: np.random.Generator) -> Array:
+    """Deal the rows into folds in the outcome's order, so that the folds are alike."""
+    fold = np.empty(len(y), dtype=int)
+    fold[np.lexsort((rng.random(len(y)), y))] = np.arange(len(y)) % FOLDS
+    return fold
 
 
 def _cross_fit(
     learner: Any,
-    labels: Array,
-    matrix: Array,
-    names: list[str],
-    classifies: bool,
+    spellings: list[Spelling],
+    rows: Rows,
+    y: Array,
+    fold: Array,
     rng: np.random.Generator,
 ) -> tuple[_Folds, Array]:
-    from sklearn.base import clone
-
-    fold = np.empty(len(labels), dtype=int)  # dealt out in the outcome's order: stratified
-    fold[np.lexsort((rng.random(len(labels)), labels))] = np.arange(len(labels)) % FOLDS
-    clones = []
-    for k in progress(range(FOLDS), FOLDS, "Cross-fitting"):
-        with _explained(learner, names):
-            copy = clone(learner)
-            unseeded = [
-                key
-                for key, value in copy.get_params().items()
-                if key.endswith("random_state") and value is None
-            ]
-            copy.set_params(**{key: int(rng.integers(2**31)) for key in unseeded})
-            copy.fit(_frame(matrix[fold != k], names), labels[fold != k])
-        clones.append(copy)
-    folds = _Folds(Portable("cond_model", clones), names, labels.max() + 1 if classifies else 0)
-    outputs = [folds.output(copy, matrix[fold == k]) for k, copy in enumerate(clones)]
-    with _explained(learner, names):
-        return folds, np.concatenate(outputs)[np.argsort(np.argsort(fold, kind="stable"))]
-
-
-def _frame(matrix: Array, names: list[str]) -> pd.DataFrame:
-    """Name the design columns, so that a pipeline can pick them, and drop the intercept."""
-    return pd.DataFrame(matrix, columns=names).drop(columns="Intercept", errors="ignore")
-
-
-@contextmanager
-def _explained(learner: Any, names: list[str]) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        raise LabelShiftError(
-            f"The cond_model {type(learner).__name__} failed with {type(error).__name__}: {error} "
-            f"(It is given the formula's design columns: {', '.join(names[1:9])}.)"
-        ) from error
+    """Train a clone without each fold, in the first spelling that the learner accepts."""
+    seeds, refusals = rng.integers(2**31, size=fold.max() + 1), []
+    for spelling in spellings:
+        frame, copies, outputs = spelling.frame(rows), [], []
+        try:
+            for k, seed in progress(enumerate(seeds), len(seeds), "Cross-fitting"):
+                train = (fold != k) | (len(seeds) == 1)
+                copies.append(clones.trained(learner, spelling, frame[train], y[train], seed))
+                outputs.append(clones.output(copies[-1], spelling, frame[fold == k]))
+        except LabelShiftError as refusal:
+            refusals.append(refusal)
+            continue
+        with clones.explained(learner, frame):
+            held_out = np.concatenate(outputs)[np.argsort(np.argsort(fold, kind="stable"))]
+        return _Folds(Portable("cond_model", copies), spelling), held_out
+    raise refusals[0]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from .._errors import LabelShiftError, count
 from .._types import Array
@@ -42,6 +43,17 @@ class Whitener:
         """Return the intercept and the slopes that apply to the original columns."""
         slopes = self.rotation @ coefficients[1:]
         return coefficients[0] - self.centre @ slopes, slopes
+
+
+def level_and_scale(coefficients: Array) -> Array:
+    """Return a basis of the changes of coefficients that only move or stretch the predictor.
+
+    A solver recalibrates the predictions, so a row's pull in these directions does no harm,
+    and holding it out would leak the row's outcome. Only its pull on the direction of the
+    slopes is overfitting. The first coefficient is the intercept.
+    """
+    slopes = coefficients.reshape(len(coefficients), -1)[1:]
+    return np.asarray(linalg.block_diag(1.0, np.linalg.qr(slopes)[0]))
 
 
 def standardizer(matrix: Array) -> tuple[Array, Array]:

@@ -1,11 +1,9 @@
 """The logistic working model for two or more classes."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import optimize, special
-from statsmodels.discrete.discrete_model import MNLogit
+from scipy import linalg, optimize, special
 
 from .._errors import LabelShiftError
 from .._inputs.design import Rows
@@ -13,7 +11,7 @@ from .._inputs.outcome import MAX_CLASSES, Outcome
 from .._progress import chunks
 from .._types import Array
 from .base import Cells, Predictions
-from .linear import Whitener, capped_rows
+from .linear import Whitener, capped_rows, level_and_scale
 
 RIDGE = 0.1  # on whitened columns: enough to keep separated classes finite
 MAX_COEFFICIENTS = 3000
@@ -51,11 +49,6 @@ def _softmax(log_odds: Array) -> Array:
     return np.asarray(special.softmax(np.c_[np.zeros(len(log_odds)), log_odds], axis=1))
 
 
-class _SafeMNLogit(MNLogit):  # type: ignore[misc]
-    def cdf(self, log_odds: Array) -> Array:  # statsmodels' overflows when classes separate
-        return np.maximum(_softmax(log_odds), 1e-300)
-
-
 def fit(outcome: Outcome, matrix: Array, rng: np.random.Generator) -> Multinomial:
     classes = len(outcome.support)
     if classes > MAX_CLASSES:
@@ -73,7 +66,7 @@ def fit(outcome: Outcome, matrix: Array, rng: np.random.Generator) -> Multinomia
             f"coefficients, and the limit is {MAX_COEFFICIENTS:,}. Drop terms, merge classes, or "
             "pass a scikit-learn classifier as cond_model."
         )
-    coefficients, information = _maximise(_SafeMNLogit(codes, design, check_rank=False), codes)
+    coefficients, information = _maximise(design, codes, classes)
     intercepts, slopes = whiten.on_columns(coefficients)
     sampled = np.log(np.bincount(codes) / outcome.counts)  # undo the cap's class balance
     intercepts = intercepts - (sampled[1:] - sampled[0])
@@ -84,17 +77,31 @@ def fit(outcome: Outcome, matrix: Array, rng: np.random.Generator) -> Multinomia
     return Multinomial(label, outcome.support, intercepts, slopes, fitted, held_out)
 
 
-def _maximise(model: Any, codes: Array) -> tuple[Array, Array]:
-    """Maximise statsmodels' likelihood less a ridge that treats all classes alike."""
-    others, width = model.J - 1, model.K
-    penalty = RIDGE * np.kron(np.eye(others) - 1 / model.J, np.diag(np.arange(width) > 0))
+def _maximise(design: Array, codes: Array, classes: int) -> tuple[Array, Array]:
+    """Maximise the likelihood less a ridge that treats all classes alike.
+
+    statsmodels' MNLogit takes no ridge and no weights, and overflows when classes separate.
+    """
+    others, width = classes - 1, design.shape[1]
+    penalty = RIDGE * np.kron(np.eye(others) - 1 / classes, np.diag(np.arange(width) > 0))
+    observed = np.eye(classes)[codes]
+
+    def log_probabilities(flat: Array) -> Array:
+        log_odds = np.c_[np.zeros(len(design)), design @ flat.reshape(others, width).T]
+        return np.asarray(special.log_softmax(log_odds, axis=1))
 
     def loss(flat: Array) -> tuple[float, Array]:
-        value, score = model.loglike_and_score(flat)
-        return flat @ penalty @ flat / 2 - value, penalty @ flat - score
+        logs = log_probabilities(flat)
+        score = (observed - np.exp(logs))[:, 1:].T @ design
+        return flat @ penalty @ flat / 2 - np.sum(observed * logs), penalty @ flat - score.ravel()
 
     def information(flat: Array) -> Array:
-        return np.asarray(penalty - model.hessian(flat))
+        p = np.exp(log_probabilities(flat))[:, 1:]
+        total = penalty + linalg.block_diag(*((design.T * chance) @ design for chance in p.T))
+        for part in chunks(len(design), others * width, "Fitting the working model"):
+            spread = (p[part, :, None] * design[part, None, :]).reshape(-1, others * width)
+            total -= spread.T @ spread
+        return np.asarray(total)
 
     start = np.zeros((others, width))
     start[:, 0] = np.log(np.bincount(codes)[1:] / np.sum(codes == 0))
@@ -108,18 +115,24 @@ def _maximise(model: Any, codes: Array) -> tuple[Array, Array]:
 
 
 def _own_pull(design: Array, codes: Array, coefficients: Array, information: Array) -> Array:
-    """Return how far each row moved its own log odds, by one Newton step without it."""
+    """Return how far each row turned its own log odds, by one Newton step without it."""
     width, others = coefficients.shape
-    blocks = np.linalg.inv(information).reshape(others, width, others, width)
-    inverse = blocks.transpose(1, 0, 2, 3).reshape(width, -1)
+    harmless = np.kron(np.eye(others), level_and_scale(coefficients))
+    whole = np.linalg.inv(information)
+    turning = whole - harmless @ np.linalg.solve(harmless.T @ information @ harmless, harmless.T)
+
+    def reach(inverse: Array, x: Array) -> Array:
+        by_column = inverse.reshape(others, width, others, width).transpose(1, 0, 2, 3)
+        left = (x @ by_column.reshape(width, -1)).reshape(-1, others, others, width)
+        return np.asarray(np.einsum("iabk,ik->iab", left, x))
+
     pulls = []
     for part in chunks(len(design), others**2 * width, "Holding out rows"):
         x = design[part]
         p = _softmax(x @ coefficients)[:, 1:]
-        reach = np.einsum("iabk,ik->iab", (x @ inverse).reshape(-1, others, others, width), x)
         variance = p[:, :, None] * (np.eye(others) - p[:, None, :])
         residual = np.eye(others + 1)[codes[part], 1:] - p
         # The small term keeps a class's only row from making the system singular.
-        system = (1 + 1e-8) * np.eye(others) - variance @ reach
-        pulls.append((reach @ np.linalg.solve(system, residual[:, :, None]))[:, :, 0])
+        system = (1 + 1e-8) * np.eye(others) - variance @ reach(whole, x)
+        pulls.append((reach(turning, x) @ np.linalg.solve(system, residual[:, :, None]))[:, :, 0])
     return np.concatenate(pulls)

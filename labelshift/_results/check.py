@@ -36,7 +36,7 @@ class Check(ChiSquareTest):
     >>> from labelshift import datasets, labelshift
     >>> check = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(1000, seed=0)).check()
     >>> check.df, check.table.index.tolist()
-    (3, ['x1', 'x2', 'x3'])
+    (2, ['x1', 'x2', 'x3'])
     """
 
     table: pd.DataFrame

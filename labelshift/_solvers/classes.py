@@ -23,9 +23,7 @@ def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solu
     classes, source_shares = len(outcome.support), outcome.counts / problem.n_source
     averaging = class_means(outcome)
     centring = np.eye(classes) - 1 / classes
-    first = source_shares * (guess.values if guess else 1)
-
-    shares = first
+    shares = source_shares * (guess.values if guess else 1)
     for _ in range(ROUNDS):
         # Features built on a share of zero would be blind to that class.
         working = (1 - FLOOR) * shares + FLOOR / classes
@@ -33,10 +31,11 @@ def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solu
         state = balance(problem, np.eye(classes), ratio, ratio[outcome.codes])
         means = averaging.T @ problem.source.rows(state.values)
         # A prior of unit variance on the shares is all but flat. It acts only where the
-        # covariates cannot tell classes apart, and there it makes the interval wide.
+        # covariates cannot tell classes apart, and there it makes the interval wide. Each
+        # round centres it on the last, so that it leaves no trace where they can.
         slopes = looseness * (centring @ means).T
         gain = looseness * slopes.T @ np.linalg.inv(slopes @ slopes.T + np.eye(len(slopes)))
-        unbounded = first + gain @ (state.imbalance - first @ means)
+        unbounded = shares + gain @ (state.imbalance - shares @ means)
         shares = _into_simplex(unbounded, slopes)
 
     left = looseness * centring - gain @ slopes
@@ -52,6 +51,7 @@ def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solu
         loadings=averaging,
         gain=gain,
         bias=left @ left.T,
+        unbounded=unbounded,
         path=Path("Spread of the prior on the shares", np.logspace(-3, 0, 13), 1, again),
     )
 

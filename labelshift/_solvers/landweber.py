@@ -134,6 +134,7 @@ def solve(settings: Landweber, samples: Samples, pilot: Solution, guess: Guess) 
         features=features,
         target_covariance=target_covariance,
         loadings=spread / n1,
+        default=pilot,
         gain=to_points.T @ (np.sqrt(mass)[:, None] * left) / singular,
         bias=np.zeros((len(points), len(points))),
     )

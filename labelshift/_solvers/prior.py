@@ -18,7 +18,29 @@ WIGGLES = (0.0, 0.15, 0.5, 1.5, 4.5)  # standard deviations of the Matern part
 LENGTH = 1.2  # and its length scale
 # The prior odds of each. No wiggle at all is only there to measure the others against.
 ODDS = np.outer([0, 8, 4, 2, 1], [2, 1])
+STEP = 1.0  # the standard deviation of a step at a given outcome
 STEPS = (0.5, 1.5)  # the least and the largest standard deviation allowed for unseen steps
+
+
+@dataclass(frozen=True)
+class TrendFit:
+    """How well a simple trend in log rho explains the imbalance, to judge steps against."""
+
+    imbalance: Array  # with no shift, or with the user's guess
+    precision: Array  # of that imbalance, if rho is such a trend
+    evidence: float  # the trend's log marginal likelihood
+
+    def steps_beside(self, effects: Array) -> Array:
+        """Estimate steps beside the trend, one at a time, from their effects on the imbalance."""
+        information = np.einsum("ij,ij->j", effects, self.precision @ effects)
+        return np.asarray(self.imbalance @ self.precision @ effects / (information + STEP**-2))
+
+    def steps_alone(self, effects: Array) -> Array:
+        """Estimate steps with no trend; zero for those that fit worse than the trend does."""
+        score, information = self.imbalance @ effects, np.sum(effects**2, axis=0) + STEP**-2
+        misfit = self.imbalance @ self.imbalance - score**2 / information
+        evidence = -(misfit + np.log(information * STEP**2)) / 2
+        return np.where(evidence > self.evidence, score / information, 0.0)
 
 
 @dataclass(frozen=True)
@@ -28,6 +50,7 @@ class Posterior:
     bias: Array  # the posterior covariance, less the part that sampling explains
     rough: bool  # the data favour the two largest wiggles over the two before
     misfit: float  # the p-value of the imbalance that is left
+    trend: TrendFit
 
 
 @dataclass(frozen=True)
@@ -74,7 +97,10 @@ class Prior:
         covariance += steps * unseen @ self.jagged @ unseen.T
 
         left, left_df = observed - slopes @ gain @ observed, len(slopes) - np.trace(slopes @ gain)
+        simple = evidence[: len(QUADRATIC)] + np.log(ODDS[1] / ODDS[1].sum())
+        precision = np.tensordot(special.softmax(simple), inverse[: len(QUADRATIC)], 1)
         return Posterior(
+            trend=TrendFit(observed, precision, float(special.logsumexp(simple))),
             mean=self.mean + gain @ observed,
             gain=gain,
             bias=covariance - gain @ gain.T,

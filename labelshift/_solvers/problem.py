@@ -12,6 +12,7 @@ from .._inputs.design import Rows
 from .._inputs.outcome import Outcome
 from .._inputs.samples import Samples
 from .._models.base import Cells, Predictions, WorkingModel
+from .._models.patterns import saturated
 from .._types import Array
 
 KEPT = 0.05  # the least share of a feature's variance that must remain when no row is held out
@@ -50,6 +51,7 @@ class Problem:
     target: Blocks  # of (Rows, Predictions)
     pooled: tuple[Predictions, Array] | None  # the whole target as counts of table lines
     n_target: int
+    saturated: bool  # the features span every function of the covariates
 
     @classmethod
     def of(
@@ -57,14 +59,23 @@ class Problem:
     ) -> "Problem":
         """Predict both samples. If `literal`, as the paper does: no binning, no row held out."""
         in_sample = model.predict_source(cells, held_out=False, exact=literal)
-        source = in_sample if literal else model.predict_source(cells, held_out=True)
+        table = saturated(samples.outcome, samples.source.matrix)
+        source = in_sample if literal or table else model.predict_source(cells, held_out=True)
         target = samples.target.map(partial(_predict, model, cells, literal))
         pooled = None
         if source.shared and model.parametric:  # one model, one table
             counts = target.total(partial(_count_lines, len(source.table)))
             pooled = Predictions.per_row(source.table[counts > 0]), counts[counts > 0]
         return cls(
-            samples.outcome, model, cells, source, in_sample, target, pooled, samples.n_target
+            samples.outcome,
+            model,
+            cells,
+            source,
+            in_sample,
+            target,
+            pooled,
+            samples.n_target,
+            table,
         )
 
     @property
@@ -101,7 +112,26 @@ class Problem:
         features = features.minus(counts @ features.of_table(self.source.table) / self.n_source)
         features = features.times(whitening(source_moments(self.source, features)[1], floor=1e-20))
         kept, axes = np.linalg.eigh(source_moments(self.in_sample, features)[1])
-        return features.times(axes[:, kept > KEPT])
+        features = features.times(axes[:, kept > KEPT])
+        if self.outcome.categorical and self.source is not self.in_sample:
+            features = features.times(self._as_predicted(features))
+        return features
+
+    def _as_predicted(self, features: Features) -> Array:
+        """Return the combinations that differ between the classes in the way the model says.
+
+        Where there is nothing to learn, leaving a row out turns the model against that row.
+        Held-out predictions then run against the outcome, which is a leak and not a signal.
+        """
+        values, classes = features(self.source), np.eye(len(self.cells))[self.outcome.codes]
+        chances = self.in_sample.rows(self.in_sample.table)
+        fitted = features(self.in_sample)
+        observed = classes.T @ (values - values.mean(axis=0))
+        predicted = chances.T @ (fitted - fitted.mean(axis=0))
+        scale = np.sqrt(self.outcome.counts)[:, None]
+        contrasts, _, axes = np.linalg.svd(observed / scale, full_matrices=False)
+        agreement = np.einsum("kj,km,jm->j", contrasts, predicted / scale, axes)
+        return np.asarray(axes[agreement > 0].T)
 
 
 def by_line(predictions: Predictions, values: Array) -> Array:

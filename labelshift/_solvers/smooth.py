@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from .._models.patterns import SPLINES
 from .._ratio import Guess
 from .._types import Array
 from .balance import balance
@@ -17,7 +18,6 @@ from .prior import Prior
 from .problem import Problem
 from .solution import Path, Solution
 
-SPLINES = 8
 MAX_STEP = 0.7  # the largest change of log rho in one step, as a weighted standard deviation
 MAX_RISE = 2.0  # and at any one row, or a row in a tail can take all the weight
 SETTLED = 0.05
@@ -75,6 +75,7 @@ def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solu
         path=Path("Spread of the prior, relative to the default", np.logspace(-3, 1, 13), 1, again),
         settled=bool(size < MAX_STEP and posterior.misfit > MISFIT),
         rough=posterior.rough,
+        trend=posterior.trend,
     )
 
 

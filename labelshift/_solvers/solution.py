@@ -18,6 +18,7 @@ from scipy import sparse
 
 from .._types import Array
 from .cells import class_means, membership
+from .prior import TrendFit
 from .problem import Features, Problem, gram, moments
 
 OUTERMOST_ROWS = 5
@@ -59,6 +60,9 @@ class Solution:
     path: Path | None = None
     settled: bool = True
     rough: bool = False  # rho seems to have sharp features
+    unbounded: Array | None = None  # class shares, before they were kept from being negative
+    trend: TrendFit | None = None
+    default: "Solution | None" = None  # the default solver's, if this is another's
     stepwise: "Solution | None" = None  # to use instead where u is a step function
 
     @cached_property
@@ -99,8 +103,27 @@ class Solution:
                 ends[inward, side] = outermost * weight / counts[outermost].sum()
         return sparse.csr_array(ends)[outcome.codes]
 
+    def coefficients(self, u: Array) -> Array:
+        """Return alpha for the columns of `u`."""
+        return np.asarray(self.gain.T @ (self.loadings.T @ (u - self.row_ratio @ u / len(u))))
+
+    def step_bias(self, below: Array, groups: Array) -> tuple[Array, Array]:
+        """Return the CDF's bias if rho has a step right there: beside a trend, and alone."""
+        if self.trend is None:
+            return self.default.step_bias(below, groups) if self.default else (0 * below[0],) * 2
+        rows, share = membership(groups, len(below)), self.row_ratio / self.row_ratio.sum()
+        cdf = (rows.T @ share) @ below
+        effects = (rows.T @ (share[:, None] * self._source[0])).T @ below
+        alpha = self.gain.T @ ((rows.T @ self.loadings).T @ (below - cdf))
+        missed = cdf * (1 - cdf) - np.einsum("ij,ij->j", alpha, effects)
+        return missed * self.trend.steps_beside(effects), missed * self.trend.steps_alone(effects)
+
     def variance(
-        self, u: Array, groups: Array | None = None, k: tuple[Array, Array] | None = None
+        self,
+        u: Array,
+        groups: Array | None = None,
+        k: tuple[Array, Array] | None = None,
+        unseen_rows: bool = True,
     ) -> Variance:
         """Return the covariance of the estimates for the columns of `u`.
 
@@ -119,7 +142,7 @@ class Solution:
         cross = u.T @ gathered(weighted) @ alpha
         source = gram(u, gathered(squared))[1:, 1:] - cross - cross.T
         source += alpha.T @ (features.T @ weighted) @ alpha
-        if self.working_ratio is not None:
+        if self.working_ratio is not None and unseen_rows:
             outcome, unseen = self.problem.outcome, self._unseen
             residuals = gathered(unseen).T @ u
             if outcome.categorical:

@@ -1,0 +1,108 @@
+"""Copies of a scikit-learn estimator: seeded, fitted on some rows, and asked about others."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LabelShiftError
+from .._inputs.design import Rows
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """What a learner is told that the columns and the classes are called."""
+
+    columns: list[Any]
+    raw: bool  # the formula's own columns, and not its design matrix
+    classes: Array | None  # None for a regressor
+
+    def frame(self, rows: Rows) -> pd.DataFrame:
+        if self.raw:
+            return rows.frame[self.columns].reset_index(drop=True)
+        frame = pd.DataFrame(rows.matrix, columns=self.columns)
+        return frame.drop(columns="Intercept", errors="ignore")
+
+    def indicators(self, classes: Array) -> Array:
+        """Return a line for each of a learner's classes, which marks that class of ours."""
+        known = [] if self.classes is None else self.classes.tolist()
+        return np.eye(len(known))[[known.index(name) for name in np.ravel(classes).tolist()]]
+
+
+def spellings(columns: list[Any], raw: bool, classes: Array | None) -> list[Spelling]:
+    """List ways to say the same thing: the user's names first, and then plain ones.
+
+    A pipeline or class weights may refer to the user's names, while XGBoost and LightGBM
+    refuse brackets and colons in a column's name, and XGBoost any class but 0, 1, ...
+    """
+    plain = [
+        name if raw or name.isidentifier() else re.sub(r"\W+", "_", f"{name} {j}")
+        for j, name in enumerate(columns)
+    ]
+    codings = [classes] if classes is None else [classes, np.arange(len(classes))]
+    namings = [columns] if plain == columns else [columns, plain]
+    return [Spelling(names, raw, coding) for names in namings for coding in codings]
+
+
+def trained(learner: Any, spelling: Spelling, frame: pd.DataFrame, y: Array, seed: int) -> Any:
+    from sklearn.base import clone
+
+    with explained(learner, frame):
+        copy = clone(learner)
+        _seed(copy, np.random.default_rng(seed))
+        copy.fit(frame, y if spelling.classes is None else spelling.classes[y])
+    return copy
+
+
+def output(clone: Any, spelling: Spelling, frame: pd.DataFrame) -> Array:
+    """Return a few numbers for each row: a prediction, or a score for each class."""
+    with explained(clone, frame):
+        if spelling.classes is None:
+            values = np.reshape(clone.predict(frame), (len(frame), 1))
+        elif hasattr(clone, "predict_proba"):  # a fold may lack a rare class
+            values = clone.predict_proba(frame) @ spelling.indicators(clone.classes_)
+        elif hasattr(clone, "decision_function") and len(clone.classes_) == len(spelling.classes):
+            values = np.reshape(clone.decision_function(frame), (len(frame), -1))
+        else:
+            values = spelling.indicators(clone.predict(frame))
+        return np.asarray_chkfinite(values, dtype=float)
+
+
+def is_frozen(learner: Any) -> bool:
+    """Say whether the learner was trained elsewhere, and ignores `fit`."""
+    return type(learner).__name__ == "FrozenEstimator"
+
+
+def parts(learner: Any) -> Iterator[Any]:
+    """Yield a learner and all that it holds: steps, splitters, and the entries of a grid."""
+    yield learner
+    inner: Any = ()
+    if isinstance(learner, (list, tuple, dict)):
+        inner = learner.values() if isinstance(learner, dict) else learner
+    elif hasattr(learner, "get_params") and not isinstance(learner, type):
+        inner = () if is_frozen(learner) else learner.get_params(deep=False).values()
+    for part in inner:
+        yield from parts(part)
+
+
+def _seed(learner: Any, rng: np.random.Generator) -> None:
+    for part in parts(learner):
+        if not is_frozen(part) and getattr(part, "random_state", 0) is None:
+            part.random_state = int(rng.integers(2**31))
+
+
+@contextmanager
+def explained(learner: Any, frame: pd.DataFrame) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise LabelShiftError(
+            f"The cond_model {type(learner).__name__} failed with {type(error).__name__}: {error} "
+            f"(It was given the columns {', '.join(map(str, frame.columns[:8]))}. A learner gets "
+            "the formula's design columns, and RawColumns(learner) the columns as they are.)"
+        ) from error
