@@ -100,7 +100,8 @@ def _terms(encoding: design.Design) -> tuple[tuple[str, tuple[int, ...]], ...]:
             return [code, column, f"C({column})", f"factor({column})"]
         return [code]
 
-    own, others = {}, {}
+    own: dict[str, tuple[int, ...]] = {}
+    others: dict[str, tuple[int, ...]] = {}
     for term, columns in encoding.spec.term_indices.items():
         codes = [factor.expr for factor in term.factors]
         if columns and codes != ["1"]:

@@ -10,7 +10,7 @@ from .names import NUMBER, Names
 
 Terms = Mapping[str, tuple[int, ...]]
 
-_SYNONYMS = {"==": "=", "[": "(", "]": ")"}
+_SYNONYMS = {"==": "=", "[": "(", "]": ")", "{": "(", "}": ")"}
 
 
 def read(text: str, names: Names, terms: Terms) -> list[tuple[Form, Form]]:
@@ -46,7 +46,7 @@ def _tokens(text: str, names: Names, terms: Terms) -> Iterator[Token]:
     known = [patterns[word] for word in sorted(patterns, key=len, reverse=True) if word.strip()]
     pattern = (
         rf"(?<![\w.])(?P<word>{'|'.join([*known, NUMBER])})(?![\w.])|`(?P<quoted>[^`]+)`"
-        r"|(?P<symbol>==|[-+*/=,()\[\]])|[\w.:]+|\S"
+        r"|(?P<symbol>==|[-+*/=,()\[\]{}])|[\w.:]+|\S"
     )
     for found in re.finditer(pattern, text):
         word = found["quoted"] or found[0]
