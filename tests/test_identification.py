@@ -43,6 +43,14 @@ def test_classes_that_look_alike_get_no_confident_shares():
     assert silent_misses(draw, partial(labelshift, "C(y) ~ ."), 0.6, 60) <= 3
 
 
+def test_a_weak_test_gets_fiellers_interval():
+    fit = labelshift("ill ~ positive", *binary_test((330, 600), (2000, 5000), (9000, 20_000)))
+    upper = fit.confint().iloc[0, 1]
+    gap = 0.45 - 0.55 * upper - 0.4 * (1 - upper)
+    variance = 0.2475 / 20_000 + upper**2 * 0.2475 / 600 + (1 - upper) ** 2 * 0.24 / 5000
+    assert abs(gap) / np.sqrt(variance) == pytest.approx(1.96, abs=0.03)
+
+
 @pytest.mark.parametrize("model", MODELS, ids=str)
 def test_a_saturated_model_gives_rogan_and_gladen(model):
     frames = binary_test((180, 200), (2, 200), (1890, 100_000))

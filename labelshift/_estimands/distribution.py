@@ -34,6 +34,23 @@ class _Band:
         return stretched(np.minimum(self.leeway, 0))[0], stretched(np.maximum(self.leeway, 0))[1]
 
 
+@dataclass(frozen=True)
+class _Fieller:
+    """Intervals for shares, stretched to where the variance at the trial value would put them."""
+
+    plain: ShareInterval
+    linear: Array
+    quadratic: Array
+
+    def __call__(self, z: float) -> tuple[Array, Array]:
+        def stretched(side: int) -> tuple[Array, Array]:
+            a, b = np.maximum(1 - z**2 * self.quadratic, 1e-9), side * z * self.linear
+            reach = (b + np.sqrt(b**2 + a * self.plain.variances)) / a
+            return replace(self.plain, variances=np.maximum(reach**2, self.plain.variances))(z)
+
+        return stretched(-1)[0], stretched(1)[1]
+
+
 def mean_or_shares(solution: Solution) -> tuple[Inference, Variance]:
     outcome = solution.problem.outcome
     if not outcome.categorical:
@@ -46,6 +63,7 @@ def mean_or_shares(solution: Solution) -> tuple[Inference, Variance]:
     variance = solution.variance(np.eye(classes), outcome.codes)
     shares = np.maximum(np.bincount(outcome.codes, solution.weights), 0)
     shares, source = shares / shares.sum(), outcome.counts / outcome.counts.sum()
+    slopes = solution.variance_slopes(variance.total)
     names = list(outcome.levels or outcome.support)
     absent = ", ".join(f"{outcome.name} = {shown(names[k])}" for k in np.flatnonzero(shares == 0))
     notes = (
@@ -53,13 +71,14 @@ def mean_or_shares(solution: Solution) -> tuple[Inference, Variance]:
         "interval, and not its standard error.",
     ) * bool(absent)
     if outcome.levels:
-        interval = ShareInterval(shares, np.diag(variance.total), size)
+        interval = _Fieller(ShareInterval(shares, np.diag(variance.total), size), *slopes)
         inference = Inference(
             "Class shares", names, shares, variance.total, source, interval, notes=notes
         )
         return inference, variance
     low, high = outcome.support
-    interval = ShareInterval(shares[1:], variance.total[1, 1:], size, (low, high))
+    plain = ShareInterval(shares[1:], variance.total[1, 1:], size, (low, high))
+    interval = _Fieller(plain, *(part[1:] for part in slopes))
     values, source = np.array([shares, source]) @ outcome.support[:, None]
     covariance = variance.total[1:, 1:] * (high - low) ** 2
     return Inference("Mean", ["mean"], values, covariance, source, interval, notes=notes), variance

@@ -107,6 +107,18 @@ class Solution:
         """Return alpha for the columns of `u`."""
         return np.asarray(self.gain.T @ (self.loadings.T @ (u - self.row_ratio @ u / len(u))))
 
+    def variance_slopes(self, covariance: Array) -> tuple[Array, Array]:
+        """Return c and q: were a share d higher, its variance would be 2 c d + q d^2 higher."""
+        outcome, features = self.problem.outcome, self._source[0]
+        if self.unbounded is None:
+            return np.zeros(len(covariance)), np.zeros(len(covariance))
+        averaging = class_means(outcome)
+        shares = self.ratio * outcome.counts / outcome.counts.sum()
+        b = features @ (self.gain.T @ (np.eye(len(shares)) - shares))
+        within = averaging.T @ (b - (averaging.T @ b)[outcome.codes]) ** 2 / outcome.counts[:, None]
+        moves = covariance / np.maximum(np.diag(covariance), 1e-300)
+        return shares @ (moves * within), np.sum(moves**2 * within, axis=0)
+
     def step_bias(self, below: Array, groups: Array) -> tuple[Array, Array]:
         """Return the CDF's bias if rho has a step right there: beside a trend, and alone."""
         if self.trend is None:
