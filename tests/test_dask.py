@@ -12,7 +12,8 @@ from dask.distributed import Client, LocalCluster
 from helpers import FORMULA, assert_same
 from sklearn.linear_model import LinearRegression
 
-from labelshift import LabelShiftError, check_labelled, datasets, labelshift, simulate
+from labelshift import LabelShiftError, _progress, check_labelled, datasets, labelshift, simulate
+from labelshift._inputs import blocks
 
 
 @pytest.fixture(scope="module")
@@ -101,3 +102,15 @@ def test_simulate_on_the_cluster(client):
     with joblib.parallel_config("dask", client=client):
         on_cluster = run()
     pd.testing.assert_frame_equal(on_cluster.results, run().results, check_exact=True)
+
+
+@pytest.mark.parametrize("on_cluster", [True, False])
+def test_progress_is_shown_on_any_scheduler(client, frames, fit, on_cluster, monkeypatch, capsys):
+    for module in _progress, blocks:
+        monkeypatch.setattr(module, "PATIENCE", 0)
+        monkeypatch.setattr(module, "watched", lambda: True)
+    with dask.config.set(scheduler=client if on_cluster else "threads"):
+        found = labelshift(FORMULA, frames[0], dd.from_pandas(frames[1], npartitions=3))
+    printed = capsys.readouterr()
+    assert "Reading the target" in printed.err if on_cluster else "Completed" in printed.out
+    assert_same(found, fit)

@@ -4,8 +4,8 @@ Everything the package learns from the target is a sum over its rows, so these t
 operations are all that differ between pandas and Dask.
 """
 
+import sys
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Protocol
@@ -68,12 +68,15 @@ def _add(first: Any, second: Any) -> Any:
 
 
 def _compute(tasks: list[Any]) -> Any:
-    from dask.base import compute, get_scheduler
-    from dask.diagnostics.progress import ProgressBar
+    import dask
+    from dask.diagnostics import ProgressBar
 
-    client: Any = getattr(get_scheduler(collections=tasks), "__self__", None)
-    if hasattr(client, "gather"):
-        futures = client.compute(tasks)
-        return [future.result() for future in progress(futures, len(futures), "Reading the target")]
-    with ProgressBar(minimum=PATIENCE, dt=0.05) if watched() else nullcontext():
-        return compute(*tasks)
+    if watched():
+        # A local scheduler does the work here, under the bar. A cluster hands back futures.
+        with ProgressBar(minimum=PATIENCE, dt=0.05):
+            tasks = dask.persist(*tasks)
+        if "distributed" in sys.modules:
+            futures = sys.modules["distributed"].futures_of(tasks)
+            for future in progress(futures, len(futures), "Reading the target"):
+                future.result()
+    return dask.compute(*tasks)
