@@ -1,15 +1,19 @@
 """The entry function. Read the package from here down."""
 
+from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from . import _ratio
 from ._checks.verdicts import examine
 from ._errors import LabelShiftError, one_of, warn, whole
 from ._estimands.distribution import mean_or_shares
-from ._inputs.formula import caller_scope
+from ._inputs.keywords import explains_keywords
 from ._inputs.samples import Samples, prepare
+from ._inputs.scope import caller_scope
 from ._models.choose import fit_model
+from ._models.learner import RawColumns, is_learner, named_columns
 from ._results.estimates import Context
 from ._results.fit import Fit
 from ._solvers import classes, landweber, smooth, weighting
@@ -19,6 +23,7 @@ from ._solvers.problem import Problem
 from ._solvers.solution import Solution
 
 
+@explains_keywords
 def labelshift(
     formula: str,
     source: Any,
@@ -42,7 +47,7 @@ def labelshift(
         ``"outcome ~ covariates"``, in formulaic's syntax. ``log(y) ~`` estimates the mean of
         log y, and ``C(y) ~`` the shares of y's values. A formula runs Python code: never
         pass one that you do not trust.
-    source : pandas or polars DataFrame
+    source : pandas or polars DataFrame, or pyarrow Table
         The labelled sample.
     target : pandas, polars or Dask DataFrame, optional
         The unlabelled sample; an outcome column in it is never read. By default, the rows
@@ -62,7 +67,7 @@ def labelshift(
     solver : "auto", "landweber" or Landweber
         How the integral equation is regularised: by a smoothness prior, or as in the paper.
     missing : {"drop", "raise"}
-        What to do with rows that lack a variable of the formula. The summary counts them.
+        What to do with rows in which a term is missing. The summary counts them.
     seed : int
         For a learner's folds, and for the rows that a GLM is fitted on past 20,000.
 
@@ -98,7 +103,9 @@ def labelshift(
         one_of("solver", solver, ["auto", "landweber"], "a Landweber(...)")
     whole("seed", seed, 0)
 
-    samples = prepare(formula, source, target, missing, caller_scope())
+    samples = prepare(
+        formula, source, target, missing, caller_scope(), partial(_reads_raw, cond_model)
+    )
     guess = _ratio.read(rho, samples.outcome)
     if method == "shift-dependent" and guess is None:
         raise LabelShiftError(
@@ -127,6 +134,12 @@ def labelshift(
     return Fit(inference, context, samples, solution, pilot, guess, findings)
 
 
+def _reads_raw(cond_model: Any, column: Hashable) -> bool:
+    if isinstance(cond_model, RawColumns):
+        return True
+    return is_learner(cond_model) and column in named_columns(cond_model)
+
+
 def _facts(
     samples: Samples, solution: Solution, pilot: Solution, guess: _ratio.Guess | None
 ) -> list[tuple[str, str]]:
@@ -140,7 +153,7 @@ def _facts(
         "Working rho": ratio,
         "Working model": model.label,
         "Solver": solution.label,
-        "Source rows": f"{samples.n_source:,} used, {(~samples.source_kept).sum():,} dropped",
+        "Source rows": f"{samples.n_source:,} used, {samples.source_dropped:,} dropped",
         "Target rows": f"{samples.n_target:,} used, {samples.target_dropped:,} dropped",
     }
     if solution.working_ratio is None:

@@ -7,9 +7,9 @@ import numbers
 import os
 import unicodedata
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
-from types import ModuleType
+from types import FrameType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,10 @@ class LabelShiftError(ValueError):
     """
 
 
+class ArgumentError(LabelShiftError, TypeError):
+    """A function was given an argument that it does not take."""
+
+
 class LabelShiftWarning(UserWarning):
     """A result was computed, and there is a reason not to trust it.
 
@@ -46,14 +50,22 @@ class LabelShiftWarning(UserWarning):
     """
 
 
+def calling_frames() -> Iterator[tuple[int, FrameType]]:
+    """Yield the stack from the line that called the package outwards, with each frame's depth."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, depth, outside = inspect.currentframe(), 0, False
+    while frame is not None:
+        outside = outside or not frame.f_code.co_filename.startswith(package)
+        if outside:
+            yield depth, frame
+        frame, depth = frame.f_back, depth + 1
+
+
 def warn(messages: Iterable[str]) -> None:
     """Issue each message as a warning that points at the caller's own line."""
     if silenced.get():
         return
-    package = os.path.dirname(__file__) + os.sep
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+    level, _ = next(calling_frames())
     for message in messages:
         warnings.warn(message, LabelShiftWarning, stacklevel=level)
 

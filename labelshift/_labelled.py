@@ -10,11 +10,13 @@ from ._checks.labelled import test_with_labels
 from ._checks.verdicts import verdict
 from ._errors import LabelShiftError, count, one_of, warn
 from ._inputs import frames, outcome
-from ._inputs.formula import caller_scope
+from ._inputs.keywords import explains_keywords
 from ._inputs.samples import prepare
+from ._inputs.scope import caller_scope
 from ._results.check import Check
 
 
+@explains_keywords
 def check_labelled(formula: str, source: Any, target: Any, *, missing: str = "drop") -> Check:
     """Test label shift directly, on a target whose outcome is known.
 
@@ -48,13 +50,14 @@ def check_labelled(formula: str, source: Any, target: Any, *, missing: str = "dr
     samples = prepare(formula, source, target, missing, caller_scope())
     design, left = samples.design, samples.outcome_columns
     frames.require_columns(target, left, "target")
-    target = target[~frames.incomplete(target, left + design.covariates, "target", missing)]
+    samples.response.require_row_by_row(samples.source.frame)
+    target = target[samples.screen.kept(target, "target", missing)]
     if len(target) < 10:
         raise LabelShiftError(
             f"The target has {count(len(target), 'labelled row')}; 10 are needed."
         )
 
-    y = outcome.learn(design.formula, samples.source.frame).encode(target, "target")
+    y = samples.response.encode(target, "target")
     known = samples.outcome
     both = outcome.Outcome.of(known.name, np.r_[known.values, y], known.levels)
     of = covariates(design.columns.values(), samples.source)

@@ -10,6 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ._errors import LabelShiftError, between, count, one_of, shown, suggestion
+from ._inputs.arguments import listed
+from ._inputs.distributions import classic
 from ._inputs.outcome import Outcome
 from ._types import Array
 
@@ -65,10 +67,7 @@ class DensityRatio:
     offset: float = 0.0
 
     def __post_init__(self) -> None:
-        if not any(
-            hasattr(self.target, name) and hasattr(self.source, name)
-            for name in ("logpdf", "logpmf")
-        ):
+        if not self._log_densities():
             raise LabelShiftError(
                 "DensityRatio takes two frozen SciPy distributions, both continuous or both "
                 "discrete, such as stats.norm(1, 1) and stats.norm(0, 1)."
@@ -76,8 +75,15 @@ class DensityRatio:
 
     def __call__(self, y: ArrayLike) -> Array:
         at = np.asarray(y, dtype=float) + self.offset
-        name = "logpdf" if hasattr(self.target, "logpdf") else "logpmf"
-        return np.asarray(np.exp(getattr(self.target, name)(at) - getattr(self.source, name)(at)))
+        target, source = self._log_densities()
+        return np.asarray(np.exp(target(at) - source(at)))
+
+    def _log_densities(self) -> list[Any]:
+        pair = classic(self.target), classic(self.source)
+        for name in "logpdf", "logpmf":
+            if all(hasattr(distribution, name) for distribution in pair):
+                return [getattr(distribution, name) for distribution in pair]
+        return []
 
 
 @dataclass(frozen=True)
@@ -107,7 +113,7 @@ def read(rho: Any, outcome: Outcome) -> Guess | None:
     keys = list(outcome.levels) or outcome.support
     function: Any = None
     if isinstance(rho, (Mapping, pd.Series)):
-        label, values = "given by class", _look_up(dict(rho), list(keys), outcome.name)
+        label, values = "given by class", _look_up(_by_value(rho), list(keys), outcome.name)
     elif isinstance(rho, Tilt) and not outcome.levels:
         top = outcome.support[-1 if rho.slope > 0 else 0]  # so that no origin overflows
         function = partial(_measured_from, top, rho)
@@ -138,6 +144,12 @@ def _measured_from(origin: float, tilt: Tilt, y: Array) -> Array:
     return tilt(y - origin)
 
 
+def _by_value(rho: Any) -> dict[Any, Any]:
+    """Return a mapping with its keys read as the outcome's values were."""
+    ratios = dict(rho)
+    return dict(zip(listed("rho", rho.keys()), ratios.values(), strict=True)) if ratios else {}
+
+
 def _look_up(ratios: dict[Any, Any], keys: list[Any], name: str) -> Array:
     for key in keys:
         if key not in ratios:
@@ -155,12 +167,23 @@ def _look_up(ratios: dict[Any, Any], keys: list[Any], name: str) -> Array:
 
 def _call(function: Any, points: Array) -> Array:
     """Call a function of y that takes either an array or one value at a time."""
+
+    def at_once() -> Array:
+        # One number for a whole array answers some other question, such as `"pos" in y`.
+        return np.asarray(function(points.copy()), dtype=float).reshape(points.shape)
+
+    def one_by_one() -> Array:
+        return np.array([function(y) for y in points.tolist()], dtype=float).reshape(points.shape)
+
+    # Text is indexed and searched as an array is, so an array of it may be misread in silence.
+    is_text = any(isinstance(y, str) for y in points[:1])
+    first, second = (one_by_one, at_once) if is_text else (at_once, one_by_one)
     with np.errstate(all="ignore"):
         try:
-            return np.broadcast_to(np.asarray(function(points.copy()), dtype=float), points.shape)
+            return first()
         except Exception:
             try:
-                return np.array([float(function(point)) for point in points.tolist()])
+                return second()
             except Exception as error:
                 raise LabelShiftError(
                     "rho must give one number for each value of the outcome, but failed with "

@@ -10,12 +10,13 @@ from .._inputs.design import Rows
 from .._types import Array
 
 BINS = 1024
+GAP = -1  # the level of a missing value
 MAX_LEVELS = 50  # of one factor; the rarer ones are not checked
 
 
 @dataclass(frozen=True)
 class Covariate:
-    """One numeric column, or one level of a factor, and its distribution in the source."""
+    """A numeric column, a factor's level or a column's gaps, and how the source has it."""
 
     label: str
     column: Hashable
@@ -26,8 +27,16 @@ class Covariate:
     mid_ranks: Array = field(default_factory=lambda: np.empty(0))  # of each bin, from 0 to 1
 
     def values(self, rows: Rows) -> Array:
+        """Return a number for each row; a gap counts as the median, and has its own covariate."""
+        values = self._with_gaps(rows)
+        gaps = np.isnan(values)
+        return np.where(gaps, self.median, values) if gaps.any() else values
+
+    def _with_gaps(self, rows: Rows) -> Array:
         values = rows.columns[self.column]
-        return np.asarray(values if self.level is None else values == self.level, dtype=float)
+        if self.level is not None:
+            values = _gaps(values) if self.level == GAP else values == self.level
+        return np.asarray(values, dtype=float)
 
     def bins(self, values: Array) -> Array:
         """Bin finely near the median and coarsely in the tails: far quicker than searching."""
@@ -36,27 +45,38 @@ class Covariate:
         return (distance * (BINS / 2) + (BINS + 1) / 2).astype(np.intp)
 
     def learn(self, source: Rows) -> "Covariate":
-        values = np.sort(self.values(source))
+        values = self._with_gaps(source)
+        values = np.sort(values[~np.isnan(values)])
         low, lower, median, upper, high = values[np.arange(5) * (len(values) - 1) // 4]
         # An irrational scale keeps evenly spaced values off the bins' edges.
         scale = (upper - lower or values.std() or 1.0) * np.pi / 3
         known = replace(self, limits=(low, high), median=median, scale=scale)
-        shares = np.bincount(known.bins(values), minlength=BINS + 1) / len(values)
+        shares = np.bincount(known.bins(known.values(source)), minlength=BINS + 1) / len(source)
         return replace(known, mid_ranks=np.cumsum(shares) - shares / 2)
 
 
 def covariates(columns: Iterable[Column], source: Rows) -> list[Covariate]:
     found = []
     for column in columns:
+        if column.kind == "date":
+            continue
+        gaps = _gaps(source.columns[column.name])
         if column.levels:
-            sizes = np.bincount(source.columns[column.name])
+            sizes = np.bincount(source.columns[column.name][~gaps])
             for level in sorted(np.argsort(-sizes, kind="stable")[:MAX_LEVELS]):
                 found.append(
                     Covariate(f"{column.name}[{column.levels[level]}]", column.name, level)
                 )
-        elif column.kind != "date":
-            found.append(Covariate(str(column.name), column.name, None))
+        elif not gaps.all():
+            label = f"length of {column.name}" if column.kind == "text" else str(column.name)
+            found.append(Covariate(label, column.name, None))
+        if gaps.any():
+            found.append(Covariate(f"{column.name} is missing", column.name, GAP))
     return [covariate.learn(source) for covariate in found]
+
+
+def _gaps(values: Array) -> Array:
+    return np.asarray(values == GAP if values.dtype.kind == "i" else np.isnan(values))
 
 
 def ranks(of: list[Covariate], rows: Rows) -> Array:

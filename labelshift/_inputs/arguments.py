@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._errors import LabelShiftError, between, shown, suggestion
 from .._types import Array
+from .floats import widened
 from .outcome import Outcome
 
 MAX_ESTIMATES = 5000
@@ -16,11 +17,19 @@ MAX_ESTIMATES = 5000
 def listed(argument: str, values: Any) -> list[Any]:
     """Return a scalar or a sequence as a list that is not empty."""
     if not pd.api.types.is_list_like(values):
-        return [values.item() if isinstance(values, np.ndarray) else values]
+        return [_plain(values[()] if isinstance(values, np.ndarray) else values)]
+    if getattr(getattr(values, "dtype", None), "kind", "") == "f":
+        values = widened(np.asarray(values))
     items = values.tolist() if hasattr(values, "tolist") else list(values)
     if not items:
         raise LabelShiftError(f"{argument} is empty. Give at least one value.")
-    return list(items)
+    return [_plain(item) for item in items]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.floating):
+        value = widened(np.array([value]))[0]
+    return value.item() if isinstance(value, (np.number, np.bool_, np.str_)) else value
 
 
 def estimated_at(argument: str, values: Any) -> list[Any]:

@@ -14,9 +14,10 @@ from .._errors import LabelShiftError, count, shown
 from .._types import Array
 from . import columns
 from .columns import Column
+from .evaluation import State, as_series, evaluate, explained
 from .formula import Formula
 from .frames import require_columns
-from .terms import as_series, evaluate, explained, parse_terms, refuse_recomputed
+from .terms import factors, parse_terms, refuse_recomputed
 
 MAX_COLUMNS = 1000
 MAX_ENTRIES = 500_000_000  # of one design matrix: 4 GB
@@ -25,10 +26,10 @@ _FACTOR = re.compile(r"\b(?:C|factor)\(\s*(column\d+_)\s*[,)]")
 
 @dataclass(frozen=True)
 class Rows:
-    """Complete rows of one frame: as given, column by column, and as a design matrix."""
+    """The rows of one frame that are used: as given, column by column, and as a design matrix."""
 
     frame: pd.DataFrame
-    columns: dict[Hashable, Array]  # numbers, or a factor's codes
+    columns: dict[Hashable, Array]  # numbers or a text's length; or a factor's codes, -1 for a gap
     matrix: Array
 
     def __len__(self) -> int:
@@ -49,7 +50,8 @@ class Design:
 
     formula: Formula
     columns: dict[str, Column]
-    computed_factors: dict[str, Column]  # such as C(x > 3), by their code
+    computed: dict[str, Column | None]  # by code: what log(x) gives; None for several columns
+    state: State
     spec: formulaic.ModelSpec
 
     @property
@@ -62,14 +64,26 @@ class Design:
         return [column.name for column in self.columns.values()]
 
     def encode(self, frame: pd.DataFrame, role: str) -> Rows:
+        """Encode rows in which no term is missing; a `Screen` finds those."""
         _refuse_large(len(frame), len(self.spec.column_names), role)
-        data = read(self.columns, frame, role)
-        for code, factor in self.computed_factors.items():
-            state = dict(self.spec.transform_state)
-            factor.codes(as_series(evaluate(self.formula, code, data, role, state)), role)
+        data, values = read(self.columns, frame, role), {}
+        for code, column in self.computed.items():
+            result = evaluate(self.formula, code, data, role, dict(self.state))
+            values[code] = _settled(result, column, role)
         with explained(self.formula, self.formula.right, role):
-            matrix = self.spec.get_model_matrix(data, context=self.formula.context())
+            matrix = self.spec.get_model_matrix(_beside(values, data), context=values)
         return self._rows(frame, data, matrix, role)
+
+    def require_unchanged(self, source: Rows) -> None:
+        """Refuse to go on if a function of the user's no longer gives what it gave in the fit."""
+        some = source[:: max(len(source) // 200, 1)]
+        if self.formula.values and not np.allclose(
+            self.encode(some.frame, "source").matrix, some.matrix, rtol=1e-6, atol=1e-9
+        ):
+            raise LabelShiftError(
+                f"A function in {self.formula.text!r} gives other values than it gave in the fit, "
+                "so something that it reads has changed. Undo that, or fit again."
+            )
 
     def _rows(self, frame: pd.DataFrame, data: pd.DataFrame, matrix: Any, role: str) -> Rows:
         with explained(self.formula, self.formula.right, role):
@@ -82,45 +96,82 @@ class Design:
 
 
 def _plain(column: Column, values: pd.Series) -> Array:
-    return np.asarray(values.cat.codes if column.levels else values)
+    if column.kind == "factor":
+        return np.asarray(values.cat.codes)
+    if column.kind == "text":
+        return columns.floats(values.astype("string").str.len())
+    return columns.floats(values) if values.dtype == "boolean" else np.asarray(values)
+
+
+def _beside(values: dict[str, Any], data: pd.DataFrame) -> pd.DataFrame:
+    """Return the columns that `values` does not stand in for."""
+    return data.drop(columns=[alias for alias in data if alias in values])
+
+
+def _settled(values: Any, column: Column | None, role: str) -> Any:
+    """Return what a term computed, as the kind that it had in the source."""
+    if column is None:
+        return values
+    series = as_series(values)
+    if column.kind == "text":  # the learner reads the text; the matrix need only tell rows apart
+        return {"fingerprint": pd.util.hash_array(series.astype(str).to_numpy(object)) / 2.0**64}
+    if column.kind != "factor" and isinstance(series.dtype, np.dtype) and series.dtype != object:
+        return values
+    if series.isna().any():
+        raise LabelShiftError(
+            f"The term {column.name} of the {role} is missing or undefined in "
+            f"{count(series.isna().sum())}. Make it cover every value, or drop those rows."
+        )
+    known = pd.Series(column.read(series, role))
+    return values if isinstance(values, formulaic.FactorValues) else known  # with its contrasts
 
 
 def learn(formula: Formula, source: pd.DataFrame, keep_order: bool = False) -> tuple[Design, Rows]:
-    """Learn the encoding on complete source rows, and return them encoded."""
+    """Learn the encoding on source rows in which no term is missing, and return them encoded."""
     terms = parse_terms(formula)
-    factors = {f.expr for term in terms for f in term.factors if f.eval_method.value != "literal"}
-    kinds = learn_columns(formula, " ".join(sorted(factors)), source, keep_order)
+    codes = sorted({factor.expr for factor in factors(terms)})
+    kinds = learn_columns(formula, " ".join(codes), source, keep_order)
     data = read(kinds, source, "source")
 
-    widths, computed = {}, {}
-    for code in sorted(factors):
+    widths, computed, values = {}, {}, {}
+    state: State = {}
+    for code in codes:
         if not formula.columns_in(code):
             raise LabelShiftError(
                 f"The term {formula.restore(code)} uses no column of the source. Check its names."
             )
-        column = kinds.get(code)
-        values = None if column else evaluate(formula, code, data, "source", {})
-        if values is not None and not isinstance(values, dict) and np.ndim(values) == 1:
-            declared = code.startswith(("C(", "factor("))
-            column = columns.learn(as_series(values), formula.restore(code), declared, True)
-            if column.kind == "factor":
-                computed[code] = column
+        column, result = kinds.get(code), evaluate(formula, code, data, "source", state)
+        if column is None or column.kind == "text":
+            computed[code] = column = column or _learn_result(formula, code, result, len(data))
+            values[code] = _settled(result, column, "source")
         if column and column.kind == "date":
             raise LabelShiftError(
                 f"Column {shown(column.name)} of the source holds dates or times "
                 f"({count(len(data))}). Turn them into a number, such as days since a start."
             )
-        widths[code] = max(len(column.levels) - 1, 1) if column else _width(values)
+        widths[code] = max(len(column.levels) - 1, 1) if column else _width(result)
     _refuse_large(len(source), _count_columns(formula, terms, widths), "source")
 
+    for factor in factors(terms):  # formulaic gets the values, and is left to cross and name them
+        factor.eval_method = "lookup"
     with explained(formula, formula.right, "source"):
         matrix = formulaic.model_matrix(
-            terms, data, context=formula.context(), output="numpy", na_action="ignore"
+            terms, _beside(values, data), context=values, output="numpy", na_action="ignore"
         )
-    design = Design(formula, kinds, computed, matrix.model_spec)
+    design = Design(formula, kinds, computed, state, matrix.model_spec)
     rows = design._rows(source, data, matrix, "source")
-    refuse_recomputed(formula, design.spec.transform_state, data, sorted(factors - set(kinds)))
+    for code in computed:
+        refuse_recomputed(formula, state, data, code)
     return design, rows
+
+
+def _learn_result(formula: Formula, code: str, values: Any, rows: int) -> Column | None:
+    if isinstance(values, dict) or np.ndim(values) > 1:
+        return None
+    if np.shape(values) != (rows,):
+        raise LabelShiftError(f"The term {formula.restore(code)} must give one value for each row.")
+    declared = code.startswith(("C(", "factor("))
+    return columns.learn(as_series(values), formula.restore(code), declared, keep_order=True)
 
 
 def learn_columns(
@@ -129,15 +180,17 @@ def learn_columns(
     """Learn the kinds of the columns that `code` uses, in the formula's order."""
     used = formula.columns_in(code)
     require_columns(source, used.values(), "source")
-    declared = _FACTOR.findall(code)
-    computed_with = _FACTOR.sub("", code)  # in C(g) + g:x or I(g**2), g stays what it is
+    declared = declared_factors(code)
     return {
-        alias: columns.learn(
-            source[name], name, alias in declared and alias not in computed_with, keep_order
-        )
+        alias: columns.learn(source[name], name, alias in declared, keep_order, name in formula.raw)
         for alias, name in formula.columns.items()
         if alias in used
     }
+
+
+def declared_factors(code: str) -> set[str]:
+    """Return the columns that appear only in C(). In C(g) + g:x or I(g**2), g stays what it is."""
+    return {alias for alias in _FACTOR.findall(code) if alias not in _FACTOR.sub("", code)}
 
 
 def read(kinds: dict[str, Column], frame: pd.DataFrame, role: str) -> pd.DataFrame:

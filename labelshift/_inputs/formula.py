@@ -9,7 +9,6 @@ import inspect
 import keyword
 import re
 import unicodedata
-from collections import ChainMap
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -17,11 +16,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
-from scipy.special import logit
+from scipy.special import exp10, logit
 
 from .._errors import LabelShiftError, shown
 from .frames import missing_column
 from .portable import Portable
+from .scope import caller_scope as caller_scope
+from .scope import is_own_function, snapshot
 
 _TOKEN = re.compile(
     r"""`(?P<quoted>[^`]*)`
@@ -32,6 +33,7 @@ _TOKEN = re.compile(
       | .""",
     re.VERBOSE | re.DOTALL,
 )
+_BOUND = re.compile(r"\blambda\s([\w\s,]+)[:=]|\bfor\s([\w\s,()]+?)\sin\b")
 _ALIAS = re.compile(r"\b(?:column|value)\d+_\b")
 
 
@@ -46,6 +48,7 @@ _FUNCTIONS = {
     "TRUE": True,
     "FALSE": False,
     "bs": _spline,
+    "exp10": exp10,  # formulaic's is x**10
     "factor": TRANSFORMS["C"],
     "log1p": np.log1p,
     "logit": logit,
@@ -63,6 +66,7 @@ class Formula:
     right: str
     columns: dict[str, Hashable]
     values: dict[str, tuple[str, Portable]]
+    raw: tuple[Hashable, ...] = ()  # columns that a learner encodes itself, and may be free text
 
     def columns_in(self, code: str) -> dict[str, Hashable]:
         return {a: self.columns[a] for a in _ALIAS.findall(code) if a in self.columns}
@@ -74,13 +78,6 @@ class Formula:
         """Put the user's names back into a term or a message."""
         names = {**self.columns, **{alias: name for alias, (name, _) in self.values.items()}}
         return _ALIAS.sub(lambda found: str(names.get(found[0], found[0])), str(code))
-
-
-def caller_scope() -> Mapping[str, Any]:
-    """Return the variables of the code that called the function that calls this."""
-    frame: Any = inspect.currentframe()
-    caller = frame.f_back.f_back
-    return ChainMap(dict(caller.f_locals), caller.f_globals)
 
 
 def parse(text: Any, source: pd.DataFrame, scope: Mapping[str, Any]) -> Formula:
@@ -95,7 +92,7 @@ def parse(text: Any, source: pd.DataFrame, scope: Mapping[str, Any]) -> Formula:
             f"The formula {text!r} needs one '~', with the outcome on its left and the "
             "covariates on its right, as in 'y ~ x1 + x2'."
         )
-    names = _Names(source, scope)
+    names = _Names(text, source, scope)
     left = names.rewrite(tokens[: tildes[0]])
     others = [name for name in source.columns if name not in names.columns.values()]
     right = names.rewrite(tokens[tildes[0] + 1 :], others)
@@ -118,8 +115,10 @@ def _depths(tokens: list[re.Match[str]]) -> list[int]:
 class _Names:
     """Hands out aliases as it meets the names of one formula."""
 
-    def __init__(self, source: pd.DataFrame, scope: Mapping[str, Any]) -> None:
+    def __init__(self, text: str, source: pd.DataFrame, scope: Mapping[str, Any]) -> None:
         self.source, self.scope = source, scope
+        bound = " ".join(map(" ".join, _BOUND.findall(text)))
+        self.bound = re.findall(r"\w+", bound)  # by a lambda or a comprehension in the formula
         self.known = {unicodedata.normalize("NFC", str(name)): name for name in source.columns}
         self.columns: dict[str, Hashable] = {}
         self.values: dict[str, tuple[str, Portable]] = {}
@@ -134,7 +133,7 @@ class _Names:
                 code += self.name(token["name"], token.string[token.end() :].lstrip(), depth > 0)
             elif token[0] == "." and not depth and dot is not None:
                 code += "(" + (" + ".join(self.column(str(name)) for name in dot) or "1") + ")"
-            elif token[0] == "^":  # as in R: a power in a call, a crossing outside one
+            elif token[0] == "^" and depth:  # a power, as in R
                 code += "**"
             else:
                 code += token[0].replace("\n", " ")
@@ -143,9 +142,17 @@ class _Names:
     def column(self, name: str) -> str:
         name = unicodedata.normalize("NFC", name)
         if name not in self.known:
-            raise missing_column(name, self.source.columns, "source")
+            raise missing_column(name, self.source, "source")
         alias = f"column{list(self.known).index(name)}_"
         self.columns[alias] = self.known[name]
+        return alias
+
+    def value(self, name: str) -> str:
+        for alias, (known, _) in self.values.items():
+            if known == name:
+                return alias
+        alias = f"value{len(self.values)}_"
+        self.values[alias] = name, Portable(repr(name), snapshot(self.scope[name]))
         return alias
 
     def name(self, name: str, rest: str, in_python: bool) -> str:
@@ -162,21 +169,19 @@ class _Names:
                 if name.startswith(column + "."):
                     return self.column(column) + name[len(column) :]
         if head in self.scope and self._takes_from_scope(head, called or bool(dot)):
-            alias = f"value{len(self.values)}_"
-            self.values[alias] = head, Portable(repr(head), self.scope[head])
-            return alias + dot + tail
-        if keyword.iskeyword(head) or head in _FUNCTIONS or hasattr(builtins, head):
+            return self.value(head) + dot + tail
+        if keyword.iskeyword(head) or head in (*_FUNCTIONS, *self.bound) or hasattr(builtins, head):
             return name
         if called:
             raise LabelShiftError(
                 f"The formula calls {name!r}, which is not defined. Import or define it first."
             )
-        raise missing_column(name, self.source.columns, "source")
+        raise missing_column(name, self.source, "source")
 
     def _takes_from_scope(self, name: str, as_function: bool) -> bool:
         value = self.scope[name]
-        if as_function and name in _FUNCTIONS:  # only the caller's own def replaces `scale`
-            return inspect.isfunction(value) and value.__module__ == self.scope.get("__name__")
+        if as_function and name in _FUNCTIONS:
+            return is_own_function(value)
         if isinstance(value, (pd.Series, pd.DataFrame, np.ndarray, list)):
             return np.shape(value)[:1] != (len(self.source),)  # data belongs in the frame
         return True

@@ -1,12 +1,13 @@
-"""Frames as they arrive: pandas, polars or Dask."""
+"""Frames as they arrive: pandas, Dask, or any that narwhals reads."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
+import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
 
-from .._errors import LabelShiftError, count, shown, suggestion
+from .._errors import LabelShiftError, shown, suggestion
 from .._types import Array
 
 
@@ -23,27 +24,45 @@ def as_pandas(data: Any, role: str) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         copy_on_write = int(pd.__version__.split(".")[0]) >= 3
         return data.copy(deep=not copy_on_write)
-    if _library(data) == "polars" and type(data).__name__ == "DataFrame":
-        try:
-            return pd.DataFrame(data.to_pandas())
-        except ImportError:  # polars converts through pyarrow, which is optional
-            return pd.DataFrame(data.to_dict(as_series=False))
     if is_dask(data):
         raise LabelShiftError(
             f"The {role} cannot be a Dask frame; only the target of labelshift() can. Pass "
             "the result of its .compute(), a sample of it, or one partition at a time."
         )
-    raise LabelShiftError(
-        f"The {role} must be a pandas or polars DataFrame, not a {type(data).__name__}. "
-        "Build one with pd.DataFrame(...), or .collect() a lazy frame."
-    )
+    frame = nw.from_native(data, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, nw.DataFrame):
+        raise LabelShiftError(
+            f"The {role} must be a pandas or polars DataFrame or a pyarrow Table, not a "
+            f"{type(data).__name__}. Build one with pd.DataFrame(...)."
+        )
+    try:
+        return frame.to_pandas()
+    except ImportError:  # polars converts through pyarrow, which is optional
+        return pd.DataFrame({name: _without_arrow(frame[name]) for name in frame.columns})
 
 
-def missing_column(name: Hashable, present: Iterable[Hashable], role: str) -> LabelShiftError:
+def _without_arrow(column: Any) -> Any:
+    if column.dtype == nw.Enum:
+        return pd.Categorical(column.to_list(), column.cat.get_categories().to_list(), ordered=True)
+    if column.dtype == nw.Categorical:
+        return pd.Categorical(column.to_list())
+    return column.to_numpy() if column.dtype.is_float() else column.to_list()
+
+
+def missing_column(name: Hashable, frame: Any, role: str) -> LabelShiftError:
     """Word the error for an absent column, with the likeliest reason."""
-    present = list(present)
+    present = list(frame.columns)
     hint = suggestion(name, present)
-    if len(present) <= 2 and any(mark in str(c) for c in present for mark in ",;\t|"):
+    if name in getattr(frame.index, "names", [frame.index.name]):
+        hint = " It is in the index: make it a column with reset_index()."
+    elif isinstance(frame.columns, pd.MultiIndex):
+        hint = (
+            f" Its columns are a MultiIndex, such as {shown(present[0])}. Flatten them, as in "
+            "frame.columns = ['_'.join(map(str, name)) for name in frame.columns]."
+        )
+    elif len(present) <= 2 and any(mark in str(c) for c in present for mark in ",;\t|"):
         hint = f" Its header is {shown(str(present[0])[:50])}: read the file with another sep=."
     elif not hint:
         listed = ", ".join(map(shown, present[:8])) + (", ..." if len(present) > 8 else "")
@@ -57,7 +76,7 @@ def require_columns(frame: Any, names: Iterable[Hashable], role: str) -> None:
     present = list(frame.columns)
     for name in names:
         if name not in present:
-            raise missing_column(name, present, role)
+            raise missing_column(name, frame, role)
         if present.count(name) > 1:
             raise LabelShiftError(
                 f"The {role} has {present.count(name)} columns called {shown(name)}. "
@@ -65,25 +84,22 @@ def require_columns(frame: Any, names: Iterable[Hashable], role: str) -> None:
             )
 
 
-def _is_missing(values: pd.Series) -> Array:
+def is_missing(values: pd.Series) -> Array:
     if pd.api.types.is_float_dtype(values.dtype):  # Arrow tells NaN from null
         return np.isnan(values.to_numpy(dtype=float, na_value=np.nan))
     return values.isna().to_numpy()
 
 
-def incomplete(frame: pd.DataFrame, names: Iterable[Hashable], role: str, missing: str) -> Array:
-    """Mark the rows that lack any of the named columns; `missing="raise"` refuses them."""
-    marked = np.zeros(len(frame), dtype=bool)
-    for name in names:
-        absent = _is_missing(frame[name])
-        if missing == "raise" and absent.any():
-            raise LabelShiftError(
-                f"Column {shown(name)} of the {role} is missing in {count(absent.sum())}, first "
-                f"at index {shown(frame.index[absent.argmax()])}. Fill or drop those rows."
-            )
-        marked |= absent
-    return marked
+def gaps(frame: pd.DataFrame, names: Sequence[Hashable]) -> Array:
+    """Mark the empty cells, in a line for each of the named columns."""
+    marks = [is_missing(frame[name]) for name in names]
+    return np.array(marks, dtype=bool).reshape(len(names), len(frame))
 
 
-def missing_counts(frame: pd.DataFrame, names: Iterable[Hashable]) -> Array:
-    return np.array([_is_missing(frame[name]).sum() for name in names], dtype=int)
+def complete(gaps: Array) -> Array:
+    """Mark the rows that have no gap in any line."""
+    return np.asarray(~gaps.any(axis=0))
+
+
+def missing_counts(frame: pd.DataFrame, names: Sequence[Hashable]) -> Array:
+    return np.asarray(gaps(frame, names).sum(axis=1))

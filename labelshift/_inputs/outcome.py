@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from .._errors import LabelShiftError, count, shown
 from .._types import Array
 from . import columns, design, terms
+from .evaluation import State, as_series, evaluate
 from .formula import Formula
 
 MAX_CLASSES = 50
@@ -111,7 +112,7 @@ class Response:
 
     formula: Formula
     kinds: dict[str, columns.Column]
-    state: dict[str, Any]
+    state: State
     column: columns.Column  # of the result
 
     def encode(self, frame: pd.DataFrame, role: str) -> Array:
@@ -120,12 +121,17 @@ class Response:
         read = self.column.codes if self.column.levels else self.column.read
         return np.asarray(read(values, role), dtype=float)
 
+    def require_row_by_row(self, source: pd.DataFrame) -> None:
+        """Refuse a left side that would mean something else in a second frame."""
+        data = design.read(self.kinds, source, "source")
+        terms.refuse_recomputed(self.formula, self.state, data, left_code(self.formula))
+
 
 def learn(formula: Formula, source: pd.DataFrame) -> Response:
     code = left_code(formula)
     name = formula.restore(re.sub(r"^(?:C|factor)\((\w+)(?:,.*)?\)$", r"\1", formula.left))
     kinds = design.learn_columns(formula, code, source, keep_order=True)
-    state: dict[str, Any] = {}
+    state: State = {}
     values = _evaluate(formula, kinds, state, source, "source")
     column = columns.learn(values, name, code.startswith(("C(", "factor(")), keep_order=True)
     if column.kind == "date":
@@ -135,8 +141,7 @@ def learn(formula: Formula, source: pd.DataFrame) -> Response:
     return Response(formula, kinds, state, column)
 
 
-def read(formula: Formula, source: pd.DataFrame) -> Outcome:
-    response = learn(formula, source)
+def read(response: Response, source: pd.DataFrame) -> Outcome:
     name, levels = str(response.column.name), response.column.levels
     if len(levels) > MAX_CLASSES:
         raise LabelShiftError(
@@ -149,18 +154,16 @@ def read(formula: Formula, source: pd.DataFrame) -> Outcome:
 
 
 def _evaluate(
-    formula: Formula, kinds: dict[str, columns.Column], state: Any, frame: pd.DataFrame, role: str
+    formula: Formula, kinds: dict[str, columns.Column], state: State, frame: pd.DataFrame, role: str
 ) -> pd.Series:
     name = formula.restore(formula.left)
-    values = terms.evaluate(
-        formula, left_code(formula), design.read(kinds, frame, role), role, state
-    )
+    values = evaluate(formula, left_code(formula), design.read(kinds, frame, role), role, state)
     if isinstance(values, dict) or np.shape(values) != (len(frame),):
         raise LabelShiftError(f"The left side {name!r} must give one outcome for each row.")
-    series = terms.as_series(values)
+    series = as_series(values)
     if series.isna().any():
         raise LabelShiftError(
             f"The outcome {name} of the {role} is undefined (nan) in {count(series.isna().sum())}. "
-            "Drop those rows, or change the transformation."
+            + columns.way_out(name)
         )
     return series

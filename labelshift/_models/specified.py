@@ -6,6 +6,7 @@ import numpy as np
 
 from .._errors import LabelShiftError, count
 from .._inputs.design import Rows
+from .._inputs.distributions import classic
 from .._inputs.portable import Portable
 from .._types import Array
 from .base import Cells, Predictions
@@ -22,7 +23,7 @@ class Specified:
     def predict(self, cells: Cells, rows: Rows, exact: bool = False) -> Predictions:
         function = self.function.get()
         try:
-            distribution = function(rows.frame.copy())
+            distribution = classic(function(rows.frame.copy()))
             with np.errstate(all="ignore"):
                 if self.class_values is None:
                     table = cells.probabilities(distribution)

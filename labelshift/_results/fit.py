@@ -179,7 +179,7 @@ class Fit(Estimates):
 
     @property
     def weights(self) -> pd.Series:
-        """`rho` at each source row, for ``sample_weight=``; zero for rows that were dropped."""
+        """`rho` at each row of `source`, for ``sample_weight=``; zero if dropped or unlabelled."""
         weights = np.zeros(len(self._samples.source_kept))
         weights[self._samples.source_kept] = self._solution.row_ratio
         return pd.Series(weights, self._samples.source_index, name="weight")
@@ -196,13 +196,14 @@ class Fit(Estimates):
         Returns
         -------
         Series of conditional means, or DataFrame of class probabilities
-            With the frame's index. A row with a missing covariate gets NaN.
+            With the frame's index. A row in which a term is missing gets NaN.
         """
         samples, role = self._samples, "frame to predict"
         frame, levels = frames.as_pandas(frame, role), samples.outcome.levels
         frames.require_columns(frame, samples.design.covariates, role)
         frame = frame.drop(columns=samples.outcome_columns, errors="ignore")
-        kept = ~frames.incomplete(frame, samples.design.covariates, role, samples.missing)
+        kept = samples.kept(frame, role)
+        samples.design.require_unchanged(samples.source)
         values = np.full((len(frame), max(len(levels), 1)), np.nan)
         if kept.any():
             rows = samples.design.encode(frame[kept], role)

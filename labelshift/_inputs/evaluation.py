@@ -1,0 +1,147 @@
+"""Running the Python code of one term, and keeping the value of each step in it."""
+
+import ast
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import lru_cache, partial
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import C
+
+from .._errors import LabelShiftError, count, shown
+from .columns import Column
+from .formula import Formula
+
+# What transforms such as scale() have learnt, by the code of their call.
+State = dict[str, dict[str, Any]]
+
+# These have variables of their own, so each counts as a single step.
+SEALED = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.JoinedStr)
+
+
+def evaluate(formula: Formula, code: str, data: pd.DataFrame, role: str, state: State) -> Any:
+    """Return a term's value. A transform learns from `data` unless it is already in `state`."""
+    return data[code] if code in data else steps(formula, code, data, role, state)[_key(code)]
+
+
+def steps(
+    formula: Formula, code: str, data: pd.DataFrame, role: str, state: State
+) -> dict[str, Any]:
+    """Return the value of every expression in a term, by its code."""
+    values: dict[str, Any] = {}
+
+    def record(step: str, value: Any) -> Any:
+        values[step] = value
+        return value
+
+    names = {**formula.context(), **{alias: data[alias] for alias in formula.columns_in(code)}}
+    names["C"] = names["factor"] = partial(_factor, formula.restore(code), role)
+    names |= {"_record": record, "_call": partial(_call, state), "_two_valued": _two_valued}
+    with explained(formula, code, role):
+        _refuse_logical_sum(formula, code, data)
+        eval(_compiled(code), names)
+    return values
+
+
+def as_series(values: Any) -> pd.Series:
+    """Return one column of values; slicing leaves behind the wrapper that C() adds."""
+    return pd.Series(values[:], copy=False)
+
+
+@contextmanager
+def explained(formula: Formula, code: str, role: str) -> Iterator[None]:
+    """Turn whatever formulaic or the user's code raises into an error in the user's names."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except LabelShiftError:
+        raise
+    except Exception as error:
+        reason = formula.restore(str(error).split("\n")[0])
+        raise LabelShiftError(
+            f"Could not compute {formula.restore(code)!r} on the {role}: "
+            f"{type(error).__name__}: {reason} (A name with spaces or symbols goes in backticks.)"
+        ) from error
+
+
+class _Recorder(ast.NodeTransformer):
+    """Rewrites f(x) as _record("f(x)", _call("f(x)", f, x)), from the inside out."""
+
+    def visit(self, node: ast.AST) -> Any:
+        if not isinstance(node, ast.expr) or isinstance(node, (ast.Starred, ast.Slice)):
+            return self.generic_visit(node)
+        step = ast.Constant(ast.unparse(node))
+        if not isinstance(node, SEALED):
+            self.generic_visit(node)
+        if isinstance(node, ast.Call):
+            node.func, node.args = ast.Name("_call", ast.Load()), [step, node.func, *node.args]
+        if isinstance(node, (ast.BinOp, ast.UnaryOp)):
+            node = ast.Call(ast.Name("_two_valued", ast.Load()), [node], [])
+        return ast.Call(ast.Name("_record", ast.Load()), [step, node], [])
+
+
+@lru_cache(maxsize=1024)
+def _compiled(code: str) -> CodeType:
+    tree = _Recorder().visit(ast.parse(code, mode="eval"))
+    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+
+def _two_valued(value: Any) -> Any:
+    """Make pandas' NA false, since np.where refuses it. The gap is followed apart."""
+    nullable = isinstance(value, pd.Series) and value.dtype == "boolean"
+    return value.fillna(False).astype(bool) if nullable else value
+
+
+def _key(code: str) -> str:
+    return ast.unparse(ast.parse(code, mode="eval"))
+
+
+def _call(state: State, step: str, function: Callable[..., Any], /, *args: Any, **kw: Any) -> Any:
+    if getattr(function, "__is_stateful_transform__", False):
+        if step not in state:
+            state[step] = {}
+            if args and np.ndim(args[0]) == 1 and pd.isna(args[0][:]).any():
+                function(as_series(args[0]).dropna(), *args[1:], _state=state[step], **kw)
+        return function(*args, _state=state[step], **kw)
+    try:
+        return function(*args, **kw)
+    except TypeError:
+        # Text is held as a categorical, which takes no new label, as in g.fillna("none").
+        column = getattr(function, "__self__", None)
+        if not isinstance(column, pd.Series) or column.dtype != "category":
+            raise
+        return getattr(column.astype(object), function.__name__)(*args, **kw)
+
+
+def _factor(term: str, role: str, values: Any, *args: Any, levels: Any = None, **kw: Any) -> Any:
+    """formulaic's C(), which refuses a value that `levels` leaves out."""
+    if levels is not None:
+        values, known = as_series(values), Column(term, "factor", tuple(levels))
+        unlisted = ~values.isin(known.levels) & values.notna()
+        if unlisted.any():
+            raise LabelShiftError(
+                f"The levels of {term} leave out {shown(values[unlisted].iloc[0])}, which the "
+                f"{role} has ({count(unlisted.sum())} in all). List it, or drop those rows."
+            )
+        values = pd.Series(known.read(values, role))
+    return C(values, *args, levels=levels, **kw)
+
+
+def _refuse_logical_sum(formula: Formula, code: str, data: pd.DataFrame) -> None:
+    """Refuse True + True, which is 2 in R and True in NumPy."""
+
+    def logical(node: ast.AST) -> bool:
+        is_flag = isinstance(node, ast.Name) and node.id in data and data[node.id].dtype.kind == "b"
+        return is_flag or isinstance(node, ast.Compare)
+
+    for node in ast.walk(ast.parse(code)):
+        is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, (ast.Add, ast.Sub))
+        if is_sum and all(map(logical, list(ast.iter_child_nodes(node))[::2])):
+            term = formula.restore(ast.unparse(node))
+            raise LabelShiftError(
+                f"{term} combines true-or-false values, which NumPy does not count as R does. "
+                f"Write 1 * {term} to count them, or use | for 'or'."
+            )

@@ -1,0 +1,112 @@
+"""Which rows are dropped: those in which a term is missing. Every frame is screened here."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LabelShiftError, count, shown
+from .._types import Array
+from . import columns, design, frames
+from .columns import Column
+from .evaluation import State, steps
+from .formula import Formula
+from .gaps import Term
+
+
+@dataclass(frozen=True)
+class Cause:
+    """One reason why rows are missing."""
+
+    label: str  # such as "column 'x'"
+    unmatched: bool = False  # the row has values, which the term's bins or keys leave out
+
+
+@dataclass(frozen=True)
+class Screen:
+    """Finds the rows in which some terms are missing."""
+
+    formula: Formula
+    needs: dict[str, set[str]]  # by each term's code, the columns that it is missing without
+    terms: list[Term]  # those that may fill gaps or make them, and so must be run
+    kinds: dict[str, Column]  # of the columns of `terms`, before any row is dropped for them
+    state: State
+
+    @property
+    def needed(self) -> list[Hashable]:
+        return _needed(self.formula, self.needs)
+
+    @property
+    def causes(self) -> list[Cause]:
+        found = [Cause(f"column {shown(name)}") for name in self.needed]
+        for term in self.terms:
+            label = f"the term {self.formula.restore(term.code)}"
+            found += [Cause(label), Cause(label, unmatched=term.looks_up)]
+        return found
+
+    def only(self, codes: list[str]) -> "Screen":
+        """Return the screen for some of the terms."""
+        terms = [term for term in self.terms if term.code in codes]
+        used = self.formula.columns_in(" ".join(term.code for term in terms))
+        needs, kinds = {code: self.needs[code] for code in codes}, {a: self.kinds[a] for a in used}
+        return Screen(self.formula, needs, terms, kinds, self.state)
+
+    def gaps(self, frame: pd.DataFrame, role: str, missing: str = "drop") -> Array:
+        """Mark the missing rows, in a line for each cause; `missing="raise"` refuses them."""
+        marks = np.zeros((len(self.causes), len(frame)), dtype=bool)
+        marks[: len(self.needed)] = frames.gaps(frame, self.needed)
+        rest = frames.complete(marks)
+        if self.terms and rest.any():
+            data = design.read(self.kinds, frame[rest], role)
+            by_term = [self._term_gaps(term, data, role) for term in self.terms]
+            marks[len(self.needed) :, rest] = np.concatenate(by_term)
+        for cause, absent in zip(self.causes, marks, strict=True):
+            if missing == "raise" and absent.any():
+                raise LabelShiftError(
+                    f"{cause.label[0].upper()}{cause.label[1:]} of the {role} is missing in "
+                    f"{count(absent.sum())}, first at index {shown(frame.index[absent.argmax()])}. "
+                    "Fill or drop those rows."
+                )
+        return marks
+
+    def kept(self, frame: pd.DataFrame, role: str, missing: str = "drop") -> Array:
+        """Mark the rows in which no term is missing."""
+        return frames.complete(self.gaps(frame, role, missing))
+
+    def _term_gaps(self, term: Term, data: pd.DataFrame, role: str) -> Array:
+        """Return two lines: missing where a column is, and missing though no column is."""
+        lacking = data[list(self.formula.columns_in(term.code))].isna().any(axis=1).to_numpy()
+        try:
+            found = self._run(term, data, role)
+        except LabelShiftError:  # it cannot take gaps at all, as astype(int) cannot
+            found = lacking.copy()
+            if not lacking.all():
+                found[~lacking] = self._run(term, data[~lacking].reset_index(drop=True), role)
+        return np.array([found & lacking, found & ~lacking])
+
+    def _run(self, term: Term, data: pd.DataFrame, role: str) -> Array:
+        return term.gaps(steps(self.formula, term.code, data, role, self.state), len(data))
+
+
+def learn(formula: Formula, codes: list[str], source: pd.DataFrame) -> Screen:
+    """Return the screen for some terms. Transforms in them learn from the first frame screened."""
+    terms = [Term(formula, code) for code in codes]
+    needs = {term.code: term.needs() for term in terms}
+    run = [term for term in terms if not term.plain]
+    code, rest = " ".join(codes), frames.complete(frames.gaps(source, _needed(formula, needs)))
+    used, labels = formula.columns_in(code), design.declared_factors(code)
+    numeric = [name for alias, name in used.items() if alias not in labels]
+    for name in numeric:
+        columns.refuse_stray_text(source[name], rest, "source")
+    in_run = formula.columns_in(" ".join(term.code for term in run))
+    kinds = {
+        alias: columns.learn(source[name][rest], name, alias in labels, False, name in formula.raw)
+        for alias, name in in_run.items()
+    }
+    return Screen(formula, needs, run, kinds, {})
+
+
+def _needed(formula: Formula, needs: dict[str, set[str]]) -> list[Hashable]:
+    aliases = set().union(*needs.values())
+    return [name for alias, name in formula.columns.items() if alias in aliases]
