@@ -1,0 +1,160 @@
+"""An error or a warning names the cause, and honest data gets none."""
+
+import io
+from decimal import Decimal
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FORMULA, assert_same
+
+from labelshift import LabelShiftError, check_labelled, datasets, labelshift
+from labelshift._inputs import codes
+
+
+def doubts(*arguments):
+    return " ".join(labelshift(*arguments).warnings)
+
+
+@pytest.mark.parametrize("formula", ["y ~ logit(p)", "logit(p) ~ x3", "y ~ log(p / (1 - p))"])
+def test_a_logit_of_zero_or_one(frames, formula):
+    with pytest.raises(LabelShiftError, match="clip it"):
+        labelshift(formula, *(f.assign(p=f["k"] / 2) for f in frames))
+
+
+@pytest.mark.parametrize("units", [",,mm,", "kg,s,mm,", ",,mm,m"])
+@pytest.mark.parametrize("role", ["source", "target"])
+def test_a_row_of_units(frames, units, role):
+    given = dict(zip(["source", "target"], frames, strict=True))
+    header, rest = given[role][["y", "x1", "x2", "x3"]].to_csv(index=False).split("\n", 1)
+    given[role] = pd.read_csv(io.StringIO(f"{header}\n{units}\n{rest}"))
+    with pytest.raises(LabelShiftError, match=f"{role} holds text.*'(mm|kg|s)' .*at index 0"):
+        labelshift(FORMULA, **given)
+
+
+def test_decimals_among_other_numbers(frames):
+    exact = [f.assign(x1=f["x1"].map(Decimal).mask(f.index < 9).fillna(0)) for f in frames]
+    plain = [f.assign(x1=f["x1"].mask(f.index < 9, 0)) for f in frames]
+    assert_same(labelshift(FORMULA, *exact), labelshift(FORMULA, *plain))
+
+
+@pytest.mark.parametrize("empty", [np.nan, None, pd.NA])
+def test_an_empty_outcome(frames, empty):
+    for target in frames[1], None:
+        with pytest.raises(LabelShiftError, match="column 'y' is missing"):
+            labelshift(FORMULA, frames[0].assign(y=empty), target)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda f: f.set_index("x1"), "in the index.*reset_index"),
+        (lambda f: f.set_index(["g", "x1"]), "in the index.*reset_index"),
+        (lambda f: pd.concat({"mean": f}, axis=1).swaplevel(axis=1), "MultiIndex.*Flatten"),
+    ],
+)
+def test_a_variable_that_is_not_quite_a_column(frames, fit, change, message):
+    source, target = frames
+    for call in (
+        lambda: labelshift(FORMULA, change(source), target),
+        lambda: labelshift(FORMULA, source, change(target)),
+        lambda: fit.predict(change(target)),
+    ):
+        with pytest.raises(LabelShiftError, match=message):
+            call()
+
+
+def test_a_variable_in_a_dask_index(frames):
+    lazy = dd.from_pandas(frames[1].set_index("x1"), npartitions=2)
+    with pytest.raises(LabelShiftError, match="in the index"):
+        labelshift(FORMULA, frames[0], lazy)
+
+
+def test_a_stata_number_with_one_labelled_value(frames, tmp_path):
+    def through_stata(values):
+        frame = frames[0].assign(y=values)
+        frame.to_stata(tmp_path / "a.dta", value_labels={"y": {0: "none"}})
+        return pd.read_stata(tmp_path / "a.dta")
+
+    rows = np.arange(len(frames[0]))
+    with pytest.raises(LabelShiftError, match="26 numbers mixed with the label 'none'"):
+        labelshift(FORMULA, through_stata(rows % 27), frames[1])
+    few = through_stata(rows % 5)
+    assert "4 numbers mixed with the label 'none'" in doubts(FORMULA, few, frames[1])
+    assert "mixed" not in doubts("C(y) ~ x3", few, frames[1])
+
+
+@pytest.mark.parametrize(
+    ("rare", "common", "slip"),
+    [
+        *((typed, "male", True) for typed in ["male.", "mael", "mal", "malle", "'male'", "mole"]),
+        ("non smoker", "non-smoker", True),
+        ("female", "male", False),
+        ("site 11", "site 1", False),
+        ("grade B", "grade A", False),
+        ("stage III", "stage II", False),
+        ("A-", "A", False),
+    ],
+)
+def test_a_typing_slip(frames, rare, common, slip):
+    source, target = (f.assign(g=np.where(f["k"] > 0, common, "other")) for f in frames)
+    source.loc[0, "g"] = rare
+    assert ("typing slip" in doubts("y ~ x3 + g", source, target)) == slip
+    assert ("typing slip" in doubts("g ~ x3", source, target)) == slip
+
+
+@pytest.mark.parametrize(
+    ("keyword", "advice"),
+    [
+        ("data", "as source"),
+        ("weights", r'Sample\(frame, weights="column"\)'),
+        ("subset", "Filter the frame"),
+        ("family", "cond_model="),
+        ("random_state", "seed="),
+        ("solvr", "Did you mean 'solver'"),
+    ],
+)
+def test_a_foreign_keyword(keyword, advice):
+    with pytest.raises(TypeError, match=advice) as caught:
+        labelshift(FORMULA, **{keyword: None})
+    assert isinstance(caught.value, LabelShiftError)
+
+
+def test_advice_is_only_for_arguments_that_exist(frames):
+    with pytest.raises(TypeError, match="It takes formula, source, target, missing"):
+        check_labelled(FORMULA, *frames, family="poisson")
+
+
+@pytest.mark.parametrize("code", [99, 9, -9, 999, -99, 88])
+def test_a_code_in_a_rating(frames, code):
+    source = frames[0].assign(y=(frames[0]["y"] + 3).round().clip(1, 5))
+    assert "code" not in doubts(FORMULA, source, frames[1])
+    source.loc[::20, "y"] = code
+    assert f"'y' of the source holds {code} in" in doubts(FORMULA, source, frames[1])
+
+
+@pytest.mark.parametrize("which", [0, 1])
+@pytest.mark.parametrize(("code", "rows"), [(-999, 3), (-999, 1), (9999, 2), (-999.9, 3)])
+def test_a_code_in_a_covariate(frames, which, code, rows):
+    frames[which].loc[: rows - 1, "x2"] = code
+    role = ["source", "target"][which]
+    assert f"'x2' of the {role} holds {code} in {rows} row" in doubts(FORMULA, *frames)
+    for handled in f"x2.replace({code}, 0)", "x2.where(x2.abs() < 50)":
+        assert "looks like a code" not in doubts(f"y ~ x3 + {handled}", *frames)
+
+
+def test_honest_numbers_are_seldom_taken_for_codes():
+    rng = np.random.default_rng(0)
+    draws = [
+        lambda n: rng.lognormal(rng.uniform(0, 4), rng.uniform(0.5, 2), n).round(),
+        lambda n: rng.poisson(rng.uniform(0.2, 90), n),
+        lambda n: rng.negative_binomial(0.3, rng.uniform(0.02, 0.6), n),
+        lambda n: np.minimum(rng.geometric(0.03, n), 99),
+        lambda n: rng.standard_t(2, n).round(),
+    ]
+    columns = [draw(n) for draw in draws for n in (30, 300, 3000) for _ in range(200)]
+    assert np.mean([bool(codes.in_source(1.0 * values, "x", "")) for values in columns]) < 0.002
+    for name in "abalone", "breast_cancer", "penguins", "randhie":
+        for label, values in datasets.load(name).select_dtypes("number").items():
+            assert not codes.in_source(values.to_numpy(dtype=float), label, "")
