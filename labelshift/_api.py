@@ -1,26 +1,13 @@
 """The entry function. Read the package from here down."""
 
-from collections.abc import Hashable
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
-from . import _ratio
-from ._checks.verdicts import examine
-from ._errors import LabelShiftError, one_of, warn, whole
-from ._estimands.distribution import mean_or_shares
+from ._analysis import run
+from ._call import Call
 from ._inputs.keywords import explains_keywords
-from ._inputs.samples import Samples, prepare
 from ._inputs.scope import caller_scope
-from ._models.choose import fit_model
-from ._models.learner import RawColumns, is_learner, named_columns
-from ._results.estimates import Context
 from ._results.fit import Fit
-from ._solvers import classes, landweber, smooth, weighting
-from ._solvers.cells import default_cells
 from ._solvers.landweber import Landweber
-from ._solvers.problem import Problem
-from ._solvers.solution import Solution
 
 
 @explains_keywords
@@ -97,68 +84,5 @@ def labelshift(
           lower  upper
     mean    1.0    1.2
     """
-    one_of("method", method, ["flexible", "shift-dependent"])
-    one_of("missing", missing, ["drop", "raise"])
-    if not isinstance(solver, Landweber):
-        one_of("solver", solver, ["auto", "landweber"], "a Landweber(...)")
-    whole("seed", seed, 0)
-
-    samples = prepare(
-        formula, source, target, missing, caller_scope(), partial(_reads_raw, cond_model)
-    )
-    guess = _ratio.read(rho, samples.outcome)
-    if method == "shift-dependent" and guess is None:
-        raise LabelShiftError(
-            "method='shift-dependent' trusts rho, so it needs one: a function of y, a mapping "
-            "by class, or 'uniform'. To estimate rho, use the default method."
-        )
-    warnings = list(samples.warnings)
-    model = fit_model(cond_model, samples, seed, warnings)
-
-    # The default solver always runs: the checks need its estimate of the true rho.
-    problem = Problem.of(samples, model, default_cells(samples.outcome))
-    solution = pilot = (classes if samples.outcome.categorical else smooth).solve(problem, guess)
-    if method == "shift-dependent" and guess is not None:
-        solution = weighting.solve(problem, guess)
-    elif solver != "auto":
-        settings = solver if isinstance(solver, Landweber) else Landweber()
-        fixed = guess or _ratio.Guess("fitted", samples.outcome.support, pilot.ratio)
-        solution = landweber.solve(settings, samples, pilot, fixed)
-
-    inference, variance = mean_or_shares(solution)
-    findings = examine(samples, pilot, solution, variance)
-    warnings += findings.warnings
-    warn(warnings)
-    context = Context(_facts(samples, solution, pilot, guess), findings.lines, tuple(warnings))
-    guess = guess and replace(guess, function=None)  # a lambda would not pickle
-    return Fit(inference, context, samples, solution, pilot, guess, findings)
-
-
-def _reads_raw(cond_model: Any, column: Hashable) -> bool:
-    if isinstance(cond_model, RawColumns):
-        return True
-    return is_learner(cond_model) and column in named_columns(cond_model)
-
-
-def _facts(
-    samples: Samples, solution: Solution, pilot: Solution, guess: _ratio.Guess | None
-) -> list[tuple[str, str]]:
-    model = solution.problem.model
-    ratio = guess.label if guess else "fitted, with no guess"
-    if guess:
-        ratio += ", as a first guess" if solution is pilot else ", held fixed"
-    facts = {
-        "Formula": samples.design.formula.text,
-        "Estimator": f"{'doubly' if model.parametric else 'singly'} flexible",
-        "Working rho": ratio,
-        "Working model": model.label,
-        "Solver": solution.label,
-        "Source rows": f"{samples.n_source:,} used, {samples.source_dropped:,} dropped",
-        "Target rows": f"{samples.n_target:,} used, {samples.target_dropped:,} dropped",
-    }
-    if solution.working_ratio is None:
-        facts["Estimator"] = "shift-dependent: valid only if rho is right"
-        facts["Working model"] += ", for the checks only"
-    if solution.stepwise:
-        facts["Solver"] += f"; {solution.stepwise.label.split(', ')[1]} for the CDF and quantiles"
-    return list(facts.items())
+    call = Call({}).with_arguments(locals())
+    return Fit._of(run(call, caller_scope()))._announced()

@@ -1,4 +1,4 @@
-"""The check of label shift for a pilot study, in which the target has labels too."""
+"""The check of label shift for a target that has labels too."""
 
 from typing import Any
 
@@ -10,8 +10,10 @@ from ._checks.labelled import test_with_labels
 from ._checks.verdicts import verdict
 from ._errors import LabelShiftError, count, one_of, warn
 from ._inputs import frames, outcome
+from ._inputs import source as sources
+from ._inputs import target as targets
 from ._inputs.keywords import explains_keywords
-from ._inputs.samples import prepare
+from ._inputs.sample import as_sample
 from ._inputs.scope import caller_scope
 from ._results.check import Check
 
@@ -46,30 +48,31 @@ def check_labelled(formula: str, source: Any, target: Any, *, missing: str = "dr
     (True, 'x1')
     """
     one_of("missing", missing, ["drop", "raise"])
-    target = frames.as_pandas(target, "labelled target")
-    samples = prepare(formula, source, target, missing, caller_scope())
-    design, left = samples.design, samples.outcome_columns
-    frames.require_columns(target, left, "target")
-    samples.response.require_row_by_row(samples.source.frame)
-    target = target[samples.screen.kept(target, "target", missing)]
+    unlabelled = as_sample(target, "labelled target")
+    labelled = sources.read(formula, as_sample(source, "source"), missing, caller_scope())
+    design, target = labelled.design, unlabelled.frame
+    warnings = labelled.warnings + targets.read(labelled, unlabelled).warnings
+    frames.require_columns(target, labelled.outcome_columns, "target")
+    labelled.response.require_row_by_row(labelled.rows.frame)
+    target = target[labelled.screen.kept(target, "target", missing)]
     if len(target) < 10:
         raise LabelShiftError(
             f"The target has {count(len(target), 'labelled row')}; 10 are needed."
         )
 
-    y = samples.response.encode(target, "target")
-    known = samples.outcome
+    y = labelled.response.encode(target, "target")
+    known = labelled.outcome
     both = outcome.Outcome.of(known.name, np.r_[known.values, y], known.levels)
-    of = covariates(design.columns.values(), samples.source)
-    stacked = np.r_[ranks(of, samples.source), ranks(of, design.encode(target, "target"))]
-    joint, each = test_with_labels(both, stacked, np.arange(len(stacked)) >= samples.n_source)
+    of = covariates(design.columns.values(), labelled.rows, labelled.masses.mass)
+    stacked = np.r_[ranks(of, labelled.rows), ranks(of, design.encode(target, "target"))]
+    joint, each = test_with_labels(both, stacked, np.arange(len(stacked)) >= len(labelled.rows))
 
     table = pd.DataFrame([vars(test) for test in each], [covariate.label for covariate in of])
-    used = f"{samples.n_source:,} source and {len(target):,} target rows were complete."
-    warn(samples.warnings)
+    used = f"{len(labelled.rows):,} source and {len(target):,} target rows were complete."
+    warn(warnings)
     return Check(
         **vars(joint),
         table=table.drop(columns="hypothesis"),
         verdicts=(f"Label shift: {verdict(joint)}, {joint.figures}.", used),
-        warnings=tuple(samples.warnings),
+        warnings=tuple(warnings),
     )

@@ -1,7 +1,7 @@
 """The working density ratio rho*: the user's ways to give it, and its checked values."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -96,6 +96,10 @@ class Guess:
     function: Any = None  # for points between and beyond the source's outcomes
     scale: float = 1.0
 
+    def without_function(self) -> "Guess":
+        """Return the values alone, since a lambda would not pickle."""
+        return replace(self, function=None)
+
     def at(self, points: Array) -> Array:
         """Evaluate anywhere; where the function fails, the nearest source values stand in."""
         near = np.interp(points, self.support, self.values)
@@ -134,7 +138,7 @@ def read(rho: Any, outcome: Outcome) -> Guess | None:
             f"{outcome.name} = {shown(keys[bad.argmax()])}, and invalid for "
             f"{count(outcome.counts[bad].sum())} of the source."
         )
-    scale = values @ (outcome.counts / outcome.counts.sum())
+    scale = float(values @ outcome.shares)
     if not scale > 0:
         raise LabelShiftError("rho is zero for every row of the source. It must be positive.")
     return Guess(label, outcome.support, values / scale, function, scale)

@@ -5,10 +5,16 @@ import statsmodels.api as sm
 
 from labelshift._inputs.outcome import Outcome
 from labelshift._models import glm, multinomial
+from labelshift._models.training import Training
+from labelshift._sampling.design import Masses
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(150, 4))
 ROWS = range(10)
+
+
+def training(y, x):
+    return Training(Outcome.of("y", y), x, Masses.equal(len(y)), rng)
 
 
 def turned(change, index, weights=1.0):
@@ -18,7 +24,7 @@ def turned(change, index, weights=1.0):
 
 def test_least_squares_is_exact():
     y = X[:, 0] + np.random.default_rng(1).normal(size=150)
-    model = glm.fit_family("gaussian", None, Outcome.of("y", y), X, rng, [])
+    model = glm.fit_family("gaussian", None, training(y, X), [])
     design = sm.add_constant(X)
     for i in ROWS:
         refit = design @ sm.OLS(np.delete(y, i), np.delete(design, i, 0)).fit().params
@@ -27,20 +33,20 @@ def test_least_squares_is_exact():
 
 
 def test_one_slope_has_no_direction_to_turn():
-    model = multinomial.fit(Outcome.of("y", 1.0 * (X[:, 1] > 0)), X[:, :1], rng)
+    model = multinomial.fit(training(1.0 * (X[:, 1] > 0), X[:, :1]))
     np.testing.assert_allclose(model.held_out, model.fitted, atol=1e-12)
 
 
 def test_multinomial_matches_statsmodels():
     y = np.argmax(X[:, :3] + np.random.default_rng(1).gumbel(size=(150, 3)), axis=1)
-    model, design = multinomial.fit(Outcome.of("y", y.astype(float)), X, rng), sm.add_constant(X)
+    model, design = multinomial.fit(training(y.astype(float), X)), sm.add_constant(X)
     expected = design @ sm.MNLogit(y, design).fit(disp=0).params
     np.testing.assert_allclose(model.fitted, expected, atol=0.05)  # the ridge is light
 
 
 def test_a_logistic_step_is_close_to_a_refit():
     y = 1.0 * (X[:, 0] + np.random.default_rng(1).logistic(size=150) > 0)
-    model, design = multinomial.fit(Outcome.of("y", y), X, rng), sm.add_constant(X)
+    model, design = multinomial.fit(training(y, X)), sm.add_constant(X)
 
     def log_odds(without):
         fit = sm.Logit(np.delete(y, without), np.delete(design, without, 0)).fit(disp=0)

@@ -5,21 +5,22 @@ weights were fitted to match a few; the covariates' ranks are tested for the res
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._fitted.target import Block
 from .._inputs.columns import Column
-from .._inputs.design import Rows
-from .._inputs.samples import Samples
-from .._models.base import Predictions
-from .._solvers.problem import Features, gram, moments, whitening
+from .._sampling.design import SamplingDesign
+from .._sampling.influence import RowValues
+from .._sampling.sums import gram, moments, whitening
+from .._solvers.means import Observable
 from .._solvers.solution import Solution
 from .._types import Array
 from .chisquare import ChiSquareTest, chi_square
-from .covariates import Covariate, covariates, ranks
+from .covariates import Covariate, ranks
 from .omnibus import ROWS_PER_GAP, omnibus, plus
+from .reference import Reference
 
 HYPOTHESIS = "X given Y is the same in both samples"
 SPENT = 0.5  # the share of its variance by which the fit must move a direction to have used it
@@ -45,97 +46,113 @@ class Assumption:
         return np.asarray((self.target - means) / np.where(self.spread > 0, self.spread, np.inf))
 
 
-def test_assumption(samples: Samples, solution: Solution, added: list[Column]) -> Assumption:
-    """Test the formula's covariates, and any `added` columns with them."""
-    source, n0 = samples.source.with_columns(added, "source"), samples.n_target
-    of = covariates([*samples.design.columns.values(), *added], source)
-    size, in_source = len(of), ranks(of, source)
-    products, tallies = solution.problem.target.total(partial(_sums, of, added, solution.features))
-    mean, covariance = moments(products)
-    own = covariance[:size, :size]
+@dataclass(frozen=True)
+class TargetSums:
+    """What the test needs of one block of the target. The blocks' results add up."""
 
-    difference = mean[:size] - solution.weights @ in_source
-    noise = solution.variance(-in_source, k=(in_source, covariance))
-    share, effective = solution.row_ratio / samples.n_source, solution.effective_size
-    before_fit = moments(gram(in_source, share))[1] / effective + own / n0
+    covariates: list[Covariate]
+    added: tuple[Column, ...]
+    sampling: SamplingDesign
+    features: Any
 
-    described = np.array([_describe(c, source, share) for c in of]).reshape(-1, 4)
-    common = np.maximum(described[:, 3], tallies[3] / n0) * min(n0, effective) >= FEW_ROWS
-    # The target's covariance is pooled with the source's, so the source's counts twice.
-    in_noise = 1 / effective + effective / (n0 + effective) / n0, 1 / (n0 + effective)
-    sample_df = sum(in_noise) ** 2 / (in_noise[0] ** 2 / effective + in_noise[1] ** 2 / n0)
-    axes = np.eye(size)[:, common & (np.diag(before_fit) > 1e-20)]
-    white = axes @ whitening(axes.T @ before_fit @ axes, floor=1e-20)
-    if sample_df < ROWS_PER_GAP * white.shape[1]:
-        scale = axes / np.sqrt(np.diag(axes.T @ before_fit @ axes))
-    else:
-        scale = white
-    spare = _spare(scale, solution.coefficients(in_source), before_fit)
-    if solution.problem.saturated and solution.problem.outcome.categorical and not added:
-        tested = axes[:, :0]
-    elif np.trace(spare.T @ before_fit @ spare) > ABSORBED:
-        tested = spare
-    else:  # the fit used every covariate, but a rank is not quite the function that it matched
-        plain = solution.variance(-in_source, k=(in_source, covariance), unseen_rows=False)
-        left, directions = np.linalg.eigh(white.T @ plain.sampling @ white)
-        tested = white @ directions[:, left > ABSORBED]
-    free = solution.weights
-    if solution.unbounded is not None:
-        outcome = solution.problem.outcome
-        free = (solution.unbounded / outcome.counts)[outcome.codes]
-    gaps = (mean[:size] - free @ in_source) @ tested
-    test = omnibus(HYPOTHESIS, gaps, tested.T @ noise.total @ tested, sample_df)
-    test = plus(test, *_past_the_simplex(solution))
-    variance = np.maximum(np.diag(noise.total), ABSORBED * np.diag(before_fit))
+    @classmethod
+    def of(cls, reference: Reference, solution: Solution) -> "TargetSums":
+        sampling = solution.problem.target.sampling
+        return cls(reference.covariates, reference.added, sampling, solution.features)
+
+    def __call__(self, block: Block) -> tuple[Any, Array]:
+        rows, shares = block.rows.with_columns(list(self.added), "target"), block.masses.mass
+        tallies = np.zeros((4, len(self.covariates)))
+        for column, covariate in zip(tallies.T, self.covariates, strict=True):
+            values, (low, high) = covariate.values(rows), covariate.limits
+            past = np.flatnonzero((values < low) | (values > high))
+            far = past[(values[past] < 2 * low - high) | (values[past] > 2 * high - low)]
+            away = shares.sum() - shares[values == covariate.median].sum()
+            column[:] = shares @ values, shares[past].sum(), shares[far].sum(), away
+        both = ranks(self.covariates, rows), self.features(block.predictions)
+        return self.sampling.sums(block.masses, *both), tallies / self.sampling.mass
+
+
+def test_assumption(reference: Reference, solution: Solution, sums: Any = None) -> Assumption:
+    """`sums` is the target's total of `TargetSums`, if that has been taken already."""
+    source, target = solution.problem.source, solution.problem.target
+    products, tallies = sums or target.blocks.total(TargetSums.of(reference, solution))
+    in_source, in_target = reference.ranks, target.sampling.moments(products)
+    size, n1, n0 = in_source.shape[1], solution.effective_size, target.sampling.effective_size
+
+    # The gaps are an estimate like any other, of the target's mean of k(x) - k(x).
+    u, k = RowValues(-in_source), Observable(in_source, in_target)
+    gaps = solution.means_of_rows(u, k)
+    before_fit = moments(gram(in_source, solution.shares))[1] / n1
+    before_fit += in_target.covariance[:size, :size] / n0
+    varying = np.maximum(reference.away_from_median(solution.shares), tallies[3]) * min(n0, n1)
+    common = (varying >= FEW_ROWS) & (np.diag(before_fit) > 1e-20)
+
+    rows_df = _rows_df(n1, n0)
+    tested = _tested(np.eye(size)[:, common], before_fit, rows_df, solution, u, k)
+    if source.saturated and source.outcome.categorical and not reference.added:
+        tested = tested[:, :0]
+    unconstrained = gaps.values + _cost_of_the_simplex(solution, in_source)
+    covariance, df = tested.T @ gaps.covariance @ tested, min(rows_df, gaps.df)
+    test = omnibus(HYPOTHESIS, unconstrained @ tested, covariance, df)
+    variances = np.maximum(np.diag(gaps.covariance), ABSORBED * np.diag(before_fit))
     return Assumption(
-        test=test,
-        labels=[covariate.label for covariate in of],
-        source=described[:, 0],
-        weighted=described[:, 1],
-        target=tallies[0] / n0,
-        spread=described[:, 2],
-        z=np.where(common, difference / np.sqrt(np.maximum(variance, 1e-300)), 0.0),
-        outside=tallies[1] / n0,
-        far=tallies[2] / n0,
+        test=plus(test, *_past_the_simplex(solution)),
+        labels=[covariate.label for covariate in reference.covariates],
+        source=reference.means,
+        weighted=reference.weighted_means(solution.shares),
+        target=tallies[0],
+        spread=reference.spreads,
+        z=np.where(common, gaps.values / np.sqrt(np.maximum(variances, 1e-300)), 0.0),
+        outside=tallies[1],
+        far=tallies[2],
     )
 
 
-def _spare(scale: Array, alpha: Array, before_fit: Array) -> Array:
-    """Return the directions at right angles to those in which the fit moves the weighted means.
+def _rows_df(n1: float, n0: float) -> float:
+    """Return Satterthwaite's df. The target's covariance is pooled with the source's."""
+    of_source, of_target = 1 / n1 + n1 / (n0 + n1) / n0, 1 / (n0 + n1)
+    return (of_source + of_target) ** 2 / (of_source**2 / n1 + of_target**2 / n0)
+
+
+def _tested(
+    axes: Array, before_fit: Array, df: float, solution: Solution, u: RowValues, k: Observable
+) -> Array:
+    """Return the directions to test: those at right angles to the ones that the fit moves in.
 
     In the others a gap reflects how the working model was trained, and little else.
     """
-    moves = alpha @ scale
+    white = scale = axes @ whitening(axes.T @ before_fit @ axes, floor=1e-20)
+    if df < ROWS_PER_GAP * white.shape[1]:
+        scale = axes / np.sqrt(np.diag(axes.T @ before_fit @ axes))
+    moves = solution.influence(u).coefficients @ scale
     spent, directions = np.linalg.eigh(moves.T @ moves)
     directions = scale @ directions
-    return np.asarray(
-        directions[:, spent <= SPENT * np.diag(directions.T @ before_fit @ directions) + 1e-9]
-    )
+    variances = np.einsum("ij,ij->j", directions, before_fit @ directions)
+    spare = spent <= SPENT * variances + 1e-9
+    if variances[spare].sum() > ABSORBED:
+        return np.asarray(directions[:, spare])
+    # The fit used every covariate, but a rank is not quite the function that it matched.
+    noise = solution.means_of_rows(u, k, unseen_rows=False).sampling
+    left, directions = np.linalg.eigh(white.T @ noise @ white)
+    return np.asarray(white @ directions[:, left > ABSORBED])
+
+
+def _cost_of_the_simplex(solution: Solution, ranks: Array) -> Array | float:
+    """Return how far the weighted means moved when the shares were kept from being negative."""
+    if solution.unbounded is None:
+        return 0.0
+    source = solution.problem.source
+    kept_from = np.bincount(source.outcome.codes, solution.weights) - solution.unbounded
+    return np.asarray(source.class_means @ kept_from @ ranks)
 
 
 def _past_the_simplex(solution: Solution) -> tuple[float, int]:
     """Return the squared distance of the shares from those that are possible, and its df."""
     if solution.unbounded is None or solution.unbounded.min() >= -1e-9:
         return 0.0, 0
-    outcome, absent = solution.problem.outcome, solution.ratio == 0
-    covariance = solution.variance(np.eye(len(absent))[:, absent], outcome.codes).total
+    absent = (solution.ratio == 0) | (solution.unbounded == solution.unbounded.min())
+    indicators = RowValues(np.eye(len(absent))[:, absent], solution.problem.outcome.codes)
+    covariance = solution.means_of_rows(indicators).covariance
     test = chi_square(HYPOTHESIS, solution.unbounded[absent], covariance)
     return test.statistic, test.df
-
-
-def _describe(covariate: Covariate, source: Rows, share: Array) -> list[Any]:
-    values = covariate.values(source)
-    return [values.mean(), share @ values, values.std(), share @ (values != covariate.median)]
-
-
-def _sums(
-    of: list[Covariate], added: list[Column], features: Features, block: tuple[Rows, Predictions]
-) -> tuple[Array, Array]:
-    rows, predictions = block[0].with_columns(added, "target"), block[1]
-    tallies = np.zeros((4, len(of)))
-    for column, covariate in zip(tallies.T, of, strict=True):
-        values, (low, high) = covariate.values(rows), covariate.limits
-        past = values[(values < low) | (values > high)]
-        far = (past < 2 * low - high) | (past > 2 * high - low)
-        column[:] = values.sum(), len(past), far.sum(), np.sum(values != covariate.median)
-    return gram(ranks(of, rows), np.ones(len(rows)), features(predictions)), tallies

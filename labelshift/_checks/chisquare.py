@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .._solvers.problem import whitening
+from .._sampling.sums import whitening
 from .._types import Array
 
 

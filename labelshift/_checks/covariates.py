@@ -7,6 +7,7 @@ import numpy as np
 
 from .._inputs.columns import Column
 from .._inputs.design import Rows
+from .._sampling.sums import quantiles
 from .._types import Array
 
 BINS = 1024
@@ -44,25 +45,28 @@ class Covariate:
         distance /= np.abs(distance) + self.scale
         return (distance * (BINS / 2) + (BINS + 1) / 2).astype(np.intp)
 
-    def learn(self, source: Rows) -> "Covariate":
+    def learn(self, source: Rows, weights: Array) -> "Covariate":
         values = self._with_gaps(source)
-        values = np.sort(values[~np.isnan(values)])
-        low, lower, median, upper, high = values[np.arange(5) * (len(values) - 1) // 4]
+        seen = ~np.isnan(values)
+        values, own = (values, weights) if seen.all() else (values[seen], weights[seen])
+        lower, median, upper = quantiles(values, own, np.array([0.25, 0.5, 0.75]))
         # An irrational scale keeps evenly spaced values off the bins' edges.
-        scale = (upper - lower or values.std() or 1.0) * np.pi / 3
-        known = replace(self, limits=(low, high), median=median, scale=scale)
-        shares = np.bincount(known.bins(known.values(source)), minlength=BINS + 1) / len(source)
+        scale = (
+            (upper - lower or np.average(np.abs(values - median), weights=own) or 1.0) * np.pi / 3
+        )
+        known = replace(self, limits=(values.min(), values.max()), median=median, scale=scale)
+        shares = np.bincount(known.bins(known.values(source)), weights, BINS + 1) / weights.sum()
         return replace(known, mid_ranks=np.cumsum(shares) - shares / 2)
 
 
-def covariates(columns: Iterable[Column], source: Rows) -> list[Covariate]:
+def covariates(columns: Iterable[Column], source: Rows, weights: Array) -> list[Covariate]:
     found = []
     for column in columns:
         if column.kind == "date":
             continue
         gaps = _gaps(source.columns[column.name])
         if column.levels:
-            sizes = np.bincount(source.columns[column.name][~gaps])
+            sizes = np.bincount(source.columns[column.name][~gaps], weights[~gaps])
             for level in sorted(np.argsort(-sizes, kind="stable")[:MAX_LEVELS]):
                 found.append(
                     Covariate(f"{column.name}[{column.levels[level]}]", column.name, level)
@@ -72,7 +76,7 @@ def covariates(columns: Iterable[Column], source: Rows) -> list[Covariate]:
             found.append(Covariate(label, column.name, None))
         if gaps.any():
             found.append(Covariate(f"{column.name} is missing", column.name, GAP))
-    return [covariate.learn(source) for covariate in found]
+    return [covariate.learn(source, weights) for covariate in found]
 
 
 def _gaps(values: Array) -> Array:

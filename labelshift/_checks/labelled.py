@@ -1,10 +1,10 @@
-"""The paper's own check, for a pilot whose target has labels: is X independent of R given Y?"""
+"""The paper's own check, for a target that has labels: is X independent of R given Y?"""
 
 import numpy as np
 
 from .._inputs.outcome import Outcome
-from .._solvers.cells import splines
-from .._solvers.problem import whitening
+from .._models.cells import splines
+from .._sampling.sums import whitening
 from .._types import Array
 from .chisquare import ChiSquareTest, chi_square
 

@@ -4,8 +4,10 @@ from functools import partial
 
 import numpy as np
 
+from .._fitted.features import Features, expectations
 from .._models.base import Predictions
-from .._solvers.problem import Features, Problem, by_line, gram, moments
+from .._sampling.design import joint_df
+from .._solvers.problem import Problem
 from .._types import Array
 from .chisquare import ChiSquareTest, chi_square
 
@@ -14,27 +16,34 @@ DEGREE = 3  # location, spread and skew
 
 def test_shift(problem: Problem) -> ChiSquareTest:
     """Compare the samples' predicted class probabilities, or moments, by Hotelling's test."""
-    t, n1, n0 = problem.cells.scores, problem.n_source, problem.n_target
-    basis = np.eye(len(t)) if problem.outcome.categorical else t[:, None] ** np.arange(DEGREE + 1)
-    features = problem.informative(Features(basis, np.ones(len(t))))
-    counts = by_line(problem.source, np.ones(n1))
-    source_mean, source = moments(gram(features.of_table(problem.source.table), counts))
-    target_mean, target = problem.target_moments(features)
-    both = (n1 * source + n0 * target) / (n1 + n0 - 2)
+    source, t, (n1, n0) = problem.source, problem.cells.scores, problem.sizes
+    shapes = np.eye(len(t)) if problem.outcome.categorical else t[:, None] ** np.arange(DEGREE + 1)
+    features = source.informative(expectations(shapes))
+    sums = source.sampling.sums(source.sample.masses, features(source.held_out))
+    first, second = source.sampling.moments(sums), problem.target.moments(features)
+
+    both = (n1 * first.covariance + n0 * second.covariance) / (n1 + n0 - 2)
     in_source, df = both, n1 + n0 - 2
-    if not problem.model.parametric:
+    if not source.model.parametric:
         # Target rows average a learner's folds, and so vary less than source rows. What differs
         # between folds counts twice, since two source rows each help to predict the other.
-        apart = problem.target_total(partial(_between_folds, features))
-        in_source, df = source + moments(apart)[1], n1 - 1
+        apart = problem.target.moments(partial(_between_folds, features))
+        in_source, df = first.covariance + apart.covariance, n1 - 1
+    # Weights and clusters add to that what they add to each sample's own noise.
+    noise = in_source / n1 + both / n0 + problem.between_samples(-first.scores, second.scores)
+    noise += first.noise - first.covariance / (n1 - 1) + second.noise - second.covariance / (n0 - 1)
+    designs = (
+        (np.diag(first.noise), source.sampling.df),
+        (np.diag(second.noise), problem.target.sampling.df),
+    )
     return chi_square(
         f"{problem.outcome.name} has the same distribution in both samples",
-        target_mean - source_mean,
-        in_source / n1 + both / n0,
-        df,
+        second.mean - first.mean,
+        noise,
+        min(df, joint_df(*designs)),
     )
 
 
-def _between_folds(features: Features, predictions: Predictions, counts: Array) -> Array:
+def _between_folds(features: Features, predictions: Predictions) -> Array:
     values, index = features.of_table(predictions.table), predictions.index
-    return gram((values[index[:, 0]] - values[index[:, -1]]) / np.sqrt(2), counts)
+    return np.asarray((values[index[:, 0]] - values[index[:, -1]]) / np.sqrt(2))

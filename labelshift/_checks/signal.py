@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._fitted.features import expectations
+from .._fitted.source import FittedSource
 from .._models.base import Predictions
-from .._solvers.cells import class_means
-from .._solvers.problem import Features, Problem, gram, moments, whitening
+from .._sampling.sums import gram, moments, whitening
 from .._types import Array
 
 
@@ -18,35 +19,33 @@ class Signal:
     patterns: int  # the number of distinct predictions
 
 
-def _predicted_scores(problem: Problem, predictions: Predictions) -> Array:
-    return Features(problem.cells.scores[:, None], np.ones(len(problem.cells)))(predictions)[:, 0]
+def _predicted_scores(source: FittedSource, predictions: Predictions) -> Array:
+    return expectations(source.cells.scores[:, None])(predictions)[:, 0]
 
 
-def optimism(problem: Problem) -> float:
+def optimism(source: FittedSource) -> float:
     """Return the share of the in-sample fit that is lost when each row is held out."""
-    scores = problem.outcome.scores[problem.outcome.codes]
-    seen = float(scores @ _predicted_scores(problem, problem.in_sample))
-    unseen = float(scores @ _predicted_scores(problem, problem.source))
+    scores = source.shares * source.outcome.scores[source.outcome.codes]
+    seen = float(scores @ _predicted_scores(source, source.in_sample))
+    unseen = float(scores @ _predicted_scores(source, source.held_out))
     return 1 - unseen / seen if seen > 0 else 0.0
 
 
-def measure(problem: Problem) -> Signal:
-    outcome, n1, ones = problem.outcome, problem.n_source, np.ones(len(problem.cells))
-    fitted = problem.in_sample
+def measure(source: FittedSource) -> Signal:
+    outcome, n1, fitted = source.outcome, source.sampling.effective_size, source.in_sample
     lines = np.flatnonzero(np.bincount(fitted.index[:, 0]))
-    patterns = len(np.unique((fitted.table[lines] @ problem.cells.scores).round(9)))
+    patterns = len(np.unique((fitted.table[lines] @ source.cells.scores).round(9)))
     if not outcome.categorical:
-        predicted = _predicted_scores(problem, problem.source)
-        covariance = max(float(predicted @ outcome.scores[outcome.codes]) / n1, 0.0)
-        r_squared = min(covariance**2 / max(predicted.var(), 1e-20), 1)
+        pair = np.c_[_predicted_scores(source, source.held_out), outcome.scores[outcome.codes]]
+        variance, covariance = moments(gram(pair, source.shares))[1][0]
+        r_squared = min(max(covariance, 0.0) ** 2 / max(variance, 1e-20), 1)
         return Signal(r_squared, n1 * r_squared / max(1 - r_squared, 1e-12), np.ones(1), patterns)
 
     # The canonical correlations between the classes and their predicted probabilities.
-    classes, shares = len(ones), outcome.counts / n1
-    predicted = problem.informative(Features(np.eye(classes), ones))(problem.source)
-    means = class_means(outcome).T @ predicted
+    classes, shares = len(outcome.support), outcome.shares
+    predicted = source.informative(expectations(np.eye(classes)))(source.held_out)
     contrasts = whitening(moments(gram(np.eye(classes), shares))[1])
-    cross = contrasts.T @ (shares[:, None] * means)
+    cross = contrasts.T @ (shares[:, None] * (source.class_means.T @ predicted))
     explained, axes = np.linalg.eigh(cross @ cross.T)
     explained = np.clip(explained, 0, 1 - 1e-12)
     strength = n1 * explained[0] / (1 - explained[0])

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import count, shown
-from .._estimands.distribution import Z95, mean_or_shares
-from .._estimands.inference import Inference
-from .._inputs.samples import Samples
-from .._solvers.solution import Solution, Variance
+from .._estimands.inference import Z95, Inference
+from .._inputs.outcome import Outcome
+from .._solvers.means import Means
+from .._solvers.solution import Solution, Solver
 from .._types import Array
 from . import signal
-from .assumption import Assumption, test_assumption
+from .assumption import Assumption
 from .chisquare import ChiSquareTest
-from .copies import copies
+from .reference import Reference
 
 ALARM = 0.01  # the p-value under which the test of label shift warns
 WEAK_R_SQUARED = 0.15
@@ -47,46 +47,48 @@ class Findings:
     warnings: list[str]
 
 
-def examine(samples: Samples, pilot: Solution, solution: Solution, variance: Variance) -> Findings:
-    """Judge the data by the default solver's fit `pilot`, and then the solver that was used."""
-    assumption, strength = test_assumption(samples, pilot, []), signal.measure(pilot.problem)
+def examine(
+    reference: Reference, assumption: Assumption, solution: Solution, means: Means
+) -> Findings:
+    """Judge the data by the default solver's fit, and then the solver that was used."""
+    default, strength = solution.default or solution, reference.signal
     figures = {
         "r_squared": strength.r_squared,
         "gap": np.abs(assumption.gap(assumption.weighted)).max(initial=0),
         "outside": assumption.outside.max(initial=0),
         "effective_size": solution.effective_size,
-        "prior_share": prior_share(variance),
+        "prior_share": prior_share(means),
     }
     line, warnings = label_shift(assumption)
-    warnings = copies(samples, pilot.row_ratio) + warnings
+    warnings = reference.copies.doubts(default.problem.target, default.shares) + warnings
     lines = [
         f"Label shift: {line}",
         f"Signal: the covariates give a held-out R-squared of {strength.r_squared:.2f}.",
         f"Overlap: {figures['outside']:.1%} of the target at most is past the source's range in a "
         f"covariate. The weighted source is worth {solution.effective_size:,.0f} rows.",
     ]
-    if solution.working_ratio is not None:
+    if solution.solver is not Solver.SHIFT_DEPENDENT:
         lines.append(
             f"Solver: {'settled' if solution.settled else 'NOT settled'}. Regularisation accounts "
             f"for {figures['prior_share']:.0%} of the main estimate's variance."
         )
-    weak = _signal(samples, strength) or prior_warning(variance)
-    warnings += weak + _overlap(samples, assumption, solution) + _long_tail(pilot, variance)
-    warnings += _solver(pilot, solution, rough=pilot.rough and not weak)
+    weak = _signal(default.problem.outcome, strength) or prior_warning(means)
+    warnings += weak + _overlap(assumption, solution) + _long_tail(default, means)
+    warnings += _solver(default, solution, rough=default.rough and not weak)
     return Findings(assumption, figures, lines, warnings)
 
 
-def prior_share(variance: Variance) -> float:
-    shares = np.diag(variance.bias) / np.maximum(np.diag(variance.total), 1e-300)
+def prior_share(means: Means) -> float:
+    shares = np.diag(means.bias) / np.maximum(np.diag(means.covariance), 1e-300)
     return float(np.clip(shares.max(), 0, 1))
 
 
-def prior_warning(variance: Variance) -> list[str]:
-    if prior_share(variance) < PRIOR_SHARE:
+def prior_warning(means: Means) -> list[str]:
+    if prior_share(means) < PRIOR_SHARE:
         return []
     return [
         f"The data barely settle this estimate: regularisation accounts for "
-        f"{prior_share(variance):.0%} of its variance, so the interval leans on assumptions about "
+        f"{prior_share(means):.0%} of its variance, so the interval leans on assumptions about "
         "rho. Use the default solver, and add informative covariates or source rows like the "
         "target's."
     ]
@@ -117,8 +119,7 @@ def label_shift(assumption: Assumption) -> tuple[str, list[str]]:
     ]
 
 
-def _signal(samples: Samples, strength: signal.Signal) -> list[str]:
-    outcome = samples.outcome
+def _signal(outcome: Outcome, strength: signal.Signal) -> list[str]:
     if outcome.categorical and strength.strength < WEAK_F:
         levels = outcome.levels or outcome.support
         first, second = levels[strength.contrast.argmin()], levels[strength.contrast.argmax()]
@@ -145,15 +146,16 @@ def _signal(samples: Samples, strength: signal.Signal) -> list[str]:
     return []
 
 
-def _overlap(samples: Samples, assumption: Assumption, solution: Solution) -> list[str]:
+def _overlap(assumption: Assumption, solution: Solution) -> list[str]:
     warnings: list[str] = []
-    by_chance = 4 / samples.n_source + 2 / samples.n_target
+    problem = solution.problem
+    by_chance = 4 / problem.sizes[0] + 2 / problem.sizes[1]
     for shares, limit, how in (
         (assumption.outside, OUTSIDE + by_chance, "outside"),
         (assumption.far, max(FAR, by_chance), "far outside"),
     ):
         if shares.max(initial=0) > limit and not warnings:
-            rows = round(shares.max() * samples.n_target)
+            rows = round(shares.max() * problem.target.sampling.rows)
             warnings.append(
                 f"{rows:,} rows of the target ({shares.max():.0%}) lie {how} the source's range in "
                 f"{assumption.labels[shares.argmax()]}, where the source can say nothing. Check "
@@ -162,23 +164,25 @@ def _overlap(samples: Samples, assumption: Assumption, solution: Solution) -> li
     if solution.effective_size < SMALL_EFFECTIVE_SIZE:
         warnings.append(
             f"The weighted source has an effective sample size of {solution.effective_size:.0f} "
-            f"out of {samples.n_source:,} rows. Few of them resemble the target, and the "
+            f"out of {problem.source.sampling.rows:,} rows. Few of them resemble the target, and the "
             "intervals may be too narrow. Label more rows like the target's."
         )
     return warnings
 
 
-def _long_tail(pilot: Solution, variance: Variance) -> list[str]:
+def _long_tail(default: Solution, means: Means) -> list[str]:
     """Warn where the target piles into a long tail, whose end the source has not seen."""
-    outcome = pilot.problem.outcome
-    share, error = pilot.row_ratio / len(outcome.values), np.sqrt(variance.total[0, 0])
-    centred = outcome.values - share @ outcome.values
+    outcome = default.problem.outcome
+    share, error = default.ratio * outcome.shares, np.sqrt(means.covariance[0, 0])
+    centred = outcome.support - share @ outcome.support
     for end, sign, word in (0, -1, "lowest"), (-1, 1, "highest"):
         if outcome.bounded[end]:
             continue
-        last = np.sort(np.partition(sign * centred, -6)[-6:])
+        inward = slice(None, None, -sign)
+        counts = np.minimum(outcome.counts[inward][:6], 6)
+        last = np.repeat(sign * centred[inward][:6], counts)[:6][::-1]
         # What one more row, past the last, would add to the mean.
-        missed = pilot.ratio[end] / len(centred) * (last[1:].mean() - last[0])
+        missed = default.ratio[end] / default.problem.sizes[0] * (last[1:].mean() - last[0])
         long = last[-1] > LONG_TAIL * np.sqrt(share @ centred**2)
         if long and missed > UNSEEN * error:
             return [
@@ -189,33 +193,30 @@ def _long_tail(pilot: Solution, variance: Variance) -> list[str]:
     return []
 
 
-def _solver(pilot: Solution, solution: Solution, rough: bool) -> list[str]:
+def _solver(default: Solution, solution: Solution, rough: bool) -> list[str]:
     warnings = []
-    if not (solution.settled and pilot.settled):
+    if not (solution.settled and default.settled):
         warnings.append(
             f"The solver did not settle ({solution.label}). No weighting that it found matches "
             "the target, whose outcomes may lie past the source's. See check() and plot('path')."
         )
-    if rough and not pilot.problem.outcome.discrete:
+    if rough and not default.problem.outcome.discrete:
         warnings.append(
             "The density ratio seems to have sharp features, which the covariates blur. The mean "
             "is little affected, but quantiles and the CDF near such a feature may lie outside "
             "their intervals. See plot('rho'), and give the shape as rho= if you know it."
         )
-    holds_none_out = solution.problem.source is solution.problem.in_sample
-    optimism = signal.optimism(pilot.problem) if holds_none_out else 0.0
+    optimism = signal.optimism(default.problem.source) if solution.problem.source.literal else 0.0
     if optimism > OPTIMISM:
         warnings.append(
             f"With literal=True the working model predicts each source row from its own outcome, "
             f"which here makes {optimism:.0%} of its fit. That biases the "
             "estimate towards the guess. Drop literal=True, or use a smoother model."
         )
-    if solution is not pilot:
-        warnings += against_pilot(mean_or_shares(pilot)[0], mean_or_shares(solution)[0])
     return warnings
 
 
-def against_pilot(pilot: Inference, own: Inference) -> list[str]:
+def against_default(default: Inference, own: Inference) -> list[str]:
     """Warn where a fixed rho or a fixed tolerance took an estimate away from the data."""
 
     def outside(values: Array, other: Inference) -> Array:
@@ -224,7 +225,7 @@ def against_pilot(pilot: Inference, own: Inference) -> list[str]:
 
     return [
         f"The estimate {own.values[j]:.4g} for {shown(own.names[j])} is far from the default "
-        f"solver's {pilot.values[j]:.4g}, so the given rho or the solver's settings decide it "
+        f"solver's {default.values[j]:.4g}, so the given rho or the solver's settings decide it "
         "more than the data do. Its interval is not to be trusted; use the defaults."
-        for j in np.flatnonzero(outside(own.values, pilot) & outside(pilot.values, own))[:1]
+        for j in np.flatnonzero(outside(own.values, default) & outside(default.values, own))[:1]
     ]

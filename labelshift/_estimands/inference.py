@@ -9,6 +9,8 @@ from scipy import special
 
 from .._types import Array
 
+Z95 = 1.959963984540054
+
 # Given a critical value, such as 1.96, returns the lower and the upper limits.
 Interval = Callable[[float], tuple[Array, Array]]
 
@@ -35,8 +37,11 @@ class Inference:
 
     def limits(self, z: float) -> tuple[Array, Array]:
         """Return the intervals of the level whose normal quantile is z."""
-        critical = z if np.isinf(self.df) else -special.stdtrit(self.df, special.ndtr(-z))
-        return self.limits_at(critical)
+        return self.limits_at(self.critical(z))
+
+    def critical(self, z: float) -> float:
+        """Return the quantile of t that matches the normal quantile z."""
+        return z if np.isinf(self.df) else float(-special.stdtrit(self.df, special.ndtr(-z)))
 
     def limits_at(self, critical: float) -> tuple[Array, Array]:
         """Return the intervals for a critical value that already allows for `df`."""

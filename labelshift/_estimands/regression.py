@@ -14,11 +14,10 @@ from .._errors import LabelShiftError, count, one_of, shown
 from .._inputs import design, frames, outcome
 from .._inputs.columns import Column
 from .._inputs.formula import parse
-from .._inputs.samples import Samples
 from .._inputs.terms import parse_terms
 from .._models.families import FAMILIES
 from .._models.irls import fit_glm
-from .._solvers.solution import Solution, Variance
+from .._solvers.means import Means, Weighting
 from .._types import Array
 from . import equations
 from .inference import Inference
@@ -29,16 +28,18 @@ _RANGES = {sm.Binomial: (0, 1), sm.Gaussian: (-np.inf, np.inf)}
 
 
 def regress(
-    samples: Samples, solution: Solution, text: str, family: Any, scope: Mapping[str, Any]
-) -> tuple[Inference, Variance, list[Column]]:
+    estimator: Weighting, text: str, family: Any, scope: Mapping[str, Any]
+) -> tuple[Inference, Means, list[Column]]:
     """Return the coefficients, and the columns they use that the fit's formula does not."""
-    source = samples.source.frame
-    formula = parse(text, source, scope)
+    fitted = estimator.problem.source
+    sample, source = fitted.sample, fitted.sample.rows.frame
+    formula = parse(text, source, scope, not_in_dot=sample.plan.columns)
     used = list(formula.columns_in(f"{formula.left} {list(parse_terms(formula))}").values())
     frames.require_columns(source, used, "source")
     _require_complete(source, used, "source")
-    covariates = [name for name in used if name not in samples.outcome_columns]
-    samples.target.total(lambda rows: _require_complete(rows.frame, covariates, "target"))
+    covariates = [name for name in used if name not in sample.outcome_columns]
+    blocks = estimator.problem.target.sample.blocks
+    blocks.total(lambda block: _require_complete(block[0].frame, covariates, "target"))
     response = outcome.learn(formula, source)
     encoding, rows = design.learn(formula, source, keep_order=True)
     y, names = response.encode(source, "source"), encoding.names
@@ -67,27 +68,25 @@ def regress(
         return score
 
     in_source, start = (
-        _glm(y, rows.matrix @ back, family, weights, text) for weights in (None, solution.row_ratio)
+        _glm(y, rows.matrix @ back, family, weights, text)
+        for weights in (fitted.shares, estimator.weights)
     )
     try:
-        inference, variance = equations.solve(samples, solution, bind, start, names)
+        inference, means = equations.solve(estimator, bind, start, names, back)
     except NoRoot as error:
         raise _no_root(text) from error
-    variance = Variance(back @ variance.sampling @ back.T, back @ variance.bias @ back.T)
     title = f"{type(family).__name__} regression {text}"
     if response.column.levels:
         title += f", of {shown(response.column.levels[1])}"
-    known = [*samples.design.covariates, *samples.outcome_columns]
+    known = [*sample.design.covariates, *sample.outcome_columns]
     added = [c for c in {**response.kinds, **encoding.columns}.values() if c.name not in known]
     inference = replace(
         inference,
         title=title,
-        values=back @ inference.values,
-        covariance=variance.total,
         source_values=back @ in_source,
         terms=_terms(encoding),
     )
-    return inference, variance, added
+    return inference, means, added
 
 
 def _terms(encoding: design.Design) -> tuple[tuple[str, tuple[int, ...]], ...]:
@@ -148,9 +147,9 @@ def _family(family: Any, column: Any, y: Array) -> Any:
     return family
 
 
-def _glm(y: Array, x: Array, family: Any, weights: Array | None, text: str) -> Array:
+def _glm(y: Array, x: Array, family: Any, shares: Array, text: str) -> Array:
     try:
-        return fit_glm(y, x, family, None if weights is None else weights + 1e-12).params
+        return fit_glm(y, x, family, np.maximum(shares, 0) * len(y) + 1e-12).params
     except ValueError as error:
         raise _no_root(text) from error
 

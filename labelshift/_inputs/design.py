@@ -39,7 +39,7 @@ class Rows:
         more = {c.name: _plain(c, pd.Series(c.read(self.frame[c.name], role))) for c in added}
         return Rows(self.frame, {**self.columns, **more}, self.matrix)
 
-    def __getitem__(self, part: slice) -> "Rows":
+    def __getitem__(self, part: slice | Array) -> "Rows":
         parts = {name: values[part] for name, values in self.columns.items()}
         return Rows(self.frame.iloc[part], parts, self.matrix[part])
 

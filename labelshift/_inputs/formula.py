@@ -9,7 +9,7 @@ import inspect
 import keyword
 import re
 import unicodedata
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,6 @@ from scipy.special import exp10, logit
 from .._errors import LabelShiftError, shown
 from .frames import missing_column
 from .portable import Portable
-from .scope import caller_scope as caller_scope
 from .scope import is_own_function, snapshot
 
 _TOKEN = re.compile(
@@ -80,7 +79,9 @@ class Formula:
         return _ALIAS.sub(lambda found: str(names.get(found[0], found[0])), str(code))
 
 
-def parse(text: Any, source: pd.DataFrame, scope: Mapping[str, Any]) -> Formula:
+def parse(
+    text: Any, source: pd.DataFrame, scope: Mapping[str, Any], not_in_dot: Collection[Hashable] = ()
+) -> Formula:
     if not isinstance(text, str):
         raise LabelShiftError(f"formula must be text such as 'y ~ x1 + x2', not {shown(text)}.")
     if "%in%" in text:
@@ -94,7 +95,7 @@ def parse(text: Any, source: pd.DataFrame, scope: Mapping[str, Any]) -> Formula:
         )
     names = _Names(text, source, scope)
     left = names.rewrite(tokens[: tildes[0]])
-    others = [name for name in source.columns if name not in names.columns.values()]
+    others = [name for name in source.columns if name not in (*names.columns.values(), *not_in_dot)]
     right = names.rewrite(tokens[tildes[0] + 1 :], others)
     return Formula(text, left.strip(), right.strip(), names.columns, names.values)
 

@@ -3,6 +3,7 @@
 import ast
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from .._errors import LabelShiftError, count, shown
+from .._sampling.design import Masses
 from .._types import Array
 from . import columns, design, terms
 from .evaluation import State, as_series, evaluate
@@ -29,39 +31,47 @@ class Outcome:
     ordered: bool
     support: Array  # the distinct values, rising
     codes: Array  # each row's position in `support`
-    counts: Array
+    counts: Array  # the rows with each of `support`
+    shares: Array  # and their share of the mass
     scores: Array  # standardised normal scores of `support`: z
 
     @classmethod
     def of(
-        cls, name: str, values: Array, levels: tuple[Any, ...] = (), ordered: bool = True
+        cls,
+        name: str,
+        values: Array,
+        levels: tuple[Any, ...] = (),
+        ordered: bool = True,
+        masses: Masses | None = None,
     ) -> "Outcome":
-        support, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+        support, codes = np.unique(values, return_inverse=True)
+        masses = masses or Masses.equal(len(values))
+        counts, share = np.bincount(codes, masses.rows).astype(int), np.bincount(codes, masses.mass)
         if len(support) < 2:
             raise LabelShiftError(
                 f"The outcome {name} is constant in the source: "
-                f"{shown(levels[0] if levels else support[0])} in all {count(len(values))}. "
+                f"{shown(levels[0] if levels else support[0])} in all {count(counts.sum())}. "
                 "The source must hold every outcome that the target can have."
             )
-        share = counts / len(values)
+        share = share / share.sum()
         scores = ndtri(np.cumsum(share) - share / 2)
         scores -= share @ scores
         scores /= np.sqrt(share @ scores**2)
-        return cls(name, values, levels, ordered, support, codes, counts, scores)
+        return cls(name, values, levels, ordered, support, codes, counts, share, scores)
 
     @property
     def categorical(self) -> bool:
         """Whether the estimand is a few shares: classes, or just two numbers."""
         return bool(self.levels) or len(self.support) == 2
 
-    @property
+    @cached_property
     def discrete(self) -> bool:
-        return self.categorical or len(self.support) <= min(FEW_VALUES, len(self.values) // 2)
+        return self.categorical or len(self.support) <= min(FEW_VALUES, self.counts.sum() // 2)
 
-    @property
+    @cached_property
     def bounded(self) -> tuple[bool, bool]:
         """Whether the two extreme values are a floor and a cap, not just the last ones seen."""
-        n, ends, next_in = len(self.values), self.counts[[0, -1]], self.counts[[1, -2]]
+        n, ends, next_in = self.counts.sum(), self.counts[[0, -1]], self.counts[[1, -2]]
         piled = (ends >= max(5, n / 200)) & ((ends > 2 * next_in) | (ends >= n / 20))
         return self.categorical or bool(piled[0]), self.categorical or bool(piled[1])
 
@@ -70,7 +80,7 @@ class Outcome:
         """Mark common values that stand far above both their neighbours."""
         padded = np.r_[0, self.counts, 0]
         neighbours = np.maximum(padded[:-2], padded[2:])
-        return np.asarray(self.counts > np.maximum(3 * neighbours, len(self.values) / 20))
+        return np.asarray(self.counts > np.maximum(3 * neighbours, self.counts.sum() / 20))
 
     def even_scores(self, size: int) -> Array:
         """Return evenly spaced scores, from the source's lowest to its highest."""
@@ -141,7 +151,7 @@ def learn(formula: Formula, source: pd.DataFrame) -> Response:
     return Response(formula, kinds, state, column)
 
 
-def read(response: Response, source: pd.DataFrame) -> Outcome:
+def read(response: Response, source: pd.DataFrame, masses: Masses) -> Outcome:
     name, levels = str(response.column.name), response.column.levels
     if len(levels) > MAX_CLASSES:
         raise LabelShiftError(
@@ -150,7 +160,7 @@ def read(response: Response, source: pd.DataFrame) -> Outcome:
         )
     numeric = all(isinstance(level, (int, float)) for level in levels)
     ordered = response.column.ordered or (numeric and list(levels) == sorted(levels))
-    return Outcome.of(name, response.encode(source, "source"), levels, ordered)
+    return Outcome.of(name, response.encode(source, "source"), levels, ordered, masses)
 
 
 def _evaluate(

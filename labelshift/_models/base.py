@@ -1,6 +1,6 @@
 """What a working model is: cells of the outcome in, their probabilities out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -42,11 +42,23 @@ class Predictions:
     table: Array
     index: Array
     shared: bool = False
+    strata: Array | None = None  # each row's values of the terms after the bar, as a basis
 
     @classmethod
     def per_row(cls, *tables: Array) -> "Predictions":
         index = np.arange(len(tables) * len(tables[0])).reshape(len(tables), -1).T
         return cls(np.concatenate(tables), index)
+
+    @classmethod
+    def stacked(cls, parts: list["Predictions"]) -> "Predictions":
+        """Join the predictions of several blocks of rows."""
+        first = parts[0]
+        strata = None if first.strata is None else np.concatenate([part.strata for part in parts])
+        if first.shared:
+            return cls(first.table, np.concatenate([part.index for part in parts]), True, strata)
+        starts = np.cumsum([0, *(len(part.table) for part in parts)])
+        index = np.concatenate([part.index + s for part, s in zip(parts, starts, strict=False)])
+        return cls(np.concatenate([part.table for part in parts]), index, False, strata)
 
     def rows(self, values: Array) -> Array:
         """Carry values from the table's lines to the rows, averaged over the models."""
@@ -54,11 +66,21 @@ class Predictions:
             return values.take(self.index[:, 0], axis=0)
         return np.asarray(sum(values[lines] for lines in self.index.T) / self.index.shape[1])
 
-    def __getitem__(self, part: slice) -> "Predictions":
-        index = self.index[part]
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, part: slice | Array) -> "Predictions":
+        index, strata = self.index[part], None if self.strata is None else self.strata[part]
         if self.shared:
-            return Predictions(self.table, index, shared=True)
-        return Predictions.per_row(*(self.table[lines] for lines in index.T))
+            return Predictions(self.table, index, True, strata)
+        return replace(
+            Predictions.per_row(*(self.table[lines] for lines in index.T)), strata=strata
+        )
+
+    @property
+    def countable(self) -> bool:
+        """Whether a row is known by one line of the shared table, and by nothing else."""
+        return self.shared and self.index.shape[1] == 1 and self.strata is None
 
 
 class WorkingModel(Protocol):

@@ -27,12 +27,12 @@ class Calibration:
         return np.asarray(special.softmax(scores, axis=1))
 
 
-def fit(output: Array, codes: Array) -> Calibration:
-    logs, observed = np.log(output + FLOOR), np.eye(output.shape[1])[codes]
+def fit(output: Array, codes: Array, weights: Array) -> Calibration:
+    logs, observed = np.log(output + FLOOR), np.eye(output.shape[1])[codes] * weights[:, None]
 
     def loss(parameters: Array) -> tuple[float, Array]:
         fitted = special.log_softmax(parameters[0] * logs + parameters[1:], axis=1)
-        residuals = np.exp(fitted) - observed
+        residuals = np.exp(fitted) * weights[:, None] - observed
         return -np.sum(observed * fitted), np.r_[np.sum(residuals * logs), residuals.sum(axis=0)]
 
     start = np.r_[1.0, np.zeros(output.shape[1])]

@@ -49,13 +49,28 @@ def spellings(columns: list[Any], raw: bool, classes: Array | None) -> list[Spel
     return [Spelling(names, raw, coding) for names in namings for coding in codings]
 
 
-def trained(learner: Any, spelling: Spelling, frame: pd.DataFrame, y: Array, seed: int) -> Any:
+def weight_argument(learner: Any) -> str | None:
+    """Return the argument of `fit` that takes the rows' weights, if there is one."""
+    from sklearn.utils.validation import has_fit_parameter
+
+    if hasattr(learner, "steps"):
+        name, last = learner.steps[-1]
+        inner = weight_argument(last)
+        return inner and f"{name}__{inner}"
+    if hasattr(learner, "cv") and hasattr(learner, "refit") and hasattr(learner, "estimator"):
+        return weight_argument(learner.estimator)  # a search hands it on
+    return "sample_weight" if has_fit_parameter(learner, "sample_weight") else None
+
+
+def trained(
+    learner: Any, spelling: Spelling, frame: pd.DataFrame, y: Array, seed: int, **weights: Array
+) -> Any:
     from sklearn.base import clone
 
     with explained(learner, frame):
         copy = clone(learner)
         _seed(copy, np.random.default_rng(seed))
-        copy.fit(frame, y if spelling.classes is None else spelling.classes[y])
+        copy.fit(frame, y if spelling.classes is None else spelling.classes[y], **weights)
     return copy
 
 

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 from statsmodels.genmod import families as sm
-from statsmodels.regression.linear_model import OLS
 
 from .._errors import LabelShiftError, count, shown
 from .._inputs.design import Rows
-from .._inputs.outcome import Outcome
+from .._sampling.sums import quantiles
 from .._types import Array
 from .families import FAMILIES
 from .index import IndexModel, index_grid
 from .irls import fit_glm
-from .linear import Whitener, capped_rows, level_and_scale
+from .linear import CLUSTER_FOLDS, Whitener, harmless_changes, turn
+from .training import Training
 
 
 @dataclass(frozen=True)
@@ -44,21 +44,15 @@ class Distribution:
         return FAMILIES[self.family].distribution(mean, self.dispersion)
 
 
-def fit_scores(outcome: Outcome, matrix: Array, rng: np.random.Generator) -> IndexModel:
+def fit_scores(training: Training) -> IndexModel:
     """Fit the default for a numeric outcome: a Gaussian model of its normal scores."""
-    scores = outcome.scores[outcome.codes]
-    return _fit("Gaussian GLM of normal scores", "gaussian", sm.Gaussian(), scores, matrix, rng)
+    scores = training.outcome.scores[training.outcome.codes]
+    return _fit("Gaussian GLM of normal scores", "gaussian", sm.Gaussian(), scores, training)
 
 
-def fit_family(
-    name: str,
-    family: Any,
-    outcome: Outcome,
-    matrix: Array,
-    rng: np.random.Generator,
-    notes: list[str],
-) -> IndexModel:
+def fit_family(name: str, family: Any, training: Training, notes: list[str]) -> IndexModel:
     """Fit the named family; `family` is the user's statsmodels family, if any."""
+    outcome = training.outcome
     known, y = FAMILIES[name], outcome.values
     outside = ~known.allows(y)
     if outside.any():
@@ -75,37 +69,44 @@ def fit_family(
     if family is not None and type(family.link) is not known.link:
         link = type(family.link).__name__
         try:
-            return _fit(f"{label}, {link} link", name, family, y, matrix, rng, on_scores=False)
+            return _fit(f"{label}, {link} link", name, family, y, training, on_scores=False)
         except LabelShiftError:
             notes.append(
                 f"The {label} with the {link} link gave invalid means, so the "
                 f"{known.link.__name__} link was used. Pass cond_model={name!r} to ask for it."
             )
             family = None
-    return _fit(label, name, family or usual, y, matrix, rng, on_scores=False)
+    return _fit(label, name, family or usual, y, training, on_scores=False)
 
 
 def _fit(
-    label: str,
-    name: str,
-    family: Any,
-    y: Array,
-    matrix: Array,
-    rng: np.random.Generator,
-    on_scores: bool = True,
+    label: str, name: str, family: Any, y: Array, training: Training, on_scores: bool = True
 ) -> IndexModel:
-    used = capped_rows(np.zeros(len(y), dtype=int), rng)
-    whiten = Whitener.of(matrix[used])
-    design, y = whiten(matrix[used]), y[used]
+    matrix, used = training.matrix, training.capped_lines(np.zeros(len(y), dtype=int))
+    weights, rows = training.weights[used], training.masses.rows[used]
+    whiten = Whitener.of(matrix[used], weights)
+    design = whiten(matrix[used])
     if name == "gaussian" and type(family.link) is sm.links.Identity:
-        result = OLS(y, design, hasconst=True).fit()
-        coefficients, dispersion = result.params, max(result.scale, 1e-12 * y.var())
+        coefficients, dispersion = _least_squares(y[used], design, weights)
     else:
-        coefficients, dispersion, family = _iterate(label, name, family, y, design)
+        coefficients, dispersion, family = _iterate(label, name, family, y[used], design, weights)
     index = LinearIndex(*whiten.on_columns(coefficients))
     fitted = index.of(matrix)
+
+    mean = family.link.inverse(fitted[used])
+    information = weights * family.weights(mean)
+    residuals = (y[used] - mean) * family.link.deriv(mean)
+    harmless = harmless_changes(coefficients, design, matrix[used][:, training.given])
     held_out = fitted.copy()
-    held_out[used] = _leave_one_out(family, y, design, coefficients)
+    if training.clustered:
+        fold = training.cluster_folds(y, CLUSTER_FOLDS)
+        turns = _turns_by_fold(design, information, residuals, harmless, fold[used], fold.max() + 1)
+        intercepts, slopes = whiten.on_columns(turns)
+        held_out -= np.take_along_axis(matrix @ slopes + intercepts, fold[:, None], 1)[:, 0]
+    else:
+        turns = _turns_by_row(design, information, residuals, harmless, rows)
+        typical = quantiles(fitted[used], weights, np.array(0.5))
+        held_out[used] = np.where(np.isnan(turns), typical, fitted[used] - turns)
 
     limits = (-np.inf, np.inf)
     if type(family.link) is sm.links.Log:
@@ -115,20 +116,27 @@ def _fit(
     if name == "negbin":
         label += f", dispersion {dispersion:.3g}"
     distribution = Distribution(name, family.link, dispersion, limits)
-    grid = index_grid(fitted[used])
+    grid = index_grid(fitted[used], weights)
     return IndexModel(label, True, index, distribution, on_scores, fitted, held_out, grid)
 
 
+def _least_squares(y: Array, design: Array, weights: Array) -> tuple[Array, float]:
+    """Return the coefficients and the residual variance. The design is already orthogonal."""
+    coefficients = np.linalg.solve((design.T * weights) @ design, (weights * y) @ design)
+    squares = weights @ (y - design @ coefficients) ** 2
+    return coefficients, max(squares / max(weights.sum() - design.shape[1], 1), 1e-12 * y.var())
+
+
 def _iterate(
-    label: str, name: str, family: Any, y: Array, design: Array
+    label: str, name: str, family: Any, y: Array, design: Array, weights: Array
 ) -> tuple[Array, float, Any]:
     """Return the coefficients, the dispersion and the family, if the means are valid."""
     try:
         with np.errstate(all="ignore"):
-            result = fit_glm(y, design, family)
+            result = fit_glm(y, design, family, weights)
             if name == "negbin" and family.alpha == 1:  # statsmodels' default, not an estimate
-                family = sm.NegativeBinomial(family.link, alpha=_dispersion(y, result.mu))
-                result = fit_glm(y, design, family, start=result.params)
+                family = sm.NegativeBinomial(family.link, alpha=_dispersion(y, result.mu, weights))
+                result = fit_glm(y, design, family, weights, start=result.params)
             dispersion = family.alpha if name == "negbin" else max(result.scale, 1e-200)
             valid = np.isfinite(result.mu) & ((result.mu > 0) | (name == "gaussian"))
             if valid.all() and np.isfinite(dispersion):
@@ -141,30 +149,41 @@ def _iterate(
     )
 
 
-def _dispersion(y: Array, mean: Array) -> float:
+def _dispersion(y: Array, mean: Array, weights: Array) -> float:
     """Return the negative binomial's maximum-likelihood dispersion at the given means."""
 
     def loss(log_alpha: float) -> float:
-        return -float(sm.NegativeBinomial(alpha=np.exp(log_alpha)).loglike(y, mean))
+        return -float(
+            sm.NegativeBinomial(alpha=np.exp(log_alpha)).loglike(y, mean, freq_weights=weights)
+        )
 
     return float(np.exp(optimize.minimize_scalar(loss, bounds=(-9, 6), method="bounded").x))
 
 
-def _leave_one_out(family: Any, y: Array, design: Array, coefficients: Array) -> Array:
-    """Return each row's index, had it had no say in the direction of the slopes.
+def _turns_by_row(
+    design: Array, information: Array, residuals: Array, harmless: Array, rows: Array
+) -> Array:
+    """Return how far each row turned its own index. For least squares this is exact.
 
-    This is one Newton step without the row, which is exact for least squares.
+    The only row of its level, of which the rest know nothing, gets NaN.
     """
-    index = design @ coefficients
-    mean = family.link.inverse(index)
-    weights = family.weights(mean)
 
     def leverage(columns: Array) -> Array:
-        inverse = np.linalg.pinv((columns.T * weights) @ columns)
-        return np.asarray(weights * np.einsum("ij,ij->i", columns @ inverse, columns))
+        inverse = np.linalg.pinv((columns.T * information) @ columns)
+        return np.asarray(information / rows * np.einsum("ij,ij->i", columns @ inverse, columns))
 
-    whole, harmless = leverage(design), leverage(design @ level_and_scale(coefficients))
-    residual = (y - mean) * family.link.deriv(mean)
-    alone = whole > 1 - 1e-6  # the only row of its level, of which the rest know nothing
-    change = residual * (whole - harmless) / np.where(alone, 1, 1 - whole)
-    return np.where(alone, np.median(index), index - change)
+    whole = leverage(design)
+    turning = whole - leverage(design @ harmless)
+    return np.asarray(residuals * turning / np.where(whole > 1 - 1e-6, np.nan, 1 - whole))
+
+
+def _turns_by_fold(
+    design: Array, information: Array, residuals: Array, harmless: Array, fold: Array, folds: int
+) -> Array:
+    """Return how far each fold of clusters turned the coefficients, a column for each."""
+    weighted = design * information[:, None]
+    parts = [fold == k for k in range(folds)]
+    own = [weighted[part].T @ design[part] for part in parts]
+    scores = [residuals[part] @ weighted[part] for part in parts]
+    whole = np.sum(own, axis=0)
+    return np.column_stack([turn(whole, *each, harmless) for each in zip(own, scores, strict=True)])

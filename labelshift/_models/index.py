@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs.design import Rows
+from .._sampling.sums import quantiles
 from .._types import Array
 from .base import Cells, Predictions
 
@@ -47,9 +48,9 @@ class IndexModel:
         return Predictions(table(self.grid), lines, shared=True)
 
 
-def index_grid(index: Array) -> Array:
+def index_grid(index: Array, weights: Array) -> Array:
     """Span the source's index with room on both sides, unmoved by a few wild rows."""
-    low, high = np.quantile(index, [0.001, 0.999], method="inverted_cdf")
+    low, high = quantiles(index, weights, np.array([0.001, 0.999]))
     if not high - low > 1e-9 * max(abs(low), abs(high), 1e-9):
         low, high = min(index.min(), low - 1), max(index.max(), high + 1)
     room = (high - low) / np.pi  # irrational, so that evenly spaced values never lie on an edge

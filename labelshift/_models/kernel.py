@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from .._errors import LabelShiftError, between, whole
 from .._inputs.design import Rows
 from .._progress import chunks
+from .._sampling.design import Masses
+from .._sampling.sums import membership
 from .._types import Array
 from .base import Cells, Predictions
 from .linear import standardizer
+from .training import Training
 
 MAX_PAIRS = 10**10  # a few minutes of work
 
@@ -55,6 +57,8 @@ class NadarayaWatson:
     centre: Array
     projection: Array  # to coordinates in which the bandwidth is one
     source: Array
+    masses: Masses
+    clustered: bool
     parametric: bool = False
 
     def predict(self, cells: Cells, rows: Rows, exact: bool = False) -> Predictions:
@@ -64,29 +68,38 @@ class NadarayaWatson:
         return self._smooth(cells, self.source, held_out)
 
     def _smooth(self, cells: Cells, points: Array, leave_out: bool) -> Predictions:
-        n = len(self.source)
-        membership = sparse.csr_array((np.ones(n), (cells.members, np.arange(n))), (len(cells), n))
+        n, masses = len(self.source), self.masses
+        adding = membership(cells.members, len(cells), masses.mass / masses.mass.mean()).T.tocsr()
+        with np.errstate(divide="ignore"):
+            others_on_line = np.log1p(-1 / masses.rows)
         half_norms = (self.source**2).sum(axis=1, keepdims=True) / 2
         table = np.empty((len(points), len(cells)))
         for part in chunks(len(points), n, "Kernel smoothing"):
             weights = self.source @ points[part].T
             weights -= half_norms
-            if leave_out:
-                np.fill_diagonal(weights[part], -np.inf)
+            if leave_out and self.clustered:
+                weights[masses.unit[:, None] == masses.unit[part]] = -np.inf
+            elif leave_out:
+                np.fill_diagonal(weights[part], weights[part].diagonal() + others_on_line[part])
             weights -= weights.max(axis=0)  # a far row keeps its nearest neighbours
-            sums = membership @ np.exp(np.maximum(weights, -200, out=weights), out=weights)
+            sums = adding @ np.exp(np.maximum(weights, -200, out=weights), out=weights)
             table[part] = (sums / sums.sum(axis=0)).T
         return Predictions.per_row(table)
 
 
-def fit(kernel: Kernel, matrix: Array, n_target: int) -> NadarayaWatson:
-    n = len(matrix)
-    if n * (n + n_target) > MAX_PAIRS:
+def refuse_large(cond_model: object, source_lines: int, target_lines: int) -> None:
+    pairs = source_lines * (source_lines + target_lines)
+    named = isinstance(cond_model, str) and cond_model == "kernel"
+    if (named or isinstance(cond_model, Kernel)) and pairs > MAX_PAIRS:
         raise LabelShiftError(
-            f"The kernel model would compare {n * (n + n_target):.1e} pairs of rows, and the limit "
-            f"is {MAX_PAIRS:.0e}. Use cond_model='auto' or a scikit-learn model, or sample rows."
+            f"The kernel model would compare {pairs:.1e} pairs of rows, and the limit is "
+            f"{MAX_PAIRS:.0e}. Use cond_model='auto' or a scikit-learn model, or sample rows."
         )
-    centre, spread = standardizer(matrix)
+
+
+def fit(kernel: Kernel, training: Training) -> NadarayaWatson:
+    matrix, weights = training.matrix, training.weights
+    centre, spread = standardizer(matrix, weights)
     varies = np.isfinite(spread)
     projection = np.diag(1 / spread if kernel.standardize else np.ones(len(spread)))[:, varies]
     label = "kernel"
@@ -97,13 +110,14 @@ def fit(kernel: Kernel, matrix: Array, n_target: int) -> NadarayaWatson:
                 "that vary in the source."
             )
         standard = (matrix - centre) @ projection
-        axes = np.linalg.eigh(standard.T @ standard)[1][:, ::-1]
+        axes = np.linalg.eigh((standard.T * weights) @ standard)[1][:, ::-1]
         projection = projection @ axes[:, : kernel.components]
         label += f" on {kernel.components} components"
     bandwidth = kernel.bandwidth
     if bandwidth is None:
         unit = 1 if kernel.standardize else spread[varies].mean()
-        bandwidth = 2 * unit * n ** (-1 / (4 + projection.shape[1]))
+        bandwidth = 2 * unit * weights.sum() ** (-1 / (4 + projection.shape[1]))
     projection = projection / bandwidth
     label += f", bandwidth {bandwidth:.3g}"
-    return NadarayaWatson(label, centre, projection, (matrix - centre) @ projection)
+    points = (matrix - centre) @ projection
+    return NadarayaWatson(label, centre, projection, points, training.masses, training.clustered)

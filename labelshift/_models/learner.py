@@ -15,7 +15,7 @@ from .._types import Array
 from . import calibration, clones, glm, multinomial
 from .base import Cells, Predictions, WorkingModel
 from .clones import Spelling
-from .patterns import saturated
+from .training import Training
 
 FOLDS = 5
 BANDS = 10  # a classifier of a continuous outcome learns its deciles
@@ -56,6 +56,13 @@ def is_learner(model: Any) -> bool:
     return hasattr(model, "get_params") and hasattr(model, "fit") and not isinstance(model, type)
 
 
+def raw_columns(model: Any, columns: Any) -> set[Any]:
+    """Return those of a frame's columns that the model takes as they are."""
+    if isinstance(model, RawColumns):
+        return set(columns)
+    return named_columns(model) & set(columns) if is_learner(model) else set()
+
+
 def named_columns(model: Any) -> set[str]:
     """Return the names that a pipeline's first step picks, if that is a ColumnTransformer."""
     while hasattr(model, "steps") or hasattr(model, "estimator"):
@@ -83,6 +90,7 @@ class _ScoreIndex:
     folds: _Folds
     outcome_grid: Array
     score_grid: Array
+    given: tuple[int, ...]
     line: Any = None
 
     def columns(self, output: Array) -> Array:
@@ -91,8 +99,8 @@ class _ScoreIndex:
         return np.c_[output, np.interp(output, self.outcome_grid, self.score_grid)]
 
     def __call__(self, rows: Rows) -> Array:
-        outputs = self.folds.outputs(rows)
-        return np.column_stack([self.line.of(self.columns(output)) for output in outputs])
+        outputs, given = self.folds.outputs(rows), rows.matrix[:, self.given]
+        return np.column_stack([self.line.of(np.c_[self.columns(o), given]) for o in outputs])
 
 
 @dataclass(frozen=True)
@@ -116,10 +124,11 @@ class _Classifier:
 
 
 def fit(
-    model: Any, outcome: Outcome, design: Design, rows: Rows, rng: np.random.Generator
+    model: Any, training: Training, design: Design, rows: Rows, saturated: bool
 ) -> WorkingModel:
     from sklearn.base import is_classifier
 
+    outcome = training.outcome
     learner = model.learner if isinstance(model, RawColumns) else model
     lacking = named_columns(learner) - set(design.names)
     raw = isinstance(model, RawColumns) or bool(lacking & set(design.covariates))
@@ -133,23 +142,24 @@ def fit(
             "classes. Pass a classifier as cond_model."
         )
     y, classes = _classes(outcome) if classifies else (outcome.values, None)
-    whole = clones.is_frozen(learner) or saturated(outcome, rows.matrix)
-    fold = np.zeros(len(y), dtype=int) if whole else _deal(y, rng)
-    folds, held_out = _cross_fit(
-        learner, clones.spellings(columns, raw, classes), rows, y, fold, rng
-    )
-    label = name + " on raw columns" * raw + ("" if whole else f", {FOLDS} folds")
+    whole = clones.is_frozen(learner) or saturated
+    held = np.ones((len(y), 1)) if whole else training.deal(y, FOLDS)
+    spellings = clones.spellings(columns, raw, classes)
+    folds, held_out = _cross_fit(learner, spellings, rows, y, held, training)
+    label = name + " on raw columns" * raw + ("" if whole else f", {held.shape[1]} folds")
+    if np.ptp(training.weights) and not (clones.weight_argument(learner) or whole):
+        label += ", trained without weights"
 
     if outcome.categorical:
         if hasattr(folds.clones.get()[0], "predict_proba"):
-            scale: Any = calibration.fit(held_out, outcome.codes)
+            scale: Any = calibration.fit(held_out, outcome.codes, training.weights)
         else:
-            scale = multinomial.fit(outcome, held_out, rng)
+            scale = multinomial.fit(replace(training, matrix=held_out, given=()))
         return _Classifier(label, folds, outcome.support, held_out, scale)
     # The held-out output becomes the covariate of the default model, which adds the spread.
     scores = outcome.even_scores(20)
-    index = _ScoreIndex(folds, outcome.from_scores(scores), scores)
-    spread = glm.fit_scores(outcome, index.columns(held_out), rng)
+    index = _ScoreIndex(folds, outcome.from_scores(scores), scores, training.given)
+    spread = glm.fit_scores(training.on(index.columns(held_out)))
     index = replace(index, line=spread.index)
     return replace(spread, label=label, parametric=False, index=index, held_out=spread.fitted)
 
@@ -161,39 +171,42 @@ def _classes(outcome: Outcome) -> tuple[Array, Array]:
     if len(outcome.support) <= BANDS:
         whole = np.all(outcome.support == outcome.support.round())
         return outcome.codes, outcome.support.astype(int) if whole else outcome.support
-    middle = (np.cumsum(outcome.counts) - outcome.counts / 2) / outcome.counts.sum()
+    middle = np.cumsum(outcome.shares) - outcome.shares / 2
     bands = np.unique((middle * BANDS).astype(int), return_inverse=True)[1]
     return bands[outcome.codes], np.arange(bands.max() + 1)
 
 
-def _deal(y: Array, rng: np.random.Generator) -> Array:
-    """Deal the rows into folds in the outcome's order, so that the folds are alike."""
-    fold = np.empty(len(y), dtype=int)
-    fold[np.lexsort((rng.random(len(y)), y))] = np.arange(len(y)) % FOLDS
-    return fold
-
-
 def _cross_fit(
-    learner: Any,
-    spellings: list[Spelling],
-    rows: Rows,
-    y: Array,
-    fold: Array,
-    rng: np.random.Generator,
+    learner: Any, spellings: list[Spelling], rows: Rows, y: Array, held: Array, training: Training
 ) -> tuple[_Folds, Array]:
-    """Train a clone without each fold, in the first spelling that the learner accepts."""
-    seeds, refusals = rng.integers(2**31, size=fold.max() + 1), []
+    """Train a clone without each fold, in the first spelling that the learner accepts.
+
+    `held` is the share of each line in each fold. With one fold, nothing is left out.
+    """
+    seeds, refusals = training.rng.integers(2**31, size=[held.shape[1]]).tolist(), []
+    weights = training.weights[:, None] * (1 - held if len(seeds) > 1 else held)
+    counted = training.masses.rows.max() > 1
+    argument = clones.weight_argument(learner) if counted or np.ptp(training.weights) else None
+    if counted and not (argument or clones.is_frozen(learner)):
+        raise LabelShiftError(
+            f"The cond_model {type(learner).__name__} takes no sample_weight, so it cannot learn "
+            "from a table of counts. Choose another, or repeat each line as often as it counts."
+        )
     for spelling in spellings:
-        frame, copies, outputs = spelling.frame(rows), [], []
+        frame, copies, held_out = spelling.frame(rows), [], None
         try:
             for k, seed in progress(enumerate(seeds), len(seeds), "Cross-fitting"):
-                train = (fold != k) | (len(seeds) == 1)
-                copies.append(clones.trained(learner, spelling, frame[train], y[train], seed))
-                outputs.append(clones.output(copies[-1], spelling, frame[fold == k]))
+                train, test = weights[:, k] > 0, held[:, k] > 0
+                given = {argument: weights[train, k]} if argument else {}
+                copies.append(
+                    clones.trained(learner, spelling, frame[train], y[train], seed, **given)
+                )
+                output = clones.output(copies[-1], spelling, frame[test])
+                with clones.explained(learner, frame):
+                    held_out = np.zeros((len(y), output.shape[1])) if held_out is None else held_out
+                    held_out[test] += held[test, k, None] * output
         except LabelShiftError as refusal:
             refusals.append(refusal)
-            continue
-        with clones.explained(learner, frame):
-            held_out = np.concatenate(outputs)[np.argsort(np.argsort(fold, kind="stable"))]
-        return _Folds(Portable("cond_model", copies), spelling), held_out
+        else:
+            return _Folds(Portable("cond_model", copies), spelling), np.asarray(held_out)
     raise refusals[0]

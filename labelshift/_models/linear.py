@@ -1,4 +1,4 @@
-"""What the GLMs share: a well-conditioned design on a capped number of rows."""
+"""What the GLMs share: a well-conditioned design, and what holding rows out should undo."""
 
 from dataclasses import dataclass
 
@@ -8,8 +8,7 @@ from scipy import linalg
 from .._errors import LabelShiftError, count
 from .._types import Array
 
-# A working model need not be exact, and more rows than this gain next to nothing.
-FIT_ROWS = 20_000
+CLUSTER_FOLDS = 10
 
 
 @dataclass(frozen=True)
@@ -23,14 +22,15 @@ class Whitener:
     rotation: Array
 
     @classmethod
-    def of(cls, matrix: Array) -> "Whitener":
-        centre, spread = standardizer(matrix)
-        standard = (matrix - centre) / spread
-        variances, axes = np.linalg.eigh(standard.T @ standard / len(matrix))
+    def of(cls, matrix: Array, weights: Array) -> "Whitener":
+        """`weights` sum to the number of rows."""
+        centre, spread = standardizer(matrix, weights)
+        standard, rows = (matrix - centre) / spread, round(weights.sum())
+        variances, axes = np.linalg.eigh((standard.T * weights) @ standard / weights.sum())
         keep = variances > 1e-11 * variances[-1]
-        if keep.sum() > len(matrix) / 2:
+        if keep.sum() > max(rows, len(matrix)) / 2:
             raise LabelShiftError(
-                f"The formula makes {count(keep.sum(), 'design column')} for {count(len(matrix))} "
+                f"The formula makes {count(keep.sum(), 'design column')} for {count(rows)} "
                 "of the source. Keep to half the rows: drop terms, or pass a penalised "
                 "scikit-learn model as cond_model."
             )
@@ -45,29 +45,39 @@ class Whitener:
         return coefficients[0] - self.centre @ slopes, slopes
 
 
-def level_and_scale(coefficients: Array) -> Array:
-    """Return a basis of the changes of coefficients that only move or stretch the predictor.
+def standardizer(matrix: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the columns' means and spreads; a constant column's spread is infinite."""
+    centre = weights @ matrix / weights.sum()
+    spread = np.sqrt(weights @ (matrix - centre) ** 2 / weights.sum())
+    return centre, np.where(varies(matrix) & (spread > 0), spread, np.inf)
 
-    A solver recalibrates the predictions, so a row's pull in these directions does no harm,
-    and holding it out would leak the row's outcome. Only its pull on the direction of the
-    slopes is overfitting. The first coefficient is the intercept.
+
+def varies(matrix: Array) -> Array:
+    return np.asarray(np.ptp(matrix, axis=0) > 1e-14 * np.abs(matrix[0]))
+
+
+def harmless_changes(coefficients: Array, design: Array, given: Array) -> Array:
+    """Return a basis of the changes of coefficients that a solver would undo by itself.
+
+    They move or stretch the predictor, or change the effect of the `given` columns. A row's
+    pull in these directions does no harm, and holding it out would leak the row's outcome.
+    Only its pull on the direction of the other slopes is overfitting.
     """
     slopes = coefficients.reshape(len(coefficients), -1)[1:]
-    return np.asarray(linalg.block_diag(1.0, np.linalg.qr(slopes)[0]))
+    basis = np.linalg.qr(slopes)[0]
+    if given.shape[1]:
+        effects = np.linalg.lstsq(design, given, rcond=None)[0][1:]
+        basis = linalg.orth(
+            np.c_[basis, effects / (np.linalg.norm(effects, axis=0) + 1e-300)], 1e-8
+        )
+    return np.asarray(linalg.block_diag(1.0, basis))
 
 
-def standardizer(matrix: Array) -> tuple[Array, Array]:
-    """Return the columns' means and spreads; a constant column's spread is infinite."""
-    centre, spread = matrix.mean(axis=0), matrix.std(axis=0)
-    constant = np.ptp(matrix, axis=0) <= 1e-14 * np.abs(centre)
-    return centre, np.where(constant | (spread == 0), np.inf, spread)
+def turn(information: Array, own: Array, score: Array, harmless: Array) -> Array:
+    """Return how far some rows turned the coefficients, by one Newton step without them.
 
-
-def capped_rows(groups: Array, rng: np.random.Generator) -> Array:
-    """Choose the rows to fit on: all, or an equal allowance of `FIT_ROWS` for each group."""
-    if len(groups) <= FIT_ROWS:
-        return np.arange(len(groups))
-    members = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
-    allowance = FIT_ROWS // len(members)
-    chosen = [rng.choice(rows, min(allowance, len(rows)), replace=False) for rows in members]
-    return np.sort(np.concatenate(chosen))
+    `own` is their part of the information, and `score` their part of the score.
+    """
+    pull = np.linalg.solve((1 + 1e-8) * information - own, score)
+    along = harmless.T @ information
+    return np.asarray(pull - harmless @ np.linalg.solve(along @ harmless, along @ pull))

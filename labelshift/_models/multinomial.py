@@ -7,11 +7,12 @@ from scipy import linalg, optimize, special
 
 from .._errors import LabelShiftError
 from .._inputs.design import Rows
-from .._inputs.outcome import MAX_CLASSES, Outcome
+from .._inputs.outcome import MAX_CLASSES
 from .._progress import chunks
 from .._types import Array
 from .base import Cells, Predictions
-from .linear import Whitener, capped_rows, level_and_scale
+from .linear import CLUSTER_FOLDS, Whitener, harmless_changes, turn
+from .training import Training
 
 RIDGE = 0.1  # on whitened columns: enough to keep separated classes finite
 MAX_COEFFICIENTS = 3000
@@ -49,62 +50,95 @@ def _softmax(log_odds: Array) -> Array:
     return np.asarray(special.softmax(np.c_[np.zeros(len(log_odds)), log_odds], axis=1))
 
 
-def fit(outcome: Outcome, matrix: Array, rng: np.random.Generator) -> Multinomial:
+def fit(training: Training) -> Multinomial:
+    outcome, matrix = training.outcome, training.matrix
     classes = len(outcome.support)
     if classes > MAX_CLASSES:
         raise LabelShiftError(
             f"A multinomial working model takes at most {MAX_CLASSES} classes, but "
             f"{outcome.name} has {classes:,} values in the source. Use cond_model='auto'."
         )
-    used = capped_rows(outcome.codes, rng)
-    whiten = Whitener.of(matrix[used])
-    design, codes = whiten(matrix[used]), outcome.codes[used]
-    width = design.shape[1]
+    used = training.capped_lines(outcome.codes)
+    weights, codes = training.weights[used], outcome.codes[used]
+    whiten = Whitener.of(matrix[used], weights)
+    likelihood = Likelihood(whiten(matrix[used]), np.eye(classes)[codes], weights)
+    width = likelihood.design.shape[1]
     if (classes - 1) * width > MAX_COEFFICIENTS:
         raise LabelShiftError(
             f"{classes} classes and {width} design columns make {(classes - 1) * width:,} "
             f"coefficients, and the limit is {MAX_COEFFICIENTS:,}. Drop terms, merge classes, or "
             "pass a scikit-learn classifier as cond_model."
         )
-    coefficients, information = _maximise(design, codes, classes)
+    coefficients, information = _maximise(likelihood)
     intercepts, slopes = whiten.on_columns(coefficients)
-    sampled = np.log(np.bincount(codes) / outcome.counts)  # undo the cap's class balance
+    sampled = np.log(np.bincount(codes, weights) / outcome.shares)  # undo the cap's class balance
     intercepts = intercepts - (sampled[1:] - sampled[0])
     fitted = matrix @ slopes + intercepts
-    held_out = fitted.copy()
-    held_out[used] -= _own_pull(design, codes, coefficients, information)
+
+    changes = harmless_changes(coefficients, likelihood.design, matrix[used][:, training.given])
+    harmless, held_out = np.kron(np.eye(classes - 1), changes), fitted.copy()
+    if training.clustered:
+        fold = training.cluster_folds(outcome.codes, CLUSTER_FOLDS)
+        for k in np.unique(fold[used]):
+            part = likelihood[fold[used] == k]
+            score = part.value_and_score(coefficients)[1].T.ravel()
+            turned = turn(information, part.information(coefficients), score, harmless)
+            held_out[fold == k] -= whiten(matrix[fold == k]) @ turned.reshape(-1, width).T
+    else:
+        each = Likelihood(
+            likelihood.design, likelihood.observed, weights / training.masses.rows[used]
+        )
+        held_out[used] -= _turns_by_row(each, coefficients, information, harmless)
     label = "binomial GLM" if classes == 2 else "multinomial GLM"
     return Multinomial(label, outcome.support, intercepts, slopes, fitted, held_out)
 
 
-def _maximise(design: Array, codes: Array, classes: int) -> tuple[Array, Array]:
-    """Maximise the likelihood less a ridge that treats all classes alike.
+@dataclass(frozen=True)
+class Likelihood:
+    """The multinomial log likelihood, with a column of coefficients for each class but the first.
 
     statsmodels' MNLogit takes no ridge and no weights, and overflows when classes separate.
     """
-    others, width = classes - 1, design.shape[1]
-    penalty = RIDGE * np.kron(np.eye(others) - 1 / classes, np.diag(np.arange(width) > 0))
-    observed = np.eye(classes)[codes]
 
-    def log_probabilities(flat: Array) -> Array:
-        log_odds = np.c_[np.zeros(len(design)), design @ flat.reshape(others, width).T]
-        return np.asarray(special.log_softmax(log_odds, axis=1))
+    design: Array
+    observed: Array  # indicators of the classes
+    weights: Array
 
-    def loss(flat: Array) -> tuple[float, Array]:
-        logs = log_probabilities(flat)
-        score = (observed - np.exp(logs))[:, 1:].T @ design
-        return flat @ penalty @ flat / 2 - np.sum(observed * logs), penalty @ flat - score.ravel()
+    def __getitem__(self, part: slice | Array) -> "Likelihood":
+        return Likelihood(self.design[part], self.observed[part], self.weights[part])
 
-    def information(flat: Array) -> Array:
-        p = np.exp(log_probabilities(flat))[:, 1:]
-        total = penalty + linalg.block_diag(*((design.T * chance) @ design for chance in p.T))
-        for part in chunks(len(design), others * width, "Fitting the working model"):
-            spread = (p[part, :, None] * design[part, None, :]).reshape(-1, others * width)
+    def value_and_score(self, coefficients: Array) -> tuple[float, Array]:
+        log_odds = np.c_[np.zeros(len(self.design)), self.design @ coefficients]
+        logs = special.log_softmax(log_odds, axis=1)
+        residuals = (self.observed - np.exp(logs))[:, 1:] * self.weights[:, None]
+        value = float(self.weights @ np.einsum("ij,ij->i", self.observed, logs))
+        return value, self.design.T @ residuals
+
+    def information(self, coefficients: Array) -> Array:
+        """Return minus the Hessian, for the coefficients of one class after another."""
+        design, p = self.design, _softmax(self.design @ coefficients)[:, 1:]
+        total = linalg.block_diag(*((design.T * (self.weights * each)) @ design for each in p.T))
+        p = p * np.sqrt(self.weights)[:, None]
+        for part in chunks(len(design), len(total), "Fitting the working model"):
+            spread = (p[part, :, None] * design[part, None, :]).reshape(-1, len(total))
             total -= spread.T @ spread
         return np.asarray(total)
 
-    start = np.zeros((others, width))
-    start[:, 0] = np.log(np.bincount(codes)[1:] / np.sum(codes == 0))
+
+def _maximise(likelihood: Likelihood) -> tuple[Array, Array]:
+    """Maximise the likelihood less a ridge that treats all classes alike."""
+    others, width = likelihood.observed.shape[1] - 1, likelihood.design.shape[1]
+    penalty = RIDGE * np.kron(np.eye(others) - 1 / (others + 1), np.diag(np.arange(width) > 0))
+
+    def loss(flat: Array) -> tuple[float, Array]:
+        value, score = likelihood.value_and_score(flat.reshape(others, width).T)
+        return flat @ penalty @ flat / 2 - value, penalty @ flat - score.T.ravel()
+
+    def information(flat: Array) -> Array:
+        return np.asarray(penalty + likelihood.information(flat.reshape(others, width).T))
+
+    start, totals = np.zeros((others, width)), likelihood.weights @ likelihood.observed
+    start[:, 0] = np.log(totals[1:] / totals[0])
     options = {"gtol": 1e-4, "initial_trust_radius": 10.0}
     flat = optimize.minimize(
         loss, start.ravel(), jac=True, hess=information, method="trust-exact", options=options
@@ -114,25 +148,26 @@ def _maximise(design: Array, codes: Array, classes: int) -> tuple[Array, Array]:
     return flat.reshape(others, width).T, curvature
 
 
-def _own_pull(design: Array, codes: Array, coefficients: Array, information: Array) -> Array:
+def _turns_by_row(
+    each: Likelihood, coefficients: Array, information: Array, harmless: Array
+) -> Array:
     """Return how far each row turned its own log odds, by one Newton step without it."""
     width, others = coefficients.shape
-    harmless = np.kron(np.eye(others), level_and_scale(coefficients))
     whole = np.linalg.inv(information)
     turning = whole - harmless @ np.linalg.solve(harmless.T @ information @ harmless, harmless.T)
 
-    def reach(inverse: Array, x: Array) -> Array:
+    def reach(inverse: Array, part: Likelihood) -> Array:
         by_column = inverse.reshape(others, width, others, width).transpose(1, 0, 2, 3)
-        left = (x @ by_column.reshape(width, -1)).reshape(-1, others, others, width)
-        return np.asarray(np.einsum("iabk,ik->iab", left, x))
+        left = (part.design @ by_column.reshape(width, -1)).reshape(-1, others, others, width)
+        return np.asarray(np.einsum("iabk,ik->iab", left, part.design * part.weights[:, None]))
 
-    pulls = []
-    for part in chunks(len(design), others**2 * width, "Holding out rows"):
-        x = design[part]
-        p = _softmax(x @ coefficients)[:, 1:]
+    turns = []
+    for lines in chunks(len(each.design), others**2 * width, "Holding out rows"):
+        part = each[lines]
+        p = _softmax(part.design @ coefficients)[:, 1:]
         variance = p[:, :, None] * (np.eye(others) - p[:, None, :])
-        residual = np.eye(others + 1)[codes[part], 1:] - p
         # The small term keeps a class's only row from making the system singular.
-        system = (1 + 1e-8) * np.eye(others) - variance @ reach(whole, x)
-        pulls.append((reach(turning, x) @ np.linalg.solve(system, residual[:, :, None]))[:, :, 0])
-    return np.concatenate(pulls)
+        system = (1 + 1e-8) * np.eye(others) - variance @ reach(whole, part)
+        residuals = np.linalg.solve(system, (part.observed[:, 1:] - p)[:, :, None])
+        turns.append((reach(turning, part) @ residuals)[:, :, 0])
+    return np.concatenate(turns)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._inputs.outcome import Outcome
 from .._types import Array
+from .training import Training
 
 SPLINES = 8  # the least number of features for a numeric outcome
 
@@ -18,10 +18,13 @@ def row_keys(matrix: Array) -> Array:
     return keys
 
 
-def saturated(outcome: Outcome, matrix: Array) -> bool:
+def saturated(training: Training) -> bool:
     """Say whether the covariates take so few patterns that the features span them all.
 
-    A model then chooses nothing, so it cannot overfit, and no row need be held out.
+    A model then chooses nothing, so it cannot overfit, and no row need be held out. The
+    patterns are counted apart from the terms after the bar.
     """
+    outcome, matrix = training.outcome, training.matrix
     limit = len(outcome.support) if outcome.categorical else min(len(outcome.support), SPLINES)
-    return all(len(np.unique(row_keys(rows))) <= limit for rows in (matrix[:200], matrix))
+    own = np.setdiff1d(np.arange(matrix.shape[1]), training.given)
+    return all(len(np.unique(row_keys(rows[:, own]))) <= limit for rows in (matrix[:200], matrix))

@@ -6,7 +6,9 @@ import numpy as np
 
 from .._checks.assumption import Assumption
 from .._errors import LabelShiftError, one_of, optional, shown
-from .._estimands.distribution import Z95, cdf_band, mean_or_shares
+from .._estimands.distribution import cdf_band
+from .._estimands.inference import Z95
+from .._estimands.mean import mean_or_shares
 from .._ratio import Guess
 from .._solvers.solution import Solution
 
@@ -67,7 +69,7 @@ def _cdf(ax: Any, solution: Solution) -> None:
     outcome, band = solution.problem.outcome, cdf_band(solution)
     at = _thinned(len(outcome.support))
     y, (lower, upper) = outcome.support[at], band(Z95)
-    source = np.cumsum(outcome.counts) / len(outcome.values)
+    source = np.cumsum(outcome.shares)
     ax.step(y, source[at], where="post", color=SOURCE, ls="--", label="Source")
     ax.step(y, band.shares[at], where="post", color=TARGET, label="Target, estimated")
     shade = {"color": TARGET, "alpha": 0.2, "lw": 0, "label": "95% pointwise band"}

@@ -8,21 +8,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._analysis import Analysis
 from .._checks import verdicts
 from .._checks.assumption import test_assumption
 from .._checks.chisquare import ChiSquareTest
+from .._checks.reference import Reference
 from .._checks.shift import test_shift
 from .._errors import between, warn
 from .._estimands import distribution, equations, prediction, regression
 from .._estimands.inference import Inference
+from .._estimands.mean import mean_or_shares
 from .._inputs import arguments, frames
-from .._inputs.formula import caller_scope
-from .._inputs.samples import Samples
-from .._ratio import Guess
+from .._inputs.scope import caller_scope
 from .._report import plots
-from .._solvers.solution import Solution
+from .._report.facts import facts
+from .._solvers.solution import Solver
 from .check import Check
-from .estimates import Estimates
+from .estimates import Context, Estimates
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,21 +42,32 @@ class Fit(Estimates):
     {'mean': 1.1}
     """
 
-    _samples: Samples
-    _solution: Solution
-    _pilot: Solution  # the default solver's, on which the checks rest
-    _guess: Guess | None
+    _analysis: Analysis
     _findings: verdicts.Findings
+
+    @classmethod
+    def _of(cls, analysis: Analysis) -> "Fit":
+        inference, _, findings = analysis.main()
+        source, target = analysis.problem.source, analysis.problem.target.sample
+        warnings = (*source.sample.warnings, *target.warnings, *source.warnings, *findings.warnings)
+        rows = source.sampling.rows + target.sampling.rows
+        return cls(
+            inference, Context(facts(analysis), findings.lines, warnings, rows), analysis, findings
+        )
+
+    def _announced(self) -> "Fit":
+        warn(self.warnings)
+        return self
 
     @property
     def n_source(self) -> int:
         """The number of source rows used."""
-        return self._samples.n_source
+        return self._analysis.problem.source.sampling.rows
 
     @property
     def n_target(self) -> int:
         """The number of target rows used."""
-        return self._samples.n_target
+        return self._analysis.problem.target.sampling.rows
 
     def quantile(self, q: ArrayLike = 0.5) -> Estimates:
         """Estimate quantiles of the target's outcome, for numbers or ordered categories.
@@ -71,9 +84,9 @@ class Fit(Estimates):
         >>> fit.quantile([0.25, 0.5]).params.round(1).to_dict()
         {0.25: 0.5, 0.5: 1.2}
         """
-        arguments.require_ordered(self._samples.outcome, "quantile")
+        arguments.require_ordered(self._analysis.source.outcome, "quantile")
         levels = np.array([between("q", p, 0, 1) for p in arguments.estimated_at("q", q)])
-        return self._compared(distribution.quantiles, levels.round(12))
+        return self._of_the_cdf(distribution.quantiles, levels.round(12))
 
     def cdf(self, y: Any) -> Estimates:
         """Estimate the target's P(Y <= y), for numbers or ordered categories.
@@ -89,10 +102,10 @@ class Fit(Estimates):
         >>> fit.cdf([0, 1]).params.round(1).to_dict()
         {0: 0.1, 1: 0.4}
         """
-        arguments.require_ordered(self._samples.outcome, "cdf")
+        arguments.require_ordered(self._analysis.source.outcome, "cdf")
         names = arguments.estimated_at("y", y)
-        points = arguments.outcome_values(self._samples.outcome, names)
-        return self._compared(distribution.cdf, points, names)
+        points = arguments.outcome_values(self._analysis.source.outcome, names)
+        return self._of_the_cdf(distribution.cdf, points, names)
 
     def estimate(
         self, fn: Callable[..., ArrayLike], start: ArrayLike, names: Sequence[str] | None = None
@@ -123,9 +136,9 @@ class Fit(Estimates):
         """
         theta, labels = arguments.start_and_names(start, names)
         bind = equations.user_function(fn, len(theta))
-        inference, variance = equations.solve(self._samples, self._solution, bind, theta, labels)
+        inference, means = equations.solve(self._analysis.solution, bind, theta, labels)
         note = "The checks cover the formula's covariates, and no other column that fn uses."
-        return self._derived(replace(inference, notes=(note,)), verdicts.prior_warning(variance))
+        return self._derived(replace(inference, notes=(note,)), verdicts.prior_warning(means))
 
     def regress(self, formula: str, family: Any = None) -> Estimates:
         """Estimate the coefficients that a regression would have in the target population.
@@ -145,13 +158,12 @@ class Fit(Estimates):
         >>> fit.regress("y ~ x1 + x2 + x3").params.round(1).to_dict()
         {'Intercept': 0.4, 'x1': -0.2, 'x2': 0.2, 'x3': 0.4}
         """
-        samples, scope = self._samples, caller_scope()
-        inference, variance, added = regression.regress(
-            samples, self._solution, formula, family, scope
-        )
-        doubts = verdicts.prior_warning(variance)
+        analysis, scope = self._analysis, caller_scope()
+        inference, means, added = regression.regress(analysis.solution, formula, family, scope)
+        doubts = verdicts.prior_warning(means)
         if added:
-            line, rejected = verdicts.label_shift(test_assumption(samples, self._pilot, added))
+            wider = Reference(analysis.problem.source, tuple(added))
+            line, rejected = verdicts.label_shift(test_assumption(wider, analysis.default))
             names = ", ".join(str(column.name) for column in added)
             inference = replace(inference, notes=(f"Label shift, with {names} added: {line}",))
             doubts += rejected
@@ -172,17 +184,18 @@ class Fit(Estimates):
         -------
         float or ndarray
         """
-        outcome = self._samples.outcome
+        outcome = self._analysis.source.outcome
         points = arguments.outcome_values(outcome, arguments.listed("y", y))
-        ratio = np.interp(points, outcome.support, self._solution.ratio)
+        ratio = np.interp(points, outcome.support, self._analysis.solution.ratio)
         return ratio if pd.api.types.is_list_like(y) else float(ratio[0])
 
     @property
     def weights(self) -> pd.Series:
         """`rho` at each row of `source`, for ``sample_weight=``; zero if dropped or unlabelled."""
-        weights = np.zeros(len(self._samples.source_kept))
-        weights[self._samples.source_kept] = self._solution.row_ratio
-        return pd.Series(weights, self._samples.source_index, name="weight")
+        analysis = self._analysis
+        weights = np.zeros(len(analysis.source.kept))
+        weights[analysis.source.kept] = analysis.solution.row_ratio
+        return pd.Series(weights, analysis.call["source"].frame.index, name="weight")
 
     def predict(self, frame: Any) -> pd.Series | pd.DataFrame:
         """Predict the outcome of target-like rows, corrected for the shift.
@@ -198,19 +211,19 @@ class Fit(Estimates):
         Series of conditional means, or DataFrame of class probabilities
             With the frame's index. A row in which a term is missing gets NaN.
         """
-        samples, role = self._samples, "frame to predict"
-        frame, levels = frames.as_pandas(frame, role), samples.outcome.levels
-        frames.require_columns(frame, samples.design.covariates, role)
-        frame = frame.drop(columns=samples.outcome_columns, errors="ignore")
-        kept = samples.kept(frame, role)
-        samples.design.require_unchanged(samples.source)
+        source, role = self._analysis.source, "frame to predict"
+        frame, levels = frames.as_pandas(frame, role), source.outcome.levels
+        frames.require_columns(frame, source.design.covariates, role)
+        frame = frame.drop(columns=source.outcome_columns, errors="ignore")
+        kept = source.right_screen.kept(frame, role, source.missing)
+        source.design.require_unchanged(source.rows)
         values = np.full((len(frame), max(len(levels), 1)), np.nan)
         if kept.any():
-            rows = samples.design.encode(frame[kept], role)
-            values[kept] = prediction.corrected(self._solution, rows)
+            rows = source.design.encode(frame[kept], role)
+            values[kept] = prediction.corrected(self._analysis.solution, rows)
         if levels:
             return pd.DataFrame(values, frame.index, self._index)
-        return pd.Series(values[:, 0], frame.index, name=samples.outcome.name)
+        return pd.Series(values[:, 0], frame.index, name=source.outcome.name)
 
     def check(self) -> Check:
         """Return the test of label shift that needs no target labels, and other diagnostics."""
@@ -226,7 +239,7 @@ class Fit(Estimates):
         >>> fit.shift_test().pvalue < 0.001
         True
         """
-        return test_shift(self._pilot.problem)
+        return test_shift(self._analysis.problem)
 
     def compare(self) -> pd.DataFrame:
         """Return the main estimand by four estimators: a row each, and a column per parameter.
@@ -235,15 +248,15 @@ class Fit(Estimates):
         shift-dependent estimate is whenever rho is wrong, so none comes with an interval.
         That one weights by the given `rho`, and with none it is the source alone.
         """
-        outcome, solution = self._samples.outcome, self._solution
-        flexible = self._pilot if solution.working_ratio is None else solution
-        shares = outcome.counts / outcome.counts.sum()
-        weighted = shares * (self._guess.values if self._guess else 1)
+        analysis, outcome = self._analysis, self._analysis.source.outcome
+        trusting = analysis.solution.solver is Solver.SHIFT_DEPENDENT
+        flexible = analysis.default if trusting else analysis.solution
+        weighted = outcome.shares * (analysis.guess.values if analysis.guess else 1)
         rows = {
             "source only": self._inference.source_values,
-            "regression imputation": prediction.imputed(self._pilot.problem),
+            "regression imputation": prediction.imputed(self._analysis.problem),
             "shift-dependent": weighted if outcome.levels else [weighted @ outcome.support],
-            "flexible": distribution.mean_or_shares(flexible)[0].values,
+            "flexible": mean_or_shares(flexible)[0].values,
         }
         return pd.DataFrame(np.array(list(rows.values())), list(rows), self._index)
 
@@ -258,15 +271,15 @@ class Fit(Estimates):
             estimate as the regularisation is relaxed.
         ax : matplotlib Axes, optional
         """
-        return plots.draw(kind, ax, self._solution, self._guess, self._findings.assumption)
+        return plots.draw(
+            kind, ax, self._analysis.solution, self._analysis.guess, self._analysis.assumption
+        )
 
-    def _compared(self, estimand: Callable[..., Inference], *arguments: Any) -> Estimates:
-        own = estimand(self._solution, *arguments)
-        if not self._samples.outcome.discrete:
-            own = replace(own, notes=(*own.notes, verdicts.SMOOTHNESS))
-        if self._solution is self._pilot:
-            return self._derived(own, [])
-        return self._derived(own, verdicts.against_pilot(estimand(self._pilot, *arguments), own))
+    def _of_the_cdf(self, estimand: Callable[..., Any], *arguments: Any) -> Estimates:
+        inference = self._analysis.estimate(estimand, *arguments)[0]
+        if not self._analysis.source.outcome.discrete:
+            inference = replace(inference, notes=(*inference.notes, verdicts.SMOOTHNESS))
+        return self._derived(inference, [])
 
     def _derived(self, inference: Inference, doubts: list[str]) -> Estimates:
         warnings = (*inference.warnings, *(w for w in doubts if w not in self.warnings))

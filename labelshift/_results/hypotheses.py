@@ -8,7 +8,7 @@ import numpy as np
 from .._checks.chisquare import ChiSquareTest, referred
 from .._errors import LabelShiftError, shown, warn
 from .._estimands.inference import Inference, standard_errors
-from .._solvers.problem import whitening
+from .._sampling.sums import whitening
 from .._types import Array
 from .combinations import Z95, cautious_covariance, combine, is_fixed
 from .inversion import statistics

@@ -1,20 +1,22 @@
 """The paper's solver: Landweber's iteration on the discretised integral equation."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from .._errors import LabelShiftError, between, count, one_of, shown, whole
-from .._inputs.samples import Samples
+from .._fitted.features import Features
+from .._fitted.target import PredictedTarget
+from .._models.cells import interpolation
 from .._models.kernel import NadarayaWatson
 from .._progress import chunks
 from .._ratio import Guess
 from .._types import Array
 from . import quadrature
-from .cells import interpolation
-from .problem import Features, Problem, by_line
-from .solution import Path, Solution
+from .problem import Problem
+from .solution import Path, Reweighting, Solution, Solver
 
 # A smooth estimand wants a long run and a step function a short one. Classes give a
 # well-posed system, which is best solved outright.
@@ -80,28 +82,24 @@ class Landweber:
             between("The interval's end", self.interval[1], low)
 
 
-def solve(settings: Landweber, samples: Samples, pilot: Solution, guess: Guess) -> Solution:
-    """Solve with rho* held at `guess`. The variance needs the true rho: `pilot` estimates it."""
-    outcome, model, n1 = samples.outcome, pilot.problem.model, samples.n_source
-    if isinstance(model, NadarayaWatson) and not outcome.categorical:
-        cells, measure = quadrature.source_points(outcome, settings.literal)
-    else:
-        cells, measure = quadrature.nodes(
-            outcome, settings.nodes, settings.interval, settings.rule, settings.literal
-        )
-    problem = Problem.of(samples, model, cells, literal=settings.literal)
-    cell_ratio, row_ratio = guess.at(cells.points), guess.values[outcome.codes]
+def solve(settings: Landweber, default: Solution, guess: Guess) -> Solution:
+    """Solve with rho* held at `guess`. The variance needs the true rho: `default` estimates it."""
+    problem, measure = _discretised(settings, default.problem)
+    source, outcome = problem.source, problem.outcome
+    cell_ratio, row_ratio = guess.at(problem.cells.points), guess.values[outcome.codes]
     features = Features(np.diag(cell_ratio), problem.denominator(cell_ratio))  # b = F a
-    table = features.of_table(problem.source.table)
+    table = features.of_table(source.held_out.table)
 
     # The equation is evaluated at `points`, each standing for the source rows next to it.
     points = outcome.support
     if len(points) > EVALUATION_POINTS and not settings.literal:
         points = outcome.from_scores(outcome.even_scores(EVALUATION_POINTS))
-    spread = interpolation(outcome.support, points)[outcome.codes]
-    used = spread.sum(axis=0) > 1e-9
-    points, spread = points[used], spread[:, used]
-    mass = spread.sum(axis=0) / n1
+    loadings = (
+        sparse.diags_array(source.shares) @ interpolation(outcome.support, points)[outcome.codes]
+    )
+    used = loadings.sum(axis=0) > 1e-9 * source.shares.min()
+    points, loadings = points[used], loadings[:, used]
+    mass = loadings.sum(axis=0)
     operator = _smoothed(settings, problem, table, points)
 
     # With these weights on both sides, a step of the iteration is a plain gradient step.
@@ -118,25 +116,24 @@ def solve(settings: Landweber, samples: Samples, pilot: Solution, guess: Guess) 
         )
 
     features = features.times(right)
-    target_mean, target_covariance = problem.target_moments(features)
-    imbalance = target_mean - by_line(problem.source, row_ratio) @ table @ right / n1
+    in_target, guessed = problem.target.moments(features), source.shares * row_ratio
+    imbalance = in_target.mean - source.lines.add(guessed) @ features(source.lines.predictions)
     # From L'u to the right-hand side at the points, centred on its rho*-weighted mean.
     to_points = np.diag(1 / mass)
     if not settings.literal:
-        to_points -= spread.T @ row_ratio / n1 / mass
-    misfit = spread.T @ (pilot.row_ratio - row_ratio) / n1
+        to_points -= loadings.T @ row_ratio / mass
+    misfit = loadings.T @ (default.row_ratio - row_ratio)
     start = Solution(
         problem=problem,
+        solver=Solver.LANDWEBER,
         label="Landweber",
-        weights=row_ratio / n1,
-        ratio=pilot.ratio,
+        reweigh=partial(Reweighting, guessed, default.row_ratio, loadings),
         working_ratio=cell_ratio,
         features=features,
-        target_covariance=target_covariance,
-        loadings=spread / n1,
-        default=pilot,
+        in_target=in_target,
         gain=to_points.T @ (np.sqrt(mass)[:, None] * left) / singular,
         bias=np.zeros((len(points), len(points))),
+        default=default,
     )
     iteration = _Iteration(start, rates, imbalance, misfit @ to_points, misfit @ operator @ right)
 
@@ -148,7 +145,24 @@ def solve(settings: Landweber, samples: Samples, pilot: Solution, guess: Guess) 
 
     if outcome.categorical:
         return run("classes")
-    return replace(run("smooth"), stepwise=None if settings.tolerance else run("step"))
+    smooth, stepwise = run("smooth"), None if settings.tolerance else run("step")
+    if stepwise and stepwise.path:
+        steps = count(int(stepwise.path.chosen), "step")
+        smooth = replace(smooth, label=f"{smooth.label}; {steps} for the CDF and quantiles")
+    return replace(smooth, stepwise=stepwise)
+
+
+def _discretised(settings: Landweber, problem: Problem) -> tuple[Problem, Array]:
+    """Return the problem on the supplement's nodes, and the weight of each node in a norm."""
+    outcome = problem.outcome
+    if isinstance(problem.source.model, NadarayaWatson) and not outcome.categorical:
+        cells, measure = quadrature.source_points(outcome, settings.literal)
+    else:
+        cells, measure = quadrature.nodes(
+            outcome, settings.nodes, settings.interval, settings.rule, settings.literal
+        )
+    source = problem.source.on(cells, settings.literal)
+    return Problem(source, PredictedTarget.of(problem.target.sample, source)), measure
 
 
 @dataclass(frozen=True)
@@ -165,10 +179,12 @@ class _Iteration:
         start, gain = self.start, self.start.gain * _reached(self.rates, steps)
         bias = self.misfit - gain @ self.misfit_in_features
         tried = np.unique(np.geomspace(1, min(1000 * steps, MAX_STEPS), 25).astype(int))
+        rows = start.reweigh()
+        weights = rows.weights + rows.loadings @ (gain @ self.imbalance)
         return replace(
             start,
             label=f"Landweber, {count(steps, 'step')}",
-            weights=start.weights + start.loadings @ (gain @ self.imbalance),
+            reweigh=partial(Reweighting, weights, rows.ratio, rows.loadings),
             gain=gain,
             bias=np.outer(bias, bias),
             path=Path("Landweber steps", tried, steps, self.after),
@@ -178,15 +194,16 @@ class _Iteration:
 
 def _smoothed(settings: Landweber, problem: Problem, table: Array, points: Array) -> Array:
     """Estimate E(F | y) at the points by Nadaraya-Watson."""
-    outcome, lines = problem.outcome, problem.source.index[:, 0]
+    outcome, lines = problem.outcome, problem.source.held_out.index[:, 0]
     knots = points if len(points) == len(outcome.support) else _fine_knots(problem)
     spread = interpolation(outcome.support, knots)[outcome.codes].tocoo()
     joint = sparse.coo_array(
-        (spread.data, (spread.col, lines[spread.row])), (len(knots), len(table))
+        (spread.data * problem.source.shares[spread.row], (spread.col, lines[spread.row])),
+        (len(knots), len(table)),
     )
     sums = joint @ np.c_[np.ones(len(table)), table]
     if not outcome.categorical and (settings.bandwidth or not outcome.discrete):
-        bandwidth = settings.bandwidth or problem.n_source ** (-1 / 3)
+        bandwidth = settings.bandwidth or problem.sizes[0] ** (-1 / 3)
         if not (settings.bandwidth or settings.literal):
             points, knots = outcome.to_scores(points), outcome.to_scores(knots)
         knots, sums = knots[sums[:, 0] > 0], sums[sums[:, 0] > 0]

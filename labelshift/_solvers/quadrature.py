@@ -5,8 +5,8 @@ import numpy as np
 from .._errors import LabelShiftError, count
 from .._inputs.outcome import Outcome
 from .._models.base import Cells
+from .._models.cells import grouped_cells
 from .._types import Array
-from .cells import grouped_cells
 
 SOURCE_GROUPS = 100
 LITERAL_ROWS = 3000  # the literal form holds matrices of n1 by n1
@@ -26,7 +26,7 @@ def nodes(
     room = 2 * spread * ~np.array(outcome.bounded)
     low, high = (span[0] - room[0], span[-1] + room[1]) if interval is None else interval
     outside = outcome.counts[(span < low) | (span > high)].sum()
-    if outside > len(outcome.values) / 20:
+    if outside > outcome.counts.sum() / 20:
         raise LabelShiftError(
             f"The interval ({low:g}, {high:g}) leaves out {count(outside)} of the source, where "
             f"{outcome.name} runs from {support[0]:g} to {support[-1]:g}. Widen it."

@@ -1,22 +1,21 @@
 """The default solver for a numeric outcome: Gauss-Newton steps under a prior on log rho.
 
-docs/method.md derives each step, in the notation used here.
+docs/method.md derives each step, under the names and in the notation used here.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
+from .._fitted.source import FittedSource
+from .._models.cells import splines
 from .._models.patterns import SPLINES
 from .._ratio import Guess
 from .._types import Array
 from .balance import balance
-from .cells import interpolation, splines
 from .prior import Prior
 from .problem import Problem
-from .solution import Path, Solution
+from .solution import Path, Reweighting, Solution, Solver
 
 MAX_STEP = 0.7  # the largest change of log rho in one step, as a weighted standard deviation
 MAX_RISE = 2.0  # and at any one row, or a row in a tail can take all the weight
@@ -27,49 +26,43 @@ MISFIT = 0.005  # the p-value under which the weights have failed to balance the
 
 def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solution:
     """Fit g = log rho at the cells' scores t. `looseness` scales the prior's spread."""
-    outcome, t, n1 = problem.outcome, problem.cells.scores, problem.n_source
-    at_values = interpolation(outcome.scores, t)
-    at_rows = at_values[outcome.codes].tocoo()  # H
-    lines = problem.source.index[at_rows.row, 0]
-    basis = splines(t, max(SPLINES, round(n1**0.25)))
-    prior = Prior.of(t, _log_guess(problem, guess), _spikes(problem), looseness)
+    source, t = problem.source, problem.cells.scores
+    basis, shapes = source.basis, splines(t, max(SPLINES, round(problem.sizes[0] ** 0.25)))
+    prior = Prior.of(t, _log_guess(problem, guess), source.spiked_cells, looseness)
 
     log_ratio, steps = np.zeros(len(t)), 0
     while True:
-        ratio = np.exp(at_values @ log_ratio)
-        scale = ratio @ outcome.counts / n1
-        ratio, log_ratio = ratio / scale, log_ratio - np.log(scale)
-        row_ratio, share = ratio[outcome.codes], ratio * outcome.counts / n1
-        cell_ratio = np.exp(np.clip(log_ratio, -15, np.log(ratio.max()) + 5))
-        state = balance(problem, basis, cell_ratio, row_ratio)
+        # Features and imbalance, at the present rho.
+        row_ratio = np.exp(basis.at_rows @ log_ratio)
+        scale = source.shares @ row_ratio
+        row_ratio, log_ratio = row_ratio / scale, log_ratio - np.log(scale)
+        cell_ratio = np.exp(np.clip(log_ratio, -15, np.log(row_ratio.max()) + 5))
+        state = balance(problem, shapes, cell_ratio, row_ratio)
 
-        # M: how the imbalance falls as log rho rises at each cell.
-        loadings = at_rows.data * row_ratio[at_rows.row] / n1
-        joint = sparse.coo_array((loadings, (at_rows.col, lines)), (len(t), len(state.values)))
-        slopes = (joint @ state.values).T
+        # Linearise: M says how the imbalance falls as each coefficient of log rho rises.
+        shares = source.shares * row_ratio
+        slopes = basis.effects(shares, state.values)
         posterior = prior.update(slopes, state.imbalance + slopes @ (log_ratio - prior.mean))
 
-        change = at_values @ (posterior.mean - log_ratio)
-        change -= share @ change
-        size, steps = np.sqrt(share @ change**2), steps + 1
+        # Step towards the posterior mean.
+        step = posterior.mean - log_ratio
+        change = basis.at_rows @ step
+        change -= shares @ change
+        size, steps = np.sqrt(shares @ change**2), steps + 1
         if size < SETTLED or steps == MAX_STEPS:
             break
-        log_ratio += (posterior.mean - log_ratio) * min(1, MAX_STEP / size, MAX_RISE / change.max())
+        log_ratio = log_ratio + step * min(1, MAX_STEP / size, MAX_RISE / change.max())
 
-    # The last step is linear in the weights, which makes this the paper's estimator.
-    final = ratio * (1 + change * min(1, MAX_STEP / max(size, SETTLED)))
-    fitted = np.maximum(final, 0)
-    centring = np.eye(len(t)) - np.outer(at_values.T @ share, np.ones(len(t)))
-    again = partial(solve, problem, guess and replace(guess, function=None))
+    centring = np.eye(len(step)) - (basis.at_rows.T @ shares)[:, None]
+    again = partial(solve, problem, guess and guess.without_function())
     return Solution(
         problem=problem,
+        solver=Solver.DEFAULT,
         label=f"smoothness prior, {steps} step{'s' * (steps > 1)}",
-        weights=final[outcome.codes] / n1,
-        ratio=fitted / (fitted @ outcome.counts / n1),
+        reweigh=partial(_reweigh, source, log_ratio, step * min(1, MAX_STEP / max(size, SETTLED))),
         working_ratio=cell_ratio,
         features=state.features,
-        target_covariance=state.target_covariance,
-        loadings=sparse.coo_array((loadings, (at_rows.row, at_rows.col)), at_rows.shape).tocsr(),
+        in_target=state.in_target,
         gain=centring.T @ posterior.gain,
         bias=centring.T @ posterior.bias @ centring,
         path=Path("Spread of the prior, relative to the default", np.logspace(-3, 1, 13), 1, again),
@@ -79,10 +72,13 @@ def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solu
     )
 
 
-def _spikes(problem: Problem) -> Array:
-    """Mark the cells of values on which rows pile up, such as the zeros of spending."""
-    rows = problem.outcome.spikes[problem.outcome.codes]
-    return np.bincount(problem.cells.members[rows], minlength=len(problem.cells)) > 0
+def _reweigh(source: FittedSource, log_ratio: Array, last_step: Array) -> Reweighting:
+    """Take the last step linearly in the weights, which makes this the paper's estimator."""
+    shares = source.shares * np.exp(source.basis.at_rows @ log_ratio)
+    change = source.basis.at_rows @ last_step
+    weights = shares * (1 + change - shares @ change)
+    kept = np.maximum(weights, 0)
+    return Reweighting(weights, kept / kept.sum() / source.shares, source.basis.loadings(shares))
 
 
 def _log_guess(problem: Problem, guess: Guess | None) -> Array:

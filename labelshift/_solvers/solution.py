@@ -1,38 +1,45 @@
-"""What a solver returns, and the variance, written once for all of them.
+"""What a solver returns, and its influence values, written once for all solvers.
 
 Every estimate has the form  sum_i w_i u_i + mean_target k(x),  and its error is that of
 
     mean_source rho(y) {u - b(x)} + mean_target {k(x) + b(x)},    b = features @ alpha,
 
 plus whatever bias the regularisation leaves. A solver supplies w, rho, the features, and
-the linear map from u to alpha.
+the linear map from u to alpha. The samples' designs turn the two terms into a covariance.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from .._fitted.features import Features
+from .._sampling.design import Moments, joint_df
+from .._sampling.influence import Influence, RowValues
+from .._sampling.sums import gram, membership, moments
 from .._types import Array
-from .cells import class_means, membership
+from . import allowances
+from .means import Means, Observable, OfOutcome, Scores, Weighting, cell_weights
 from .prior import TrendFit
-from .problem import Features, Problem, gram, moments
+from .problem import Problem
 
-OUTERMOST_ROWS = 5
-ROWS_BEYOND = 3
+
+class Solver(Enum):
+    DEFAULT = "default"
+    LANDWEBER = "Landweber"
+    SHIFT_DEPENDENT = "shift-dependent"
 
 
 @dataclass(frozen=True)
-class Variance:
-    sampling: Array
-    bias: Array  # the expected squared bias of regularisation
+class Reweighting:
+    """What a solution says about each source row."""
 
-    @property
-    def total(self) -> Array:
-        return np.asarray(self.sampling + self.bias)
+    weights: Array  # w
+    ratio: Array  # the estimate of rho, of mean one
+    loadings: Any  # L: source rows by knots, sparse or dense
 
 
 @dataclass(frozen=True)
@@ -46,15 +53,14 @@ class Path:
 
 
 @dataclass(frozen=True)
-class Solution:
+class Solution(Weighting):
     problem: Problem
+    solver: Solver
     label: str
-    weights: Array  # w: the source's, summing to one; some may be negative
-    ratio: Array  # the estimate of rho at the source's distinct outcomes; mean one
-    working_ratio: Array | None  # rho* at the cells, where b(x) is used
+    reweigh: Callable[[], Reweighting]  # a recipe, so that a thousand solutions take little room
+    working_ratio: Array  # rho* at the cells
     features: Features
-    target_covariance: Array  # of the features
-    loadings: sparse.csr_array  # L: source rows by knots
+    in_target: Moments  # of the features
     gain: Array  # alpha = gain' L' u
     bias: Array  # squared bias = u' L bias L' u
     path: Path | None = None
@@ -65,131 +71,136 @@ class Solution:
     default: "Solution | None" = None  # the default solver's, if this is another's
     stepwise: "Solution | None" = None  # to use instead where u is a step function
 
+    def compact(self) -> "Solution":
+        """Return the same solution, without what it has worked out for each row."""
+        return replace(self)
+
     @cached_property
-    def row_ratio(self) -> Array:
-        return np.asarray(self.ratio[self.problem.outcome.codes])
+    def _rows(self) -> Reweighting:
+        return self.reweigh()
 
     @property
+    def weights(self) -> Array:
+        return self._rows.weights
+
+    @property
+    def row_ratio(self) -> Array:
+        return self._rows.ratio
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each source row's share of the target's mass, going by rho."""
+        return np.asarray(self.problem.source.shares * self.row_ratio)
+
+    @cached_property
+    def ratio(self) -> Array:
+        """rho at the source's distinct outcomes."""
+        outcome = self.problem.outcome
+        return np.asarray(np.bincount(outcome.codes, self.shares) / outcome.shares)
+
+    @cached_property
     def effective_size(self) -> float:
-        return effective_size(self.row_ratio)
+        return self.problem.source.effective_size(self.row_ratio)
 
-    @cached_property
-    def _source(self) -> tuple[Array, Array, Array, Array]:
-        """Return the centred features, their covariance, the residuals' weights, and products."""
-        share = self.row_ratio / self.row_ratio.sum()
-        features = self.features(self.problem.source)
-        features -= share @ features
-        # A row pulls b(x) towards itself, so its residual is too small by its leverage.
-        leverage = share + np.einsum("ij,ij->i", self.loadings @ self.gain, features)
-        squared = (share / (1 - np.clip(leverage, 0, 0.7))) ** 2
-        return features, gram(features, share)[1:, 1:], squared, features * squared[:, None]
+    @property
+    def binomial_size(self) -> float:
+        if self.solver is Solver.SHIFT_DEPENDENT:  # the target's size plays no part
+            return self.effective_size
+        return super().binomial_size
 
-    @cached_property
-    def _unseen(self) -> sparse.csr_array:
-        """Return the means over source rows that stand in for rows it did not happen to draw.
+    @property
+    def for_steps(self) -> "Solution":
+        return self.stepwise or self
 
-        For classes they are each class's. For a number they are the outermost rows', at the
-        weight of the few rows that the target has past each open end of the source.
-        """
-        outcome, n = self.problem.outcome, self.problem.n_source
-        if outcome.categorical:
-            return class_means(outcome)
-        ends = np.zeros((len(outcome.counts), 2))
-        for side, inward in enumerate([slice(None), slice(None, None, -1)]):
-            if not outcome.bounded[side]:
-                counts = outcome.counts[inward]
-                outermost = np.cumsum(counts) - counts < OUTERMOST_ROWS
-                weight = ROWS_BEYOND * self.ratio[inward][0] / n
-                ends[inward, side] = outermost * weight / counts[outermost].sum()
-        return sparse.csr_array(ends)[outcome.codes]
+    def projection(self) -> Features | None:
+        if self.solver is Solver.SHIFT_DEPENDENT:
+            return None
+        return cell_weights(self.working_ratio**2, self.problem.denominator(self.working_ratio))
 
-    def coefficients(self, u: Array) -> Array:
-        """Return alpha for the columns of `u`."""
-        return np.asarray(self.gain.T @ (self.loadings.T @ (u - self.row_ratio @ u / len(u))))
+    def influence(self, u: RowValues) -> Influence:
+        """Return the source's influence values, rho (u - b), as sandwich's `estfun` does."""
+        u, sample = u.minus(u.weighted_sums(self.shares)), self.problem.source.sample
+        alpha = self.gain.T @ u.weighted_sums(self._rows.loadings)
+        return Influence(sample.sampling, sample.masses, self._scale, u, self._centred[0], alpha)
 
-    def variance_slopes(self, covariance: Array) -> tuple[Array, Array]:
-        """Return c and q: were a share d higher, its variance would be 2 c d + q d^2 higher."""
-        outcome, features = self.problem.outcome, self._source[0]
-        if self.unbounded is None:
-            return np.zeros(len(covariance)), np.zeros(len(covariance))
-        averaging = class_means(outcome)
-        shares = self.ratio * outcome.counts / outcome.counts.sum()
-        b = features @ (self.gain.T @ (np.eye(len(shares)) - shares))
-        within = averaging.T @ (b - (averaging.T @ b)[outcome.codes]) ** 2 / outcome.counts[:, None]
-        moves = covariance / np.maximum(np.diag(covariance), 1e-300)
-        return shares @ (moves * within), np.sum(moves**2 * within, axis=0)
+    def means_of_rows(
+        self, u: RowValues, k: Observable | None = None, unseen_rows: bool = True
+    ) -> Means:
+        source = self.influence(u)
+        target, in_source = self._target_term(source.coefficients, k)
+        unseen = np.zeros((0, u.table.shape[1]))
+        if unseen_rows and self.solver is not Solver.SHIFT_DEPENDENT:
+            unseen = allowances.unseen_rows(self.problem.source, self.ratio, source)
 
-    def step_bias(self, below: Array, groups: Array) -> tuple[Array, Array]:
-        """Return the CDF's bias if rho has a step right there: beside a trend, and alone."""
+        designs = self.problem.source.sampling, self.problem.target.sampling
+        from_source = source.meat()
+        from_target = allowances.pooled_noise(target, designs[1], in_source, self.effective_size)
+        sampling = from_source + from_target + unseen.T @ unseen
+        if len(self.problem.shared_clusters[0]):
+            sampling += self.problem.between_samples(source.scores(), target.scores)
+        loaded = source.u.weighted_sums(self._rows.loadings)
+        return Means(
+            values=u.weighted_sums(self.weights) + (k.in_target.mean[: len(sampling)] if k else 0),
+            sampling=(sampling + sampling.T) / 2,
+            bias=loaded.T @ self.bias @ loaded,
+            scores=partial(self._scores, source, unseen, target),
+            df=joint_df(
+                (np.diag(from_source), designs[0].df), (np.diag(from_target), designs[1].df)
+            ),
+        )
+
+    def step_bias(self, below: OfOutcome) -> tuple[Array, Array]:
         if self.trend is None:
-            return self.default.step_bias(below, groups) if self.default else (0 * below[0],) * 2
-        rows, share = membership(groups, len(below)), self.row_ratio / self.row_ratio.sum()
-        cdf = (rows.T @ share) @ below
-        effects = (rows.T @ (share[:, None] * self._source[0])).T @ below
-        alpha = self.gain.T @ ((rows.T @ self.loadings).T @ (below - cdf))
+            if self.solver is Solver.LANDWEBER and self.default:
+                return self.default.step_bias(below)
+            return super().step_bias(below)
+        u = below(self.problem.outcome.values)
+        cdf, alpha = u.weighted_sums(self.shares), self.influence(u).coefficients
+        effects = u.weighted_sums(self.shares[:, None] * self._centred[0])
         missed = cdf * (1 - cdf) - np.einsum("ij,ij->j", alpha, effects)
         return missed * self.trend.steps_beside(effects), missed * self.trend.steps_alone(effects)
 
-    def variance(
-        self,
-        u: Array,
-        groups: Array | None = None,
-        k: tuple[Array, Array] | None = None,
-        unseen_rows: bool = True,
-    ) -> Variance:
-        """Return the covariance of the estimates for the columns of `u`.
+    def variance_slopes(self, covariance: Array) -> tuple[Array, Array]:
+        source, classes = self.problem.source, len(covariance)
+        if self.unbounded is None:
+            return super().variance_slopes(covariance)
+        codes, shares = source.outcome.codes, self.ratio * source.outcome.shares
+        b = self._centred[0] @ self.influence(RowValues(np.eye(classes), codes)).coefficients
+        squares = (b - (source.class_means.T @ b)[codes]) ** 2
+        weights = source.square_shares / source.outcome.shares[codes] ** 2
+        of_class_means = membership(codes, classes, weights).T @ squares
+        moves = covariance / np.maximum(np.diag(covariance), 1e-300)
+        return shares @ (moves * of_class_means), np.sum(moves**2 * of_class_means, axis=0)
 
-        `u` has a line for each source row, or for each group if the rows' `groups` are
-        given. `k` holds k(x) in the source, and the target's covariance of [k, features].
-        """
-        features, in_source, squared, weighted = self._source
-        rows: Any = None if groups is None else membership(groups, len(u))
+    @cached_property
+    def _centred(self) -> tuple[Array, Array]:
+        """The features at the source rows, centred under rho, and their covariance."""
+        lines = self.problem.source.lines
+        values, shares = self.features(lines.predictions), lines.add(self.shares)
+        values -= shares @ values
+        return lines.rows(values), gram(values, shares)[1:, 1:]
 
-        def gathered(values: Any) -> Any:
-            return values if rows is None else rows.T @ values
+    @cached_property
+    def _scale(self) -> Array:
+        leverage = self.shares + np.einsum(
+            "ij,ij->i", self._rows.loadings @ self.gain, self._centred[0]
+        )
+        return self.row_ratio * allowances.for_leverage(
+            leverage / self.problem.source.sample.masses.rows
+        )
 
-        u = u - gathered(self.row_ratio) @ u / self.row_ratio.sum()
-        loaded = gathered(self.loadings).T @ u
-        alpha = self.gain.T @ loaded
-        cross = u.T @ gathered(weighted) @ alpha
-        source = gram(u, gathered(squared))[1:, 1:] - cross - cross.T
-        source += alpha.T @ (features.T @ weighted) @ alpha
-        if self.working_ratio is not None and unseen_rows:
-            outcome, unseen = self.problem.outcome, self._unseen
-            residuals = gathered(unseen).T @ u
-            if outcome.categorical:
-                source += _unseen_errors(residuals, self.ratio / len(features))
-            else:
-                residuals -= (unseen.T @ features) @ alpha
-                source += residuals.T @ residuals
+    def _target_term(self, alpha: Array, k: Observable | None) -> tuple[Moments, Array]:
+        """Return the target's moments of k + b, and its covariance in the weighted source."""
+        features, covariance = self._centred
+        if k is None:
+            return self.in_target.times(alpha), alpha.T @ covariance @ alpha
+        in_source = moments(gram(k.in_source + features @ alpha, self.shares))[1]
+        return k.in_target.times(np.r_[np.eye(alpha.shape[1]), alpha]), in_source
 
-        in_target, n0 = self.target_covariance, self.problem.n_target
-        if k is not None:
-            in_source, in_target = moments(gram(k[0], self.row_ratio, features))[1], k[1]
-            alpha = np.r_[np.eye(u.shape[1]), alpha]
-        target = alpha.T @ pooled(in_target, n0, in_source, self.effective_size) @ alpha
-        sampling = source + target / (n0 - 1)
-        return Variance((sampling + sampling.T) / 2, loaded.T @ self.bias @ loaded)
-
-
-def _unseen_errors(means: Array, row_weights: Array) -> Array:
-    """Return the variance of two rows in each class that look like another class.
-
-    Twenty cases may all test positive by luck; as in Agresti and Coull, this allows for that.
-    """
-    apart = means[:, None] - means
-    weights = 2 * row_weights**2 / (len(means) - 1)
-    return np.asarray(np.einsum("k,kja,kjb->ab", weights, apart, apart, optimize=True))
-
-
-def effective_size(ratio: Array) -> float:
-    """Return Kish's effective number of rows."""
-    return float(ratio.sum() ** 2 / (ratio @ ratio))
-
-
-def pooled(in_target: Array, n_target: int, in_source: Array, n_effective: float) -> Array:
-    """Pool two estimates of a covariance in the target: its own, and the weighted source's.
-
-    A small target's own is too low for features that were fitted to it.
-    """
-    return (n_target * in_target + n_effective * in_source) / (n_target + n_effective)
+    def _scores(self, source: Influence, unseen: Array, target: Moments) -> Scores:
+        designs = self.problem.source.sampling, self.problem.target.sampling
+        own = source.scores()
+        clusters = [
+            (d.labels, s) for d, s in zip(designs, (own, target.scores), strict=True) if d.clustered
+        ]
+        return Scores(unseen if designs[0].clustered else np.r_[own, unseen], tuple(clusters))

@@ -5,8 +5,8 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 
 from .._inputs.outcome import FEW_VALUES, Outcome
-from .._models.base import Cells
 from .._types import Array
+from .base import Cells
 
 OUTER_CELLS = 8  # on each side, past the source's range
 OUTER_REACH = 2.0  # in standard deviations of the normal scores
@@ -17,7 +17,7 @@ def default_cells(outcome: Outcome) -> Cells:
     if outcome.discrete:
         return grouped_cells(outcome, np.arange(len(outcome.support)))
     scores, share = outcome.scores, np.linspace(0, 1, FEW_VALUES + 1)[1:-1]
-    quantiles = scores[np.searchsorted(np.cumsum(outcome.counts), share * len(outcome.values))]
+    quantiles = scores[np.searchsorted(np.cumsum(outcome.shares), share - 1e-12)]
     edges = (quantiles + scores[0] + share * np.ptp(scores)) / 2
     inner = grouped_cells(
         outcome, np.unique(np.searchsorted(edges, scores), return_inverse=True)[1]
@@ -39,7 +39,7 @@ def default_cells(outcome: Outcome) -> Cells:
 
 def grouped_cells(outcome: Outcome, groups: Array) -> Cells:
     """Make a cell of each run of the source's distinct values."""
-    share = outcome.counts / np.bincount(groups, outcome.counts)[groups]
+    share = outcome.shares / np.bincount(groups, outcome.shares)[groups]
     last = np.flatnonzero(np.diff(groups))
     return Cells(
         points=np.bincount(groups, share * outcome.support),
@@ -64,14 +64,3 @@ def splines(x: Array, size: int) -> Array:
         return np.eye(len(x))
     knots = np.r_[[x[0]] * 3, np.linspace(x[0], x[-1], size - 2), [x[-1]] * 3]
     return np.asarray(BSpline.design_matrix(x, knots, 3).toarray())
-
-
-def membership(groups: Array, size: int) -> sparse.csr_array:
-    """Return the rows-by-groups matrix of indicators."""
-    n = len(groups)
-    return sparse.csr_array((np.ones(n), groups, np.arange(n + 1)), (n, size))
-
-
-def class_means(outcome: Outcome) -> sparse.csr_array:
-    """Return the rows-by-classes matrix whose transpose averages within each class."""
-    return sparse.csr_array(membership(outcome.codes, len(outcome.counts)) / outcome.counts)

@@ -1,0 +1,177 @@
+"""A frame together with how its rows were drawn, and the reading of those columns."""
+
+from collections.abc import Hashable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LabelShiftError, count, shown
+from .._sampling.design import ONE_STRATUM, Masses, SamplingDesign, Units
+from .._types import Array
+from . import frames
+from .columns import Column
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sample:
+    """A frame and its sampling design, as R's ``svydesign``. Use it in place of the frame.
+
+    Parameters
+    ----------
+    frame : pandas or polars DataFrame, or for the target a Dask one
+    weights : column name, optional
+        Sampling weights, of any scale. A row of weight zero is left out, and counted in the
+        summary.
+    cluster : column name, optional
+        The units that were drawn independently, such as villages or patients. A label may be
+        used again in another stratum. A label in both samples is taken for one cluster.
+    strata : column name, optional
+        The groups within which the units were drawn. A stratum with a single unit is centred
+        on the grand mean, with a warning.
+    counts : column name, optional
+        How many identical rows each line stands for, as in a table.
+
+    Examples
+    --------
+    A test found 90 of 100 cases and 5 of 100 controls, and 220 of 1,000 in a survey:
+
+    >>> import pandas as pd
+    >>> from labelshift import Sample, labelshift
+    >>> study = pd.DataFrame({"ill": [1, 1, 0, 0], "positive": [1, 0, 1, 0], "n": [90, 10, 5, 95]})
+    >>> survey = pd.DataFrame({"positive": [1, 0], "n": [220, 780]})
+    >>> fit = labelshift("ill ~ positive", Sample(study, counts="n"), Sample(survey, counts="n"))
+    >>> fit.params.round(3).to_dict()
+    {'mean': 0.2}
+    """
+
+    frame: Any
+    _: KW_ONLY
+    weights: Hashable = None
+    cluster: Hashable = None
+    strata: Hashable = None
+    counts: Hashable = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.frame, Sample):
+            raise LabelShiftError(
+                "Sample takes a frame, not a Sample. Give all its columns at once."
+            )
+        for argument, name in vars(self._plan).items():
+            if not (name is None or isinstance(name, (str, int, np.integer))):
+                raise LabelShiftError(
+                    f"{argument} must name one column of the frame, not {shown(name)}. Put the "
+                    "values in a column. Of several stages of clusters, give the first."
+                )
+        if isinstance(self.frame, pd.DataFrame) or frames.is_dask(self.frame):
+            frames.require_columns(self.frame, self._plan.columns, "Sample")
+
+    @property
+    def _plan(self) -> "Plan":
+        return Plan(self.weights, self.cluster, self.strata, self.counts)
+
+    def __repr__(self) -> str:
+        given = [f"{key}={name!r}" for key, name in vars(self._plan).items() if name is not None]
+        return f"Sample({', '.join([f'<{type(self.frame).__name__}>', *given])})"
+
+
+def as_sample(data: Any, role: str, lazy: bool = False) -> Sample:
+    """Return a `Sample` whose frame is our own pandas copy, or if `lazy` perhaps a Dask frame."""
+    frame = data.frame if isinstance(data, Sample) else data
+    frame = frame.copy() if lazy and frames.is_dask(frame) else frames.as_pandas(frame, role)
+    return replace(data, frame=frame) if isinstance(data, Sample) else Sample(frame)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The names of a sample's design columns."""
+
+    weights: Hashable = None
+    cluster: Hashable = None
+    strata: Hashable = None
+    counts: Hashable = None
+
+    @property
+    def columns(self) -> list[Hashable]:
+        return [name for name in vars(self).values() if name is not None]
+
+    def sizes(self, frame: pd.DataFrame, role: str) -> tuple[Array, Array]:
+        """Return the number of rows on each line, and the weight of each of those rows."""
+        rows, weights = (_amounts(frame, name, role) for name in (self.counts, self.weights))
+        if self.counts is not None and np.any(fractional := rows != rows.round()):
+            raise LabelShiftError(
+                f"The counts {shown(self.counts)} of the {role} must be whole numbers, but hold "
+                f"{shown(rows[fractional][0])} at index {shown(frame.index[fractional.argmax()])}. "
+                "For sampling weights use weights=."
+            )
+        return rows, weights
+
+    def keys(self, frame: pd.DataFrame, role: str) -> pd.Index | None:
+        """Return each line's stratum and cluster, or None if the sample has neither."""
+        names = {"stratum": self.strata, "cluster": self.cluster}
+        if self.strata is None and self.cluster is None:
+            return None
+        for kind, name in names.items():
+            if name is not None and (absent := frames.is_missing(frame[name])).any():
+                raise LabelShiftError(
+                    f"The {kind} {shown(name)} of the {role} is missing in {count(absent.sum())}, "
+                    f"first at index {shown(frame.index[absent.argmax()])}. Every row needs one: "
+                    "fill it in, or drop those rows."
+                )
+        parts = [
+            np.zeros(len(frame), int) if n is None else np.asarray(frame[n]) for n in names.values()
+        ]
+        return pd.MultiIndex.from_arrays(parts)
+
+    def totals(self, frame: pd.DataFrame, role: str) -> tuple[pd.Index | None, Masses]:
+        """Return the distinct keys of one block of lines, and the sums for each."""
+        keys = self.keys(frame, role)
+        codes, distinct = (None, None) if keys is None else keys.factorize()
+        return distinct, self._masses(frame, role, codes).merged(np.zeros(len(frame), np.intp))[1]
+
+    def masses(self, frame: pd.DataFrame, role: str, known: pd.Index | None) -> Masses:
+        """Weigh the lines, with their units coded by their position among the `known` keys."""
+        return self._masses(
+            frame, role, None if known is None else known.get_indexer(self.keys(frame, role))
+        )
+
+    def _masses(self, frame: pd.DataFrame, role: str, codes: Array | None) -> Masses:
+        masses = Masses.equal(len(frame))
+        if self.counts is not None or self.weights is not None:
+            rows, weights = self.sizes(frame, role)
+            masses = Masses(rows, rows * weights, rows * weights**2, masses.unit)
+        return masses if codes is None else replace(masses, unit=codes)
+
+    def design(
+        self, blocks: list[tuple[pd.Index | None, Masses]], role: str
+    ) -> tuple[SamplingDesign, pd.Index | None]:
+        """Join the `totals` of all blocks into the sampling design. Return its keys too."""
+        masses, keys = Masses.stacked([part for _, part in blocks]), blocks[0][0]
+        if keys is None:
+            return SamplingDesign.of(ONE_STRATUM, masses), None
+        codes, known = keys.append([each for each, _ in blocks[1:]]).factorize()
+        strata, clusters = known.get_level_values(0), known.get_level_values(1)
+        labels = clusters if clusters.is_unique else known.to_flat_index()
+        units = Units(self.cluster is not None, labels, *pd.factorize(strata))
+        design = SamplingDesign.of(units, replace(masses, unit=codes))
+        if design.clustered and len(known) < 2:
+            raise LabelShiftError(
+                f"All rows of the {role} are in one cluster of {shown(self.cluster)}, so nothing "
+                "shows how clusters vary. At least two are needed."
+            )
+        return design, known
+
+
+def _amounts(frame: pd.DataFrame, name: Hashable, role: str) -> Array:
+    if name is None:
+        return np.ones(len(frame))
+    values = Column(name, "number").read(frame[name], role)
+    for bad, what in (np.isnan(values), "missing"), (values < 0, "negative"):
+        if bad.any():
+            raise LabelShiftError(
+                f"Column {shown(name)} of the {role} is {what} in {count(bad.sum())}, first at "
+                f"index {shown(frame.index[bad.argmax()])}. Weights and counts must be zero or "
+                "more: drop the rows that are not in the sample."
+            )
+    return np.asarray(values)

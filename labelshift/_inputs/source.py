@@ -1,0 +1,181 @@
+"""The labelled sample, checked and encoded. Every other frame is read as this one was."""
+
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LabelShiftError, count, shown
+from .._sampling.design import Masses, SamplingDesign
+from .._types import Array
+from . import codes, design, frames, levels, outcome
+from . import missing as screening
+from .design import Design, Rows
+from .formula import Formula, parse
+from .missing import Screen
+from .outcome import Outcome, Response
+from .sample import Plan, Sample
+from .tally import Tally, design_doubts, screened
+from .terms import right_codes
+
+RARE_CLASS = 10
+
+
+@dataclass(frozen=True)
+class Source:
+    plan: Plan
+    design: Design
+    screen: Screen  # of both sides of the formula
+    response: Response
+    outcome_columns: list[Hashable]
+    missing: str
+    outcome: Outcome
+    rows: Rows
+    masses: Masses
+    sampling: SamplingDesign
+    labelled: Array  # which lines of the given frame are the source's, and not the target's
+    kept: Array  # and which are in `rows`
+    tally: Tally
+    warnings: list[str]
+
+    @cached_property
+    def limits(self) -> dict[Hashable, tuple[float, float]]:
+        """The range of each numeric covariate."""
+        names = [column.name for column in self.design.columns.values() if column.kind == "number"]
+        values = self.rows.columns
+        return {
+            name: (np.fmin.reduce(values[name]), np.fmax.reduce(values[name])) for name in names
+        }
+
+    @cached_property
+    def right_screen(self) -> Screen:
+        """The screen for a frame without the outcome."""
+        return self.screen.only(right_codes(self.design.formula))
+
+
+def read(
+    text: Any,
+    sample: Sample,
+    missing: str,
+    scope: Mapping[str, Any],
+    split: bool = False,
+    raw: Collection[Hashable] = (),
+) -> Source:
+    """If `split`, the rows that lack the outcome are the target, and are not counted here.
+
+    `raw` holds the columns that a learner takes as they are.
+    """
+    frame, plan = sample.frame, sample._plan
+    formula = parse(text, frame, scope, not_in_dot=plan.columns)
+    left, right = _variables(formula)
+    frames.require_columns(frame, left + right, "source")
+    formula = replace(formula, raw=tuple(name for name in right if name in raw))
+    labelled = _labelled(frame, left) if split else np.ones(len(frame), dtype=bool)
+    frame = frame[labelled] if split else frame
+
+    screen = screening.learn(formula, [outcome.left_code(formula), *right_codes(formula)], frame)
+    used, tally = screened(frame, plan, screen, "source", missing)
+    warnings = tally.doubts(screen.causes, "source")
+    frame = frame if used.all() else frame[used]
+    sampling, keys = plan.design([plan.totals(frame, "source")], "source")
+    masses = plan.masses(frame, "source", keys)
+
+    response = outcome.learn(formula, frame)
+    y = outcome.read(response, frame, masses)
+    encoding, rows = design.learn(formula, frame)
+    warnings += design_doubts(sampling, "source") + _odd_values(response, y, encoding, rows)
+    warnings += _rare_classes(y) + _coarsened(y, formula, frame[left])
+    kept = labelled.copy()
+    kept[labelled] = used
+    return Source(
+        plan=plan,
+        design=encoding,
+        screen=screen,
+        response=response,
+        outcome_columns=left,
+        missing=missing,
+        outcome=y,
+        rows=rows,
+        masses=masses,
+        sampling=sampling,
+        labelled=labelled,
+        kept=kept,
+        tally=tally,
+        warnings=warnings,
+    )
+
+
+def _variables(formula: Formula) -> tuple[list[Hashable], list[Hashable]]:
+    left = list(formula.columns_in(outcome.left_code(formula)).values())
+    right = list(formula.columns_in(" ".join(right_codes(formula))).values())
+    if not right:
+        raise LabelShiftError(
+            f"The formula {formula.text!r} has no covariates. They are all that the target "
+            "shows, so name at least one that is related to the outcome."
+        )
+    for name in left:
+        if name in right:
+            raise LabelShiftError(
+                f"The outcome {shown(name)} is on both sides of the formula. The target does not "
+                "have it, so take it off the right side."
+            )
+    return left, right
+
+
+def _labelled(frame: pd.DataFrame, left: list[Hashable]) -> Array:
+    """Mark the source's rows in a frame that holds the target too."""
+    gaps = frames.gaps(frame, left)
+    labelled = frames.complete(gaps)
+    if labelled.all():
+        raise LabelShiftError(
+            f"No target was given, and no row of the source lacks {shown(left[0])}. Pass the "
+            "unlabelled rows as target."
+        )
+    if not labelled.any():
+        raise LabelShiftError(
+            f"The outcome's column {shown(left[gaps.sum(axis=1).argmax()])} is missing in "
+            f"{count(gaps.sum(axis=1).max())} of {len(frame):,}, so no row is labelled. Check how "
+            "it was read or merged."
+        )
+    return labelled
+
+
+def _odd_values(response: Response, y: Outcome, encoding: Design, source: Rows) -> list[str]:
+    """Warn of levels and numbers in the source that look like slips, or codes for "missing"."""
+    on_left = [column for column in response.kinds.values() if column.kind == "number"]
+    values = source.with_columns(on_left, "source").columns
+    warnings = levels.doubts(response.column, y.counts) if y.levels else []
+    for column in [*on_left, *encoding.columns.values()]:
+        found = values[column.name]
+        if column.levels:
+            warnings += levels.doubts(column, np.bincount(found[found >= 0]))
+        elif column.kind == "number":
+            warnings += codes.in_source(found, column.name, encoding.formula.text)
+    return warnings
+
+
+def _rare_classes(y: Outcome) -> list[str]:
+    if not y.categorical or y.counts.min() >= RARE_CLASS:
+        return []
+    rarest = (y.levels or y.support)[y.counts.argmin()]
+    return [
+        f"The class {shown(rarest)} of {y.name} has only {count(y.counts.min())} in the source, "
+        "too few to learn what it looks like. Its interval may be too narrow; merge it with "
+        "a class like it, or label more rows."
+    ]
+
+
+def _coarsened(y: Outcome, formula: Formula, raw: pd.DataFrame) -> list[str]:
+    if raw.shape[1] > 1 or formula.left in formula.columns:
+        return []
+    name, values = raw.columns[0], raw.iloc[:, 0].nunique()
+    if len(y.support) > 0.99 * values:
+        return []
+    return [
+        f"The outcome {y.name} merges the {values:,} values of {shown(name)} into "
+        f"{len(y.support):,}. Label shift in {name} does not carry over to it, since the mix in "
+        f"each group shifts too. Fit {name} itself, and use cdf(), contrast() or estimate()."
+    ]

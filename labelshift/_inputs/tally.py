@@ -1,0 +1,107 @@
+"""How many rows a sample has, how many it loses and why, and whether enough are left."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LabelShiftError, count, shown
+from .._sampling.design import SamplingDesign
+from .._types import Array
+from . import frames
+from .missing import Cause, Screen
+from .sample import Plan
+
+MIN_ROWS = {"source": 20, "target": 5, "pilot": 10}
+SMALL_SAMPLE = 30
+MANY_DROPPED = 0.1
+FEW_CLUSTERS = 10
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Counts of rows. Those of several blocks add up."""
+
+    kept: int
+    dropped: int  # for a missing term
+    weightless: int
+    by_cause: Array
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+    def __str__(self) -> str:
+        weightless = f", {self.weightless:,} of weight zero" if self.weightless else ""
+        return f"{self.kept:,} used, {self.dropped:,} dropped{weightless}"
+
+    def doubts(self, causes: list[Cause], role: str) -> list[str]:
+        """Refuse a sample that is too small, and warn of one that is small or lost many rows."""
+        total = self.kept + self.dropped
+        worst = f"{causes[self.by_cause.argmax()].label} is missing in {count(self.by_cause.max())}"
+        if self.weightless and not total:
+            raise LabelShiftError(f"Every weight of the {role} is zero. Some must be positive.")
+        if self.kept < MIN_ROWS[role]:
+            state = f"has {count(self.kept, 'complete row')}" if total else "is empty"
+            reason = f" Of its {count(total)}, {worst}." if self.dropped else ""
+            raise LabelShiftError(
+                f"The {role} {state}; at least {MIN_ROWS[role]} are needed.{reason}"
+            )
+        warnings = [
+            f"In {count(rows)} of the {role}, {cause.label} is missing, since no bin or key fits. "
+            "They were dropped. The estimate describes the other rows only. Cover every value; bins "
+            "can start at -np.inf and end at np.inf."
+            for cause, rows in zip(causes, self.by_cause, strict=True)
+            if cause.unmatched and rows
+        ]
+        if self.dropped > MANY_DROPPED * total:
+            warnings.append(
+                f"{self.dropped:,} of the {role}'s {count(total)} ({self.dropped / total:.0%}) were "
+                f"dropped for missing values; {worst}. The estimate describes complete rows only. "
+                "Impute the values or leave that column out."
+            )
+        return warnings
+
+
+def screened(
+    frame: pd.DataFrame, plan: Plan, screen: Screen, role: str, missing: str
+) -> tuple[Array, Tally]:
+    """Mark the lines that are used: those with some weight, in which no term is missing."""
+    rows, weights = plan.sizes(frame, role)
+    kept = (rows > 0) & (weights > 0)
+    weightless, counted = rows[~kept].sum(), rows[kept]
+    gaps = screen.gaps(frame if kept.all() else frame[kept], role, missing)
+    dropped = ~frames.complete(gaps)
+    by_cause = np.rint(gaps[:, dropped] @ counted[dropped]).astype(int)
+    kept[kept] = ~dropped
+    return kept, Tally(
+        round(rows[kept].sum()), round(counted[dropped].sum()), round(weightless), by_cause
+    )
+
+
+def design_doubts(design: SamplingDesign, role: str) -> list[str]:
+    """Warn of a sample with too few independent draws."""
+    warnings = []
+    if design.effective_size < SMALL_SAMPLE * (1 - 1e-9):
+        worth = "" if design.simple else f", worth {design.effective_size:.0f} of equal weight"
+        warnings.append(
+            f"The {role} has only {count(design.rows)}{worth}. The intervals rest on large-sample "
+            "theory, and may be too narrow."
+        )
+    if design.clustered and design.draws.sum() < FEW_CLUSTERS:
+        warnings.append(
+            f"The {role} has only {count(design.draws.sum(), 'cluster')}. So few say little about "
+            "how clusters vary, and the intervals may be too narrow."
+        )
+    lonely = np.flatnonzero(design.draws[design.stratum] == 1)
+    if len(lonely):
+        name = design.units.strata[design.units.stratum[design.totals.unit[lonely[0]]]]
+        more = f", as have {len(lonely) - 1:,} more" if len(lonely) > 1 else ""
+        warnings.append(
+            f"The stratum {shown(name)} of the {role} has only one "
+            f"{'cluster' if design.clustered else 'row'}{more}. It was centred on the grand mean, "
+            "as by R's survey.lonely.psu='adjust', which errs on the wide side. To avoid that, "
+            "merge it with a stratum like it."
+        )
+    return warnings

@@ -1,0 +1,1 @@
+"""How a sample was drawn, and the covariance that follows from it."""

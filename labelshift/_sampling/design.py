@@ -1,0 +1,206 @@
+"""The sampling design: a sample's weights, total mass, effective size and degrees of freedom.
+
+Estimators give influence values, and the design turns them into a covariance, as `meat` does
+in R's sandwich. Independent rows of equal weight are the simplest design.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array
+from .sums import gram, membership, moments
+
+
+@dataclass(frozen=True)
+class Masses:
+    """What each line of a table stands for: one row, or several that are alike."""
+
+    rows: Array
+    mass: Array  # the sum of their sampling weights
+    square: Array  # and of their squares
+    unit: Array  # the code of their cluster; with no clusters, that of their stratum
+
+    @classmethod
+    def equal(cls, size: int) -> "Masses":
+        ones = np.ones(size)
+        return cls(ones, ones, ones, np.zeros(size, dtype=np.intp))
+
+    @classmethod
+    def stacked(cls, parts: list["Masses"]) -> "Masses":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def __getitem__(self, part: slice | Array) -> "Masses":
+        return Masses(self.rows[part], self.mass[part], self.square[part], self.unit[part])
+
+    def merged(self, kind: Array) -> tuple[Array, "Masses"]:
+        """Add up the lines of one kind and one unit. Return each sum's kind, and the sums."""
+        kinds = int(kind.max()) + 1
+        if self.unit.any():
+            keys, position = np.unique(self.unit * kinds + kind, return_inverse=True)
+        else:
+            keys, position = np.arange(kinds), kind
+        sums = [np.bincount(position, each) for each in (self.rows, self.mass, self.square)]
+        used = sums[0] > 0
+        return keys[used] % kinds, Masses(sums[0], sums[1], sums[2], keys // kinds)[used]
+
+
+@dataclass(frozen=True)
+class Units:
+    """A sample's clusters, or its strata if it has no clusters."""
+
+    clustered: bool
+    labels: pd.Index
+    stratum: Array  # the code of each
+    strata: pd.Index  # and the labels of those codes
+
+
+ONE_STRATUM = Units(False, pd.RangeIndex(1), np.zeros(1, dtype=np.intp), pd.RangeIndex(1))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Some functions of a sample's rows, summed up."""
+
+    mean: Array
+    covariance: Array  # of one row
+    noise: Array  # the covariance of the mean, under the design
+    scores: Array  # each cluster's part in the mean's error; empty without clusters
+
+    def times(self, matrix: Array) -> "Moments":
+        covariance, noise = (matrix.T @ each @ matrix for each in (self.covariance, self.noise))
+        return Moments(self.mean @ matrix, covariance, noise, self.scores @ matrix)
+
+
+@dataclass(frozen=True)
+class SamplingDesign:
+    units: Units
+    totals: Masses  # a line for each unit that the sample has, in rising order
+
+    @classmethod
+    def of(cls, units: Units, masses: Masses) -> "SamplingDesign":
+        return cls(units, masses.merged(np.zeros(len(masses.unit), dtype=np.intp))[1])
+
+    @cached_property
+    def rows(self) -> int:
+        return round(self.totals.rows.sum())
+
+    @cached_property
+    def mass(self) -> float:
+        return float(self.totals.mass.sum())
+
+    @cached_property
+    def effective_size(self) -> float:
+        """Kish's number of rows of equal weight that would be as precise."""
+        return self.mass**2 / float(self.totals.square.sum())
+
+    @property
+    def clustered(self) -> bool:
+        return self.units.clustered
+
+    @property
+    def independent(self) -> bool:
+        """Whether there are neither clusters nor strata."""
+        return not self.clustered and len(self.totals.unit) == 1
+
+    @property
+    def simple(self) -> bool:
+        """Whether the rows are independent, and weigh the same."""
+        return self.independent and self.effective_size > self.rows * (1 - 1e-12)
+
+    @property
+    def df(self) -> float:
+        """The clusters less the strata, for t and F tests; infinite without clusters."""
+        return max(float(np.sum(self.draws - 1)), 1) if self.clustered else np.inf
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        return self.units.labels[self.totals.unit]
+
+    @cached_property
+    def stratum(self) -> Array:
+        return np.unique(self.units.stratum[self.totals.unit], return_inverse=True)[1]
+
+    @cached_property
+    def draws(self) -> Array:
+        """The number of independent draws in each stratum: clusters, or rows."""
+        return np.bincount(self.stratum, None if self.clustered else self.totals.rows)
+
+    @cached_property
+    def _centring(self) -> tuple[Array, Array]:
+        """Return each stratum's n / (n - 1), and the 1 / n that gives its mean.
+
+        A stratum of one draw is centred on the grand mean, as with R's lonely.psu="adjust".
+        """
+        several = (self.draws > 1) & (not self.independent)
+        return 1 + several / np.maximum(self.draws - 1, 1), several / self.draws
+
+    def positions(self, masses: Masses) -> Array:
+        """Return the position of each line's unit among this sample's."""
+        if len(self.totals.unit) == 1:
+            return np.zeros(len(masses.unit), dtype=np.intp)
+        return np.searchsorted(self.totals.unit, masses.unit)
+
+    def square_weights(self, masses: Masses) -> Array:
+        """Return the weights of the lines' squared values in the meat, if rows are the draws."""
+        factor = self._centring[0][0 if self.independent else self.stratum[self.positions(masses)]]
+        return np.asarray(masses.square * factor / self.mass**2)
+
+    def cluster_scores(self, totals: Array) -> Array:
+        """Centre and scale the clusters' total influence, so that its crossproduct is the meat."""
+        factor, inverse = self._centring
+        means = inverse[:, None] * (membership(self.stratum, len(factor)).T @ totals)
+        return np.asarray((totals - means[self.stratum]) * np.sqrt(factor)[self.stratum, None])
+
+    def stratum_scores(self, totals: Array) -> Array:
+        """Scale the strata's total influence, so that its crossproduct leaves the meat."""
+        factor, inverse = self._centring
+        return np.asarray(totals * np.sqrt(factor * inverse)[:, None])
+
+    def meat(self, squares: Array, totals: Array) -> Array:
+        """Return the covariance of a sum of influence values.
+
+        `totals` holds their sum in each unit. Without clusters, `squares` holds the sum of
+        their products under `square_weights`.
+        """
+        if self.clustered:
+            scores = self.cluster_scores(totals)
+            return np.asarray(scores.T @ scores)
+        between = self.stratum_scores(totals)
+        return np.asarray(squares - between.T @ between)
+
+    def sums(self, masses: Masses, *values: Array) -> tuple[Array, Array, Array]:
+        """Return what `moments` needs of one block of lines. The blocks' results add up."""
+        products = gram(values[0], masses.mass, *values[1:])
+        squares, totals = products / (self.mass * self.rows), products[:1] / self.mass
+        if not (self.simple or self.clustered):
+            squares = gram(values[0], self.square_weights(masses), *values[1:])
+        if not self.independent:
+            shares = masses.mass / self.mass
+            adding = membership(self.positions(masses), len(self.totals.unit), shares).T
+            totals = np.column_stack([adding.sum(axis=1), *(adding @ each for each in values)])
+        return products, squares, totals
+
+    def moments(self, sums: tuple[Array, Array, Array]) -> Moments:
+        products, squares, totals = sums
+        mean, covariance = moments(products)
+        centring = np.vstack([-mean, np.eye(len(mean))])
+        totals = totals @ centring
+        noise = self.meat(centring.T @ squares @ centring, totals)
+        if self.independent:
+            noise *= self.rows / (self.rows - 1)
+        scores = self.cluster_scores(totals) if self.clustered else totals[:0]
+        return Moments(mean, covariance, noise, scores)
+
+
+def joint_df(*parts: tuple[Array, float]) -> float:
+    """Return Satterthwaite's degrees of freedom for a sum of variances, each with its own.
+
+    Of several estimates, the one with the fewest decides.
+    """
+    doubt = sum(variances**2 / df for variances, df in parts)
+    total = sum(variances for variances, _ in parts)
+    largest = np.max(doubt / np.maximum(total**2, 1e-300), initial=0.0)
+    return max(1 / largest, 1.0) if largest > 0 else np.inf

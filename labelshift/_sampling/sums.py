@@ -1,0 +1,46 @@
+"""Weighted sums of products, and what is made from them."""
+
+import numpy as np
+from scipy import sparse
+
+from .._types import Array
+
+
+def gram(values: Array, weights: Array, *more: Array) -> Array:
+    """Return the weighted sums of products of a constant and the columns of `values` and `more`."""
+    width = 1 + sum(matrix.shape[1] for matrix in (values, *more))
+    total = np.zeros((width, width))
+    for start in range(0, len(values), 2048):  # pieces that fit the processor's cache
+        part = slice(start, start + 2048)
+        lines = np.vstack([np.ones(len(weights[part])), *(m[part].T for m in (values, *more))])
+        total += (lines * weights[part]) @ lines.T
+    return total
+
+
+def moments(sums: Array) -> tuple[Array, Array]:
+    """Turn a `gram` into a mean and a covariance."""
+    mean = sums[0, 1:] / sums[0, 0]
+    return mean, sums[1:, 1:] / sums[0, 0] - np.outer(mean, mean)
+
+
+def whitening(covariance: Array, floor: float = 0.0) -> Array:
+    """Return W with W' covariance W = I, leaving out directions that hardly vary."""
+    variances, axes = np.linalg.eigh(covariance)
+    keep = variances > max(floor, 1e-8 * variances.max(initial=0.0))
+    return np.asarray(axes[:, keep] / np.sqrt(variances[keep]))
+
+
+def membership(groups: Array, size: int, weights: Array | None = None) -> sparse.csr_array:
+    """Return the rows-by-groups matrix that holds each row's weight, or a one, in its group."""
+    n = len(groups)
+    data = np.ones(n) if weights is None else weights
+    return sparse.csr_array((data, groups, np.arange(n + 1)), (n, size))
+
+
+def quantiles(values: Array, weights: Array, levels: Array) -> Array:
+    """Return the least values at or below which these shares of the weight lie."""
+    if np.ptp(weights) == 0:
+        return np.asarray(np.quantile(values, levels, method="inverted_cdf"))
+    order = np.argsort(values)
+    below = np.cumsum(weights[order])
+    return values[order[np.searchsorted(below, np.asarray(levels) * below[-1] * (1 - 1e-12))]]
