@@ -4,6 +4,7 @@ from . import datasets
 from ._api import labelshift
 from ._checks.chisquare import ChiSquareTest
 from ._errors import LabelShiftError, LabelShiftWarning
+from ._inputs.sample import Sample
 from ._labelled import check_labelled
 from ._models.kernel import Kernel
 from ._models.learner import RawColumns
@@ -12,6 +13,7 @@ from ._report.summary import Summary
 from ._results.check import Check
 from ._results.estimates import Estimates
 from ._results.fit import Fit
+from ._results.groups import Groups
 from ._simulate import Simulation, simulate
 from ._solvers.landweber import Landweber
 
@@ -23,11 +25,13 @@ __all__ = [
     "DensityRatio",
     "Estimates",
     "Fit",
+    "Groups",
     "Kernel",
     "LabelShiftError",
     "LabelShiftWarning",
     "Landweber",
     "RawColumns",
+    "Sample",
     "Simulation",
     "Summary",
     "Tilt",

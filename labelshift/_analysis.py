@@ -1,6 +1,6 @@
 """The steps of a fit, in order: read the source, fit it, read the target, solve, and check."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,12 +10,15 @@ from ._call import Call
 from ._checks import verdicts
 from ._checks.assumption import Assumption, test_assumption
 from ._checks.reference import Reference
+from ._errors import LabelShiftError, shown
 from ._estimands.inference import Inference
 from ._estimands.mean import mean_or_shares
 from ._fitted.source import FittedSource
 from ._fitted.target import PredictedTarget
+from ._inputs import frames
 from ._inputs import source as sources
 from ._inputs import target as targets
+from ._inputs.sample import Sample
 from ._models import kernel, learner
 from ._ratio import Guess
 from ._solvers import classes, landweber, shift_dependent, smooth
@@ -46,6 +49,19 @@ class Analysis:
     @property
     def source(self) -> sources.Source:
         return self.problem.source.sample
+
+    @property
+    def given_target(self) -> Sample:
+        return _given_target(self.call, self.source)
+
+    def require_grouping(self, columns: list[Hashable]) -> None:
+        frames.require_columns(self.given_target.frame, columns, "target")
+        for name in columns:
+            if name in self.source.outcome_columns or columns.count(name) > 1:
+                raise LabelShiftError(
+                    f"by() cannot use {shown(name)}: it is the outcome, or is given twice. Group by "
+                    "other columns of the target."
+                )
 
     def estimate(self, estimand: Estimand, *arguments: Any) -> tuple[Inference, Means]:
         """Return an estimand, with a warning if a fixed rho or tolerance has decided it."""
@@ -84,9 +100,7 @@ def run(
     if earlier is not None and source is earlier.source and "target" not in changed:
         target = earlier.problem.target.sample
     else:
-        whole = call["source"]
-        rest = replace(whole, frame=whole.frame[~source.labelled]) if split else call["target"]
-        target = targets.read(source, rest)
+        target = targets.read(source, _given_target(call, source))
     kernel.refuse_large(
         call["cond_model"], len(source.rows), target.tally.kept * (target.plan.counts is None)
     )
@@ -105,6 +119,11 @@ def run(
         predicted = PredictedTarget.of(target, reference.source)
     default = solve(Problem(reference.source, predicted), guess)
     return conclude(call, reference, guess, default, test_assumption(reference, default))
+
+
+def _given_target(call: Call, source: sources.Source) -> Sample:
+    whole: Sample = call["source"]
+    return call["target"] or replace(whole, frame=whole.frame[~source.labelled])
 
 
 def solve(problem: Problem, guess: Guess | None) -> Solution:

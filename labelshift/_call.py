@@ -22,6 +22,10 @@ class Call:
         value = self.held[name]
         return value.get() if isinstance(value, Portable) else value
 
+    @property
+    def names(self) -> list[str]:
+        return list(self.held)
+
     def with_arguments(self, arguments: Mapping[str, Any]) -> "Call":
         call = Call(
             {**self.held, **{name: _held(name, value) for name, value in arguments.items()}}

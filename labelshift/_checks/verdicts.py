@@ -60,7 +60,6 @@ def examine(
         "prior_share": prior_share(means),
     }
     line, warnings = label_shift(assumption)
-    warnings = reference.copies.doubts(default.problem.target, default.shares) + warnings
     lines = [
         f"Label shift: {line}",
         f"Signal: the covariates give a held-out R-squared of {strength.r_squared:.2f}.",

@@ -22,7 +22,7 @@ class Block:
     masses: Masses
     predictions: Predictions
 
-    def __getitem__(self, part: Array) -> "Block":
+    def __getitem__(self, part: slice | Array) -> "Block":
         return Block(self.rows[part], self.masses[part], self.predictions[part])
 
     @property

@@ -43,7 +43,19 @@ def estimated_at(argument: str, values: Any) -> list[Any]:
     return items
 
 
-def require_ordered(outcome: Outcome, method: str) -> None:
+def quantile_levels(outcome: Outcome, q: Any) -> Array:
+    _require_ordered(outcome, "quantile")
+    return np.array([between("q", p, 0, 1) for p in estimated_at("q", q)]).round(12)
+
+
+def cdf_points(outcome: Outcome, y: Any) -> tuple[Array, list[Any]]:
+    """Return the points as numbers or codes, and as they were given."""
+    _require_ordered(outcome, "cdf")
+    names = estimated_at("y", y)
+    return outcome_values(outcome, names), names
+
+
+def _require_ordered(outcome: Outcome, method: str) -> None:
     if not outcome.ordered:
         raise LabelShiftError(
             f"{method}() needs an order, and the classes of {outcome.name} have none. Make the "

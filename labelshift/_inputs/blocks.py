@@ -19,7 +19,7 @@ class Blocks(Protocol):
         """Transform each block. A result of None stands for an empty block, and is skipped."""
 
     def total(self, function: Callable[[Any], Any]) -> Any:
-        """Add up an array, or a tuple of arrays, over the blocks."""
+        """Add up arrays over the blocks, also inside tuples and dicts. Lists are joined."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,8 @@ def _run(steps: Portable, block: Any) -> Any:
 
 
 def _add(first: Any, second: Any) -> Any:
+    if isinstance(first, dict):
+        return first | {k: _add(first[k], v) if k in first else v for k, v in second.items()}
     return tuple(map(_add, first, second)) if isinstance(first, tuple) else first + second
 
 

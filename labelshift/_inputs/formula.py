@@ -70,6 +70,11 @@ class Formula:
     def columns_in(self, code: str) -> dict[str, Hashable]:
         return {a: self.columns[a] for a in _ALIAS.findall(code) if a in self.columns}
 
+    @property
+    def scope(self) -> dict[str, Any]:
+        """The caller's values that the formula uses, as they were at the fit."""
+        return {name: held.get() for name, held in self.values.values()}
+
     def context(self) -> dict[str, Any]:
         return {**_FUNCTIONS, **{alias: held.get() for alias, (_, held) in self.values.items()}}
 
@@ -98,6 +103,36 @@ def parse(
     others = [name for name in source.columns if name not in (*names.columns.values(), *not_in_dot)]
     right = names.rewrite(tokens[tildes[0] + 1 :], others)
     return Formula(text, left.strip(), right.strip(), names.columns, names.values)
+
+
+def updated(old: str, new: Any) -> Any:
+    """Read a new formula as R's `update` does, if its left side is a dot or empty."""
+    if not (isinstance(new, str) and re.match(r"\s*\.?\s*~", new)):
+        return new
+    left, right = _split(old, "~")
+    covariates, *given = _split(right, "|")
+    sides = _split(new.split("~", 1)[1], "|")
+    parts = [
+        _with_dot(side, dot) for side, dot in zip(sides, [covariates, *given, "1"], strict=False)
+    ]
+    return f"{left} ~ {' | '.join(parts + given[len(parts) - 1 :])}"
+
+
+def _split(text: str, mark: str) -> list[str]:
+    """Split at a mark, outside calls and quotes."""
+    tokens = list(_TOKEN.finditer(text))
+    at = [
+        t.start()
+        for t, depth in zip(tokens, _depths(tokens), strict=True)
+        if t[0] == mark and not depth
+    ]
+    return [text[a + 1 : b].strip() for a, b in zip([-1, *at], [*at, len(text)], strict=True)]
+
+
+def _with_dot(text: str, dot: str) -> str:
+    simple = re.match(r"\.\s*($|[-+])", text)  # no brackets are needed before a sum
+    parts = _split(text, ".")
+    return f" {dot if simple and len(parts) == 2 else f'({dot})'} ".join(parts).strip()
 
 
 def _depths(tokens: list[re.Match[str]]) -> list[int]:

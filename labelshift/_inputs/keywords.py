@@ -1,7 +1,7 @@
 """Arguments that R and statsmodels take, and what to write here in their place."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
@@ -42,15 +42,18 @@ def explains_keywords(function: Callable[Arguments, Result]) -> Callable[Argumen
 
     @wraps(function)
     def checked(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        for name in keywords:
-            if name not in taken:
-                raise ArgumentError(
-                    f"{function.__name__}() got an unexpected keyword argument {name!r}. "
-                    + _advice(name, taken)
-                )
+        require_known(function.__name__, keywords, taken)
         return function(*args, **keywords)
 
     return checked
+
+
+def require_known(function: str, keywords: Iterable[str], taken: list[str]) -> None:
+    for name in keywords:
+        if name not in taken:
+            raise ArgumentError(
+                f"{function}() got an unexpected keyword argument {name!r}. {_advice(name, taken)}"
+            )
 
 
 def _advice(name: str, taken: list[str]) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,9 +72,19 @@ class Sample:
     def _plan(self) -> "Plan":
         return Plan(self.weights, self.cluster, self.strata, self.counts)
 
+    def _where(self, values: dict[Hashable, Any]) -> "Sample":
+        """Return the rows that have these values."""
+        if frames.is_dask(self.frame):
+            return replace(self, frame=self.frame.map_partitions(partial(_matching, values)))
+        return replace(self, frame=_matching(values, self.frame))
+
     def __repr__(self) -> str:
         given = [f"{key}={name!r}" for key, name in vars(self._plan).items() if name is not None]
         return f"Sample({', '.join([f'<{type(self.frame).__name__}>', *given])})"
+
+
+def _matching(values: dict[Hashable, Any], frame: pd.DataFrame) -> pd.DataFrame:
+    return frame[np.all([frame[name].isin([value]) for name, value in values.items()], axis=0)]
 
 
 def as_sample(data: Any, role: str, lazy: bool = False) -> Sample:

@@ -111,8 +111,8 @@ class Likelihood:
         log_odds = np.c_[np.zeros(len(self.design)), self.design @ coefficients]
         logs = special.log_softmax(log_odds, axis=1)
         residuals = (self.observed - np.exp(logs))[:, 1:] * self.weights[:, None]
-        value = float(self.weights @ np.einsum("ij,ij->i", self.observed, logs))
-        return value, self.design.T @ residuals
+        value = self.weights @ np.einsum("ij,ij->i", self.observed, logs)
+        return float(value), self.design.T @ residuals
 
     def information(self, coefficients: Array) -> Array:
         """Return minus the Hessian, for the coefficients of one class after another."""
@@ -132,7 +132,7 @@ def _maximise(likelihood: Likelihood) -> tuple[Array, Array]:
 
     def loss(flat: Array) -> tuple[float, Array]:
         value, score = likelihood.value_and_score(flat.reshape(others, width).T)
-        return flat @ penalty @ flat / 2 - value, penalty @ flat - score.T.ravel()
+        return float(flat @ penalty @ flat / 2 - value), penalty @ flat - score.T.ravel()
 
     def information(flat: Array) -> Array:
         return np.asarray(penalty + likelihood.information(flat.reshape(others, width).T))

@@ -199,7 +199,9 @@ class Estimates:
     def _series(self, values: Array, name: str) -> pd.Series:
         levels = self._inference.levels
         if levels:
-            labels = pd.Categorical.from_codes(values.astype(int), pd.Index(levels), ordered=True)
+            labels = pd.Categorical.from_codes(
+                np.nan_to_num(values, nan=-1).astype(int), pd.Index(levels), ordered=True
+            )
             return pd.Series(labels, self._index, name=name)
         return pd.Series(values.copy(), self._index, name=name)
 

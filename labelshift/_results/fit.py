@@ -1,6 +1,6 @@
 """The result of `labelshift`: the main estimates, and the way to every other estimand."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,23 +8,25 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._analysis import Analysis
+from .._analysis import Analysis, run
 from .._checks import verdicts
 from .._checks.assumption import test_assumption
 from .._checks.chisquare import ChiSquareTest
 from .._checks.reference import Reference
 from .._checks.shift import test_shift
-from .._errors import between, warn
+from .._errors import warn
 from .._estimands import distribution, equations, prediction, regression
 from .._estimands.inference import Inference
 from .._estimands.mean import mean_or_shares
-from .._inputs import arguments, frames
+from .._inputs import arguments, frames, keywords
+from .._inputs.formula import updated
 from .._inputs.scope import caller_scope
 from .._report import plots
 from .._report.facts import facts
 from .._solvers.solution import Solver
 from .check import Check
 from .estimates import Context, Estimates
+from .groups import Groups
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,7 +51,14 @@ class Fit(Estimates):
     def _of(cls, analysis: Analysis) -> "Fit":
         inference, _, findings = analysis.main()
         source, target = analysis.problem.source, analysis.problem.target.sample
-        warnings = (*source.sample.warnings, *target.warnings, *source.warnings, *findings.warnings)
+        copies = analysis.reference.copies.doubts(analysis.problem.target, analysis.default.shares)
+        warnings = (
+            *source.sample.warnings,
+            *target.warnings,
+            *source.warnings,
+            *copies,
+            *findings.warnings,
+        )
         rows = source.sampling.rows + target.sampling.rows
         return cls(
             inference, Context(facts(analysis), findings.lines, warnings, rows), analysis, findings
@@ -84,9 +93,8 @@ class Fit(Estimates):
         >>> fit.quantile([0.25, 0.5]).params.round(1).to_dict()
         {0.25: 0.5, 0.5: 1.2}
         """
-        arguments.require_ordered(self._analysis.source.outcome, "quantile")
-        levels = np.array([between("q", p, 0, 1) for p in arguments.estimated_at("q", q)])
-        return self._of_the_cdf(distribution.quantiles, levels.round(12))
+        levels = arguments.quantile_levels(self._analysis.source.outcome, q)
+        return self._of_the_cdf(distribution.quantiles, levels)
 
     def cdf(self, y: Any) -> Estimates:
         """Estimate the target's P(Y <= y), for numbers or ordered categories.
@@ -102,9 +110,7 @@ class Fit(Estimates):
         >>> fit.cdf([0, 1]).params.round(1).to_dict()
         {0: 0.1, 1: 0.4}
         """
-        arguments.require_ordered(self._analysis.source.outcome, "cdf")
-        names = arguments.estimated_at("y", y)
-        points = arguments.outcome_values(self._analysis.source.outcome, names)
+        points, names = arguments.cdf_points(self._analysis.source.outcome, y)
         return self._of_the_cdf(distribution.cdf, points, names)
 
     def estimate(
@@ -168,6 +174,66 @@ class Fit(Estimates):
             inference = replace(inference, notes=(f"Label shift, with {names} added: {line}",))
             doubts += rejected
         return self._derived(inference, doubts)
+
+    def update(self, formula: str | None = None, **changes: Any) -> "Fit":
+        """Return the fit of the same call with some arguments changed, as R's ``update``.
+
+        Only what they affect is done again: a new target does not retrain the working model.
+
+        Parameters
+        ----------
+        formula : str, optional
+            With a dot for its left side, as in ``". ~ . + x4"``, each dot is the old side.
+        **changes
+            Any other arguments of `labelshift`.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> source, target = datasets.paper_design(2000, seed=0)
+        >>> fit = labelshift("y ~ x1 + x2 + x3", source, target)
+        >>> fit.update(target=target[:500]).n_target
+        500
+        """
+        earlier = self._analysis
+        keywords.require_known("update", changes, earlier.call.names)
+        scope = earlier.source.design.formula.scope
+        if formula is not None:
+            scope = {**scope, **caller_scope()}
+            changes["formula"] = updated(earlier.call["formula"], formula)
+        return Fit._of(
+            run(earlier.call.with_arguments(changes), scope, earlier, changes)
+        )._announced()
+
+    def by(self, columns: Hashable | Sequence[Hashable], *more: Hashable) -> Groups:
+        """Estimate each group of the target as a target of its own.
+
+        Parameters
+        ----------
+        columns : column of the target, or several
+            Such as the month or the district. The source need not have them.
+
+        Returns
+        -------
+        Groups
+            With the joint covariance, so that `contrast` and `wald_test` compare groups. A
+            group that is too small gets NaN. One warning counts the doubtful groups.
+        """
+        names = [*arguments.listed("columns", columns), *more]
+        self._analysis.require_grouping(names)
+        return Groups._of(self, names)
+
+    def _of_group(self, values: dict[Hashable, Any]) -> "Fit":
+        earlier = self._analysis
+        changes = {"target": earlier.given_target._where(values)}
+        return Fit._of(
+            run(
+                earlier.call.with_arguments(changes),
+                earlier.source.design.formula.scope,
+                earlier,
+                changes,
+            )
+        )
 
     def rho(self, y: Any) -> Any:
         """Return the fitted ratio of the target's density to the source's.
