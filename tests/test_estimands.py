@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from helpers import FORMULA, assert_near, assert_same, linear
 
 from labelshift import LabelShiftError, LabelShiftWarning, Tilt, datasets, labelshift
+from labelshift._estimands.trials import Trials
 
 
 @pytest.fixture(scope="module", params=["auto", "landweber"])
@@ -81,6 +82,46 @@ def test_a_regression_checks_the_columns_that_it_adds(frames):
     )
     with pytest.warns(LabelShiftWarning, match="contradict label shift.* in z "):
         labelshift(FORMULA, source, target).regress("y ~ z")
+
+
+def test_a_regression_takes_terms_that_fill_their_gaps(frames):
+    holed = [f.assign(z=f["x1"].mask(f["x2"] > 1)) for f in frames]
+    fit = labelshift(FORMULA, *(f.assign(filled=f["z"].fillna(0)) for f in holed))
+    found, expected = fit.regress("y ~ z.fillna(0)"), fit.regress("y ~ filled")
+    np.testing.assert_allclose(found.params, expected.params)
+    np.testing.assert_allclose(found.bse, expected.bse)
+    with pytest.raises(LabelShiftError, match="'z' of the target is missing.*fillna"):
+        labelshift(FORMULA, holed[0].fillna({"z": 0}), holed[1]).regress("y ~ z")
+
+
+@pytest.mark.parametrize("link", [sm.families.links.Logit(), sm.families.links.Probit()])
+def test_a_binary_regression_is_its_estimating_equation(fit, link):
+    def score(frame, theta):
+        x = np.column_stack([np.ones(len(frame)), frame["x3"]])
+        mean = link.inverse(x @ theta)
+        residual = (frame["y"].to_numpy() > 0.5) - mean
+        return x * (residual / (mean * (1 - mean) * link.deriv(mean)))[:, None]
+
+    found = fit.regress("I(y > 0.5) ~ x3", sm.families.Binomial(link))
+    expected = fit.estimate(score, [0, 0])
+    assert_same(found, expected, 1e-4)
+
+
+def test_a_few_trial_outcomes_give_what_all_of_them_do(fit, monkeypatch):
+    def curved(frame, theta):
+        y, x = frame["y"], frame["x3"]
+        return np.column_stack([np.sin(x * y), (y > 1) * x, np.exp(y / 2 - x**2)]) - theta
+
+    found = fit.estimate(curved, [0, 0, 0])
+    monkeypatch.setattr(Trials, "thinned", lambda trials, *_: trials)
+    expected = fit.estimate(curved, [0, 0, 0])
+    assert np.all(np.abs(found.params - expected.params) < 0.02 * expected.bse)
+    np.testing.assert_allclose(found.bse, expected.bse, rtol=0.01)
+
+
+def test_regress_explains_a_keyword_that_it_does_not_take(fit):
+    with pytest.raises(TypeError, match="'weights'. It takes formula, family"):
+        fit.regress(FORMULA, weights="k")
 
 
 def test_small_integers_do_not_overflow_in_an_equation(frames):

@@ -12,14 +12,17 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LabelShiftError
+from .._fitted.source import FittedSource
 from .._sampling.influence import RowValues
 from .._solvers.means import Means, Weighting
 from .._types import Array
 from .inference import Inference, standard_errors
-from .projection import Bind, Projection, finite, project
-from .roots import Equation, NoRoot
+from .projection import Bind, Projection, Projector, finite
+from .roots import Differentiable, Equation, NoRoot
+from .trials import Trials
 
 MAX_ROUNDS = 8
+PROBED_ROWS = 100
 
 
 def user_function(fn: Any, size: int) -> Bind:
@@ -61,21 +64,30 @@ def user_function(fn: Any, size: int) -> Bind:
 
 
 def solve(
-    estimator: Weighting, bind: Bind, start: Array, names: list[Any], reported: Array | None = None
+    estimator: Weighting,
+    bind: Bind,
+    start: Array,
+    names: list[Any],
+    reported: Array | None = None,
 ) -> tuple[Inference, Means]:
     """Return theta, or `reported` @ theta."""
     with np.errstate(all="ignore"):
-        frame, size = estimator.problem.source.sample.rows.frame, len(start)
+        source, size = estimator.problem.source, len(start)
+        frame = source.sample.rows.frame
         rows, labels = bind(frame, "source"), list(map(str, names))
-        _require_row_by_row(bind, frame, finite(rows(start), "source", start), start)
+        at_start, trusted = finite(rows(start), "source", start), isinstance(rows, Differentiable)
+        if not trusted:
+            _require_row_by_row(bind, frame, at_start, start)
         equation = Equation(rows, estimator.weights, labels, np.zeros(size), np.zeros((size, size)))
         theta = equation.root(start)
-        beside = theta + equation.steps(theta)  # a zero in the start may have hidden a term
-        _require_row_by_row(bind, frame, rows(beside), beside)
+        if not trusted:
+            beside = theta + equation.steps(theta)  # a zero in the start may have hidden a term
+            _require_row_by_row(bind, frame, rows(beside), beside)
+        projector = Projector.of(estimator, _trials(source, bind, theta, rows(theta)))
 
         # k(x) costs a pass over both samples, so take it as linear in theta, solve, and repeat.
         for _ in range(MAX_ROUNDS):
-            projection = project(estimator, bind, theta, equation.steps(theta))
+            projection = projector.at(bind, theta, equation.steps(theta)) if projector else None
             if projection:
                 offset = projection.gap - projection.slope @ theta
                 equation = replace(equation, offset=offset, slope=projection.slope)
@@ -104,6 +116,25 @@ def solve(
         "Estimating equation", names, theta, means.covariance, tested=True, df=means.df
     )
     return replace(inference, warnings=() if linear else (doubt,)), replace(means, values=theta)
+
+
+def _trials(source: FittedSource, bind: Bind, theta: Array, at_source: Array) -> Trials:
+    """Try every class, or all cells as the paper does, or else as few outcomes as will do."""
+    trials, spreads = Trials.of(source), np.linalg.norm(at_source, axis=0)
+    if source.outcome.categorical or source.literal:
+        return trials
+
+    def scaled(frame: pd.DataFrame) -> Array:
+        u = finite(bind(frame, "source")(theta), "source", theta)
+        return np.asarray(u / np.where(spreads > 0, spreads, np.inf))
+
+    # U bends most in the rows where it or a covariate is extreme, so those are probed too.
+    rows = source.sample.rows
+    ends = [
+        end(each, axis=0) for each in (at_source, rows.matrix) for end in (np.argmin, np.argmax)
+    ]
+    spaced = np.arange(0, len(rows), max(len(rows) // PROBED_ROWS, 1))
+    return trials.thinned(rows.frame.iloc[np.unique(np.concatenate([spaced, *ends]))], scaled)
 
 
 def _sandwich(estimator: Weighting, u: Array, projection: Projection | None, bread: Array) -> Means:

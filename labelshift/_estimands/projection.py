@@ -17,52 +17,19 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LabelShiftError, count
-from .._fitted.source import FittedSource
 from .._fitted.target import Block
 from .._inputs.design import Rows
+from .._models.base import Predictions
 from .._progress import chunks
-from .._sampling.design import SamplingDesign
+from .._sampling.design import Masses, SamplingDesign
 from .._solvers.means import Observable, Weighting
 from .._types import Array
+from .roots import Differentiable
+from .trials import Trials
 
 # Given a frame and its role, returns U as a function of theta.
 Bind = Callable[[pd.DataFrame, str], Callable[[Array], Array]]
-
-
-@dataclass(frozen=True)
-class Trials:
-    """U for each row's covariates, tried with each of a few outcomes."""
-
-    outcomes: pd.DataFrame  # the outcome's columns, from a source row for each trial
-    of_cell: Array  # how much of each cell's probability goes to each trial
-    bind: Bind
-    thetas: Array  # U's columns at each of these stand side by side
-
-    @classmethod
-    def of(cls, source: FittedSource, bind: Bind, thetas: Array) -> "Trials":
-        """Try the source's outcomes that are nearest the cells."""
-        outcome, sample = source.outcome, source.sample
-        positions = np.arange(len(outcome.support))
-        nearest = np.rint(np.interp(source.cells.points, outcome.support, positions))
-        tried, of_cell = np.unique(nearest.astype(int), return_inverse=True)
-        a_row_of = np.empty(len(positions), dtype=int)
-        a_row_of[outcome.codes] = np.arange(len(outcome.codes))
-        rows = sample.rows.frame[sample.outcome_columns].iloc[a_row_of[tried]]
-        return cls(rows, np.eye(len(tried))[of_cell], bind, thetas)
-
-    def over(self, rows: Rows, role: str) -> Iterator[tuple[slice, Array]]:
-        """Yield slices of the rows, each with U by row, trial and column."""
-        trials = len(self.outcomes)
-        width = trials * max(2, self.thetas.size // 10)
-        for part in chunks(len(rows), width, f"Projecting U on the {role}"):
-            covariates = rows.frame.iloc[part]
-            n = len(covariates)
-            frame = covariates.iloc[np.repeat(np.arange(n), trials)].reset_index(drop=True)
-            for name in self.outcomes:
-                frame[name] = self.outcomes[name].array.take(np.tile(np.arange(trials), n))
-            with np.errstate(all="ignore"):
-                values = np.hstack(list(map(self.bind(frame, role), self.thetas)))
-            yield part, finite(values.reshape(n, trials, -1), role, self.thetas[0])
+TRACE = 1e-12  # of every cell in every row, so that E(U | y) is defined at all cells
 
 
 @dataclass(frozen=True)
@@ -74,58 +41,113 @@ class Projection:
     slope: Array  # of the gap, in theta
 
 
-def project(estimator: Weighting, bind: Bind, theta: Array, steps: Array) -> Projection | None:
-    """Return k at theta, with its slope over the given steps; None if the estimator has no k."""
-    source, target, size = estimator.problem.source, estimator.problem.target, len(theta)
-    weights_on_cells = estimator.projection()
-    if weights_on_cells is None:
-        return None
-    trials = Trials.of(source, bind, np.vstack([theta, theta + np.diag(steps)]))
-    mixing = weights_on_cells.times(trials.of_cell)
+@dataclass(frozen=True)
+class Tried:
+    """U at one theta, for each row's covariates with each trial's outcome."""
 
-    # One pass over the source gives k, and the model's E(U | y) to take out of it.
-    in_source = np.empty((len(source.shares), trials.thetas.size))
-    totals, masses = (
-        np.zeros((len(trials.outcomes), trials.thetas.size)),
-        np.zeros(len(trials.outcomes)),
-    )
-    for part, u in trials.over(source.sample.rows, "source"):
-        predictions = source.held_out[part]
-        in_source[part] = np.einsum("ij,ijk->ik", mixing(predictions), u)
-        chances = (predictions.rows(predictions.table @ trials.of_cell) + 1e-12) * source.shares[
-            part, None
-        ]
-        totals += np.einsum("ij,ijk->jk", chances, u)
-        masses += chances.sum(axis=0)
-    free_of_x = totals / masses[:, None]
-    in_source -= mixing.times(free_of_x)(source.held_out)
+    trials: Trials
+    bind: Bind
+    theta: Array
+    steps: Array  # for a derivative, where U does not know its own
 
-    summed = partial(_target_sums, trials, mixing, free_of_x, estimator.features, target.sampling)
-    means, sums = target.blocks.total(summed)
-    gaps = (means - estimator.weights @ in_source).reshape(-1, size)
-    k = Observable(in_source[:, :size], target.sampling.moments(sums))
-    return Projection(k, gaps[0], (gaps[1:] - gaps[0]).T / steps)
+    def over(self, rows: Rows, role: str, weights: Array) -> Iterator[tuple[slice, Array, Array]]:
+        """Yield slices of the rows, with U by row, trial and column, and its weighted Jacobian."""
+        trials = len(self.trials)
+        for part in chunks(len(rows), trials * len(self.theta), f"Projecting U on the {role}"):
+            with np.errstate(all="ignore"):
+                function = self.bind(self.trials.crossed(rows.frame.iloc[part]), role)
+                u = function(self.theta)
+                slope = self._slope(function, u, weights[part].ravel())
+            u = finite(u.reshape(-1, trials, len(self.theta)), role, self.theta)
+            yield part, u, finite(slope[None], role, self.theta)[0]
+
+    def _slope(self, function: Callable[[Array], Array], u: Array, weights: Array) -> Array:
+        if isinstance(function, Differentiable):
+            return function.jacobian(self.theta, weights)
+        changes = [weights @ (function(self.theta + step) - u) for step in np.diag(self.steps)]
+        return np.asarray(np.transpose(changes) / self.steps)
+
+
+@dataclass(frozen=True)
+class Projector:
+    """The parts of k(x) that are free of theta."""
+
+    estimator: Weighting
+    trials: Trials
+    on_cells: Any  # the estimator's projection: weights that turn U at the cells into k
+    cell_masses: Array  # the working model's distribution of the source's outcome
+    in_gap: Array  # source rows by trials: the weight that U there has in the gap
+
+    @classmethod
+    def of(cls, estimator: Weighting, trials: Trials) -> "Projector | None":
+        """Return None if the estimator has no k."""
+        source, target = estimator.problem.source, estimator.problem.target
+        on_cells, held_out = estimator.projection(), source.held_out
+        if on_cells is None:
+            return None
+        each_cell = on_cells.times(np.eye(len(trials.of_cell)))
+        imbalance = target.lines.total(partial(_total, each_cell)) / target.sampling.mass
+        masses = np.full(len(imbalance), TRACE)
+        for part in chunks(len(held_out), len(masses), "Projecting U on the source"):
+            imbalance -= estimator.weights[part] @ each_cell(held_out[part])
+            masses += source.shares[part] @ _chances(held_out[part])
+
+        # U at a source row enters the gap through that row's own k, and through E(U | y).
+        directly = estimator.weights[:, None] * on_cells.times(trials.of_cell)(held_out)
+        by_cell = (imbalance / masses)[:, None] * trials.of_cell
+        through_y = source.shares[:, None] * held_out.rows((held_out.table + TRACE) @ by_cell)
+        return cls(estimator, trials, on_cells, masses, -directly - through_y)
+
+    def at(self, bind: Bind, theta: Array, steps: Array) -> Projection:
+        """Return k at theta, from one pass over each sample."""
+        estimator, tried = self.estimator, Tried(self.trials, bind, theta, steps)
+        source, target = estimator.problem.source, estimator.problem.target
+        of_cell = self.trials.of_cell
+        mixing = self.on_cells.times(of_cell)
+
+        in_source = np.empty((len(source.shares), len(theta)))
+        totals, slope = np.zeros((len(of_cell), len(theta))), np.zeros((len(theta), len(theta)))
+        for part, u, jacobian in tried.over(source.sample.rows, "source", self.in_gap):
+            predictions = source.held_out[part]
+            in_source[part] = np.einsum("ij,ijk->ik", mixing(predictions), u)
+            chances = (_chances(predictions) + TRACE) * source.shares[part, None]
+            totals += np.einsum("cj,cjk->ck", of_cell, np.tensordot(chances, u, (0, 0)))
+            slope += jacobian
+        free_of_x = self.on_cells.times(totals / self.cell_masses[:, None])
+        in_source -= free_of_x(source.held_out)
+
+        summed = partial(
+            _target_sums, tried, mixing, free_of_x, estimator.features, target.sampling
+        )
+        sums, jacobian = target.blocks.total(summed)
+        k = Observable(in_source, target.sampling.moments(sums))
+        gap = k.in_target.mean[: len(theta)] - estimator.weights @ in_source
+        return Projection(k, gap, slope + jacobian)
+
+
+def _chances(predictions: Predictions) -> Array:
+    return predictions.rows(predictions.table)
+
+
+def _total(features: Any, lines: tuple[Predictions, Masses]) -> Array:
+    return np.asarray(lines[1].mass @ features(lines[0]))
 
 
 def _target_sums(
-    trials: Trials,
-    mixing: Any,
-    free_of_x: Array,
-    features: Any,
-    sampling: SamplingDesign,
-    block: Block,
-) -> tuple[Array, Any]:
-    means, at_theta = np.zeros(trials.thetas.size), []
-    for part, u in trials.over(block.rows, "target"):
-        k = np.einsum("ij,ijk->ik", mixing(block.predictions[part]), u - free_of_x)
-        means += block.masses.mass[part] @ k / sampling.mass
-        at_theta.append(k[:, : trials.thetas.shape[1]].copy())
-    return means, sampling.sums(block.masses, np.concatenate(at_theta), features(block.predictions))
+    tried: Tried, mixing: Any, free_of_x: Any, features: Any, sampling: SamplingDesign, block: Block
+) -> tuple[Any, Array]:
+    mixtures, k = mixing(block.predictions), -free_of_x(block.predictions)
+    weights = mixtures * (block.masses.mass / sampling.mass)[:, None]
+    slope = np.zeros((len(tried.theta), len(tried.theta)))
+    for part, u, jacobian in tried.over(block.rows, "target", weights):
+        k[part] += np.einsum("ij,ijk->ik", mixtures[part], u)
+        slope += jacobian
+    return sampling.sums(block.masses, k, features(block.predictions)), slope
 
 
 def finite(values: Array, role: str, theta: Array) -> Array:
-    bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
-    if bad.any():
+    if not np.isfinite(values).all():
+        bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
         raise LabelShiftError(
             f"The estimating function is not finite for {count(bad.sum())} of the {role} at theta "
             f"= {theta.round(4)}. Look for missing values in the columns it uses; it must also be "

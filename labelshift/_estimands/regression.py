@@ -1,8 +1,9 @@
 """The target population's regression coefficients, as an estimating equation."""
 
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import permutations, product
 from typing import Any
 
@@ -11,10 +12,11 @@ import pandas as pd
 from statsmodels.genmod import families as sm
 
 from .._errors import LabelShiftError, count, one_of, shown
-from .._inputs import design, frames, outcome
+from .._fitted.source import FittedSource
+from .._inputs import design, frames, missing, outcome
 from .._inputs.columns import Column
 from .._inputs.formula import parse
-from .._inputs.terms import parse_terms
+from .._inputs.terms import right_codes
 from .._models.families import FAMILIES
 from .._models.irls import fit_glm
 from .._solvers.means import Means, Weighting
@@ -22,24 +24,114 @@ from .._types import Array
 from . import equations
 from .inference import Inference
 from .roots import NoRoot
+from .trials import Trials
 
 _NAMES = {"linear": "gaussian", "logistic": "binomial"}
 _RANGES = {sm.Binomial: (0, 1), sm.Gaussian: (-np.inf, np.inf)}
+
+
+@dataclass(frozen=True)
+class Score:
+    """A GLM's estimating function on some rows: x times a residual that depends on x' theta."""
+
+    x: Array
+    y: Array
+    family: Any
+    unit: float  # the response's standard deviation, on the scale of the link
+
+    def __call__(self, theta: Array) -> Array:
+        return np.asarray(self.x * self._residuals(self.x @ theta)[:, None])
+
+    def jacobian(self, theta: Array, weights: Array) -> Array:
+        """Return the derivative of weights @ U. One difference in x' theta serves any link."""
+        index = self.x @ theta
+        step = 1e-6 * (np.abs(index) + self.unit)
+        slopes = (self._residuals(index + step) - self._residuals(index - step)) / (2 * step)
+        return np.asarray((self.x.T * (weights * slopes)) @ self.x)
+
+    def _residuals(self, index: Array) -> Array:
+        family, mean = self.family, self.family.link.inverse(index)
+        return np.asarray((self.y - mean) / (family.variance(mean) * family.link.deriv(mean)))
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A regression as an estimating equation, which any labelled rows can be bound to."""
+
+    response: outcome.Response
+    encoding: design.Design
+    screen: missing.Screen
+    family: Any
+    unit: float
+    reported: Array  # turns theta into the coefficients
+
+    @property
+    def text(self) -> str:
+        return self.encoding.formula.text
+
+    @property
+    def columns(self) -> list[Column]:
+        return list({**self.response.kinds, **self.encoding.columns}.values())
+
+    def bind(self, frame: pd.DataFrame, role: str) -> Score:
+        x = self.encoding.encode(frame, role).matrix @ self.reported
+        return Score(x, self.response.encode(frame, role), self.family, self.unit)
+
+    def start(self, score: Score, shares: Array) -> Array:
+        """Return the theta of an ordinary weighted fit to some bound rows."""
+        weights = np.maximum(shares, 0) * len(shares) + 1e-12
+        try:
+            return fit_glm(score.y, score.x, self.family, weights).params
+        except ValueError as error:
+            raise _no_root(self.text) from error
+
+    def require_complete(self, frame: pd.DataFrame, role: str) -> None:
+        frames.require_columns(frame, [column.name for column in self.columns], role)
+        _require_complete(self.screen, frame, role)
+
+    def described(self, inference: Inference) -> Inference:
+        """Give the coefficients their title and their terms."""
+        title = f"{type(self.family).__name__} regression {self.text}"
+        if self.response.column.levels:
+            title += f", of {shown(self.response.column.levels[1])}"
+        return replace(inference, title=title, terms=_terms(self.encoding))
 
 
 def regress(
     estimator: Weighting, text: str, family: Any, scope: Mapping[str, Any]
 ) -> tuple[Inference, Means, list[Column]]:
     """Return the coefficients, and the columns they use that the fit's formula does not."""
-    fitted = estimator.problem.source
-    sample, source = fitted.sample, fitted.sample.rows.frame
-    formula = parse(text, source, scope, not_in_dot=sample.plan.columns)
-    used = list(formula.columns_in(f"{formula.left} {list(parse_terms(formula))}").values())
-    frames.require_columns(source, used, "source")
-    _require_complete(source, used, "source")
-    covariates = [name for name in used if name not in sample.outcome_columns]
-    blocks = estimator.problem.target.sample.blocks
-    blocks.total(lambda block: _require_complete(block[0].frame, covariates, "target"))
+    sample = estimator.problem.source.sample
+    regression = build(estimator.problem.source, text, family, scope)
+    known = [*sample.design.covariates, *sample.outcome_columns]
+    return *solve(estimator, regression), [c for c in regression.columns if c.name not in known]
+
+
+def solve(estimator: Weighting, regression: Regression) -> tuple[Inference, Means]:
+    source, target = estimator.problem.source, estimator.problem.target
+    names = regression.encoding.names
+    any_outcome = source.sample.rows.frame[source.sample.outcome_columns].iloc[:1]
+    target.sample.blocks.total(partial(_screen_target, regression, any_outcome))
+    score = regression.bind(source.sample.rows.frame, "source")
+    in_source, start = (regression.start(score, s) for s in (source.shares, estimator.weights))
+    try:
+        inference, means = equations.solve(
+            estimator, regression.bind, start, names, regression.reported
+        )
+    except NoRoot as error:
+        raise _no_root(regression.text) from error
+    inference = replace(inference, source_values=regression.reported @ in_source)
+    return regression.described(inference), means
+
+
+def build(fitted: FittedSource, text: str, family: Any, scope: Mapping[str, Any]) -> Regression:
+    """Learn a regression's encoding and family on the source."""
+    source = fitted.sample.rows.frame
+    formula = parse(text, source, scope, not_in_dot=fitted.sample.plan.columns)
+    codes = [outcome.left_code(formula), *right_codes(formula)]
+    frames.require_columns(source, formula.columns_in(" ".join(codes)).values(), "source")
+    screen = missing.learn(formula, codes, source)
+    _require_complete(screen, source, "source")
     response = outcome.learn(formula, source)
     encoding, rows = design.learn(formula, source, keep_order=True)
     y, names = response.encode(source, "source"), encoding.names
@@ -56,37 +148,10 @@ def regress(
             f"{which or f'it has {len(names)} columns'} in the source. Change its terms; beside "
             "an intercept, cr() needs constraints='center'."
         )
-    back = np.linalg.inv(triangle * lengths) * np.sqrt(len(y))
-
-    def bind(frame: pd.DataFrame, role: str) -> Callable[[Array], Array]:
-        x, y = encoding.encode(frame, role).matrix @ back, response.encode(frame, role)
-
-        def score(theta: Array) -> Array:
-            mean = family.link.inverse(x @ theta)
-            return x * ((y - mean) * family.weights(mean) * family.link.deriv(mean))[:, None]
-
-        return score
-
-    in_source, start = (
-        _glm(y, rows.matrix @ back, family, weights, text)
-        for weights in (fitted.shares, estimator.weights)
-    )
-    try:
-        inference, means = equations.solve(estimator, bind, start, names, back)
-    except NoRoot as error:
-        raise _no_root(text) from error
-    title = f"{type(family).__name__} regression {text}"
-    if response.column.levels:
-        title += f", of {shown(response.column.levels[1])}"
-    known = [*sample.design.covariates, *sample.outcome_columns]
-    added = [c for c in {**response.kinds, **encoding.columns}.values() if c.name not in known]
-    inference = replace(
-        inference,
-        title=title,
-        source_values=back @ in_source,
-        terms=_terms(encoding),
-    )
-    return inference, means, added
+    reported = np.linalg.inv(triangle * lengths) * np.sqrt(len(y))
+    with np.errstate(all="ignore"):
+        unit = float(np.abs(family.link.deriv(y.mean(keepdims=True)))[0] * y.std())
+    return Regression(response, encoding, screen, family, unit, reported)
 
 
 def _terms(encoding: design.Design) -> tuple[tuple[str, tuple[int, ...]], ...]:
@@ -110,15 +175,32 @@ def _terms(encoding: design.Design) -> tuple[tuple[str, tuple[int, ...]], ...]:
     return tuple((encoding.formula.restore(name), found) for name, found in (others | own).items())
 
 
-def _require_complete(frame: pd.DataFrame, names: list[Any], role: str) -> int:
-    frames.require_columns(frame, names, role)
-    for name, absent in zip(names, frames.missing_counts(frame, names), strict=True):
-        if absent:
-            raise LabelShiftError(
-                f"Column {shown(name)} of the {role} is missing in {count(absent)} that the fit "
-                "used. Add it to the formula of labelshift(), so that both use the same rows."
-            )
+def _screen_target(
+    regression: Regression, any_outcome: pd.DataFrame, block: tuple[Any, Any]
+) -> int:
+    """Look for gaps in a block of the target, lending it an outcome for the terms that use one."""
+    frame = Trials(any_outcome, np.ones((1, 1))).crossed(block[0].frame)
+    regression.require_complete(frame, "target")
     return 0
+
+
+def _require_complete(screen: missing.Screen, frame: pd.DataFrame, role: str) -> None:
+    """Refuse gaps. The weights belong to all the fit's rows, so none can be dropped now."""
+    for cause, absent in zip(screen.causes, screen.gaps(frame, role), strict=True):
+        place = f"{cause.label[0].upper()}{cause.label[1:]} of the {role}"
+        if absent.any() and cause.unmatched:
+            raise LabelShiftError(
+                f"{place} is missing or undefined in {count(absent.sum())}, since no bin or key "
+                "fits. Make it cover every value; bins can start at -np.inf and end at np.inf."
+            )
+        if absent.any():
+            raise LabelShiftError(
+                f"{place} is missing in "
+                f"{count(absent.sum())} that the fit used, and a regression neither drops nor "
+                "fills them. Fill it in the regression's formula, as in x.fillna(0) + x.isna(). "
+                "Or add it to the formula of labelshift(), with missing='drop', so that both "
+                "describe the complete rows."
+            )
 
 
 def _family(family: Any, column: Any, y: Array) -> Any:
@@ -145,13 +227,6 @@ def _family(family: Any, column: Any, y: Array) -> Any:
             f"{count(outside.sum())}. Recode it, or choose another family."
         )
     return family
-
-
-def _glm(y: Array, x: Array, family: Any, shares: Array, text: str) -> Array:
-    try:
-        return fit_glm(y, x, family, np.maximum(shares, 0) * len(y) + 1e-12).params
-    except ValueError as error:
-        raise _no_root(text) from error
 
 
 def _no_root(text: str) -> LabelShiftError:

@@ -1,7 +1,9 @@
 """Roots and derivatives of a weighted estimating equation, in any units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from scipy import optimize
@@ -17,6 +19,17 @@ class NoRoot(LabelShiftError):
     """The search for a root failed."""
 
 
+@runtime_checkable
+class Differentiable(Protocol):
+    """An estimating function of our own: it works row by row, and knows its derivative."""
+
+    def __call__(self, theta: Array) -> Array:
+        """Return U, with a line for each row."""
+
+    def jacobian(self, theta: Array, weights: Array) -> Array:
+        """Return the derivative of weights @ U."""
+
+
 @dataclass(frozen=True)
 class Equation:
     """weights @ rows(theta) + offset + slope @ theta = 0."""
@@ -26,18 +39,29 @@ class Equation:
     names: list[str]
     offset: Array
     slope: Array
+    _known: dict[bytes, tuple[Array, Array]] = field(default_factory=dict)  # by theta
 
     def __call__(self, theta: Array) -> Array:
         return np.asarray(self.weights @ self.rows(theta) + self.offset + self.slope @ theta)
 
     def jacobian(self, theta: Array) -> Array:
-        return (
-            np.column_stack([self._derivative(theta, j)[0] for j in range(len(theta))]) + self.slope
-        )
+        return np.asarray(self._derivatives(theta)[0] + self.slope)
 
     def steps(self, theta: Array) -> Array:
         """Return a step in each parameter that is small enough for a derivative."""
-        return np.array([self._derivative(theta, j)[1] for j in range(len(theta))])
+        return self._derivatives(theta)[1]
+
+    def _derivatives(self, theta: Array) -> tuple[Array, Array]:
+        """Return the Jacobian of weights @ rows, and the steps that it took."""
+        key = theta.tobytes()
+        if key not in self._known and isinstance(self.rows, Differentiable):
+            self._known[key] = self.rows.jacobian(theta, self.weights), np.zeros(len(theta))
+        elif key not in self._known:
+            columns, steps = zip(
+                *(self._derivative(theta, j) for j in range(len(theta))), strict=True
+            )
+            self._known[key] = np.column_stack(columns), np.array(steps)
+        return self._known[key]
 
     def _derivative(self, theta: Array, j: int) -> tuple[Array, float]:
         """Differentiate with the first step at which a smaller one agrees, row by row."""
@@ -82,9 +106,9 @@ class Equation:
         self.jacobian(start)  # a fault here is the equation's own, not the search's
         theta = start
         for _ in range(4):  # a poor start misjudges the equations' scales, so take them again
-            scale = np.where(spread(theta) > 0, spread(theta), 1)
+            scale = spread(theta)
             try:
-                theta = self._descend(theta, scale)
+                theta = self._descend(theta, np.where(scale > 0, scale, 1))
                 rounding = (
                     1e-12 * (np.abs(self.jacobian(theta)) + np.abs(self.slope)) @ np.abs(theta)
                 )
@@ -99,9 +123,21 @@ class Equation:
         )
 
     def _descend(self, theta: Array, scale: Array) -> Array:
+        """Take Newton's steps while each halves the residual, and damped ones after that."""
+
         def residual(move: Array) -> Array:  # from zero, so theta's size does not bound a step
             return np.nan_to_num(self(theta + move) / scale, nan=1e100, posinf=1e100, neginf=-1e100)
 
+        left = self(theta) / scale
+        with suppress(np.linalg.LinAlgError):
+            while np.linalg.norm(left) > 1e-10:
+                move = np.linalg.solve(self.jacobian(theta) / scale[:, None], -left)
+                after = residual(move)
+                if not np.linalg.norm(after) < np.linalg.norm(left) / 2:
+                    break
+                theta, left = theta + move, after
+        if np.linalg.norm(left) <= 1e-10:
+            return theta
         result = optimize.root(
             residual,
             np.zeros(len(theta)),

@@ -38,7 +38,7 @@ _ADVICE = {
 
 def explains_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Make a function answer a keyword that it does not take with the one that it does."""
-    taken = list(inspect.signature(function).parameters)
+    taken = [name for name in inspect.signature(function).parameters if name != "self"]
 
     @wraps(function)
     def checked(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:

@@ -146,6 +146,7 @@ class Fit(Estimates):
         note = "The checks cover the formula's covariates, and no other column that fn uses."
         return self._derived(replace(inference, notes=(note,)), verdicts.prior_warning(means))
 
+    @keywords.explains_keywords
     def regress(self, formula: str, family: Any = None) -> Estimates:
         """Estimate the coefficients that a regression would have in the target population.
 
