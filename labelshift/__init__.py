@@ -16,6 +16,8 @@ from ._results.fit import Fit
 from ._results.groups import Groups
 from ._simulate import Simulation, simulate
 from ._solvers.landweber import Landweber
+from ._storage.loading import load
+from ._storage.saved import SavedFit
 
 __version__ = "0.2.0"
 
@@ -32,11 +34,13 @@ __all__ = [
     "Landweber",
     "RawColumns",
     "Sample",
+    "SavedFit",
     "Simulation",
     "Summary",
     "Tilt",
     "check_labelled",
     "datasets",
     "labelshift",
+    "load",
     "simulate",
 ]

@@ -11,7 +11,7 @@ from .._errors import LabelShiftError
 class Portable:
     """A value that may be a module, a lambda or a local function.
 
-    It is pickled by value where cloudpickle is installed and by name otherwise, and
+    It is pickled by value where cloudpickle can do that and by name otherwise, and
     unpickled on first use. A fit therefore always loads, and only a method that needs
     a function which could not travel fails.
     """
@@ -30,7 +30,7 @@ class Portable:
             except Exception as error:
                 raise LabelShiftError(
                     f"This needs {state['name']}, which did not survive pickling. Define it "
-                    "in an importable module, or install cloudpickle, and fit again."
+                    "in an importable module, and fit again."
                 ) from error
         return state["value"]
 

@@ -1,8 +1,9 @@
 """The result of `labelshift`: the main estimates, and the way to every other estimand."""
 
+import os
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,9 @@ from .._report.facts import facts
 from .._solvers.solution import Solver
 from .check import Check
 from .estimates import Context, Estimates
+
+if TYPE_CHECKING:
+    from .._storage.saved import SavedFit
 from .groups import Groups
 
 
@@ -33,8 +37,7 @@ from .groups import Groups
 class Fit(Estimates):
     """The result of `labelshift`: the `Estimates` of the target's mean or class shares.
 
-    It is immutable, and holds a copy of the data. It pickles, for the same version of
-    the package only.
+    It is immutable, and holds a copy of the data. `save` keeps it for later releases.
 
     Examples
     --------
@@ -46,6 +49,7 @@ class Fit(Estimates):
 
     _analysis: Analysis
     _findings: verdicts.Findings
+    saved: "SavedFit | None" = field(default=None, kw_only=True)  # what `load` found in the file
 
     @classmethod
     def _of(cls, analysis: Analysis) -> "Fit":
@@ -341,6 +345,26 @@ class Fit(Estimates):
         return plots.draw(
             kind, ax, self._analysis.solution, self._analysis.guess, self._analysis.assumption
         )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the call, the data and the results to a file, for `load` in any later release.
+
+        A file at `path` is replaced, once the new one is whole. A Dask target is not collected:
+        the file holds its recipe, and a warning says so.
+        """
+        from .._storage import saving  # which imports this module
+
+        saving.save(self, path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        from .._storage import saving
+
+        return saving.pickled_state(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from .._storage import saving
+
+        vars(self).update(saving.unpickled_state(state))
 
     def _of_the_cdf(self, estimand: Callable[..., Any], *arguments: Any) -> Estimates:
         inference = self._analysis.estimate(estimand, *arguments)[0]

@@ -1,0 +1,1 @@
+"""Fits that outlive a release: the file format, and the migration from older ones."""

@@ -1,0 +1,390 @@
+"""`save` and `load`, and the files that earlier releases wrote."""
+
+import gzip
+import json
+import os
+import pickle
+import subprocess
+import sys
+import threading
+import types
+import warnings
+import zipfile
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FORMULA, assert_same
+from scipy import stats
+from sklearn.ensemble import RandomForestRegressor
+from stored import make, parts
+
+import labelshift as package
+from labelshift import (
+    Fit,
+    LabelShiftError,
+    LabelShiftWarning,
+    Landweber,
+    RawColumns,
+    SavedFit,
+    Tilt,
+    labelshift,
+    load,
+)
+from labelshift._storage import saved as saved_module
+
+STORED = Path(make.__file__).parent
+CALLS = make.calls()
+REPORTED = json.loads((STORED / "0-reported.json").read_text())
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "study.fit"
+
+
+def heard(function, *arguments, **options):
+    """Return a call's result, and the warnings that it gave."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", LabelShiftWarning)
+        result = function(*arguments, **options)
+    return result, [str(w.message) for w in caught if w.category is LabelShiftWarning]
+
+
+def reloaded(fit, path):
+    fit.save(path)
+    copy, messages = heard(load, path)
+    assert messages == [] and str(copy) == str(fit)
+    assert_same(copy, fit, 1e-12)
+    return copy
+
+
+def edit(path, change):
+    """Rewrite a saved fit's document, as another release might have written it."""
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    document = json.loads(members["labelshift.json"])
+    change(document)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in (members | {"labelshift.json": json.dumps(document)}).items():
+            archive.writestr(name, content)
+
+
+def unzipped(name, path):
+    path.write_bytes(gzip.decompress((STORED / f"{name.replace(' ', '-')}.pickle.gz").read_bytes()))
+    return path
+
+
+@pytest.mark.parametrize("name", [name for name in CALLS if name != "lost function"])
+def test_a_saved_fit_comes_back_the_same_and_in_silence(name, path):
+    fit = make.fitted(CALLS[name])
+    copy = reloaded(fit, path)
+    pd.testing.assert_series_equal(copy.weights, fit.weights)
+    pd.testing.assert_frame_equal(copy.saved.confint(), fit.confint())
+    pd.testing.assert_frame_equal(copy.saved.cov_params(), fit.cov_params())
+    assert fit.saved is None and copy.saved.warnings == fit.warnings
+
+
+def test_lambdas_and_forests_reach_another_process(frames, path):
+    def bend(x):
+        return np.tanh(x / width)
+
+    width, forest = 2, RawColumns(RandomForestRegressor(5))
+    fit = labelshift("y ~ bend(x1) + x3", *frames, rho=lambda y: np.exp(y), cond_model=forest)
+    fit.save(path)
+    code = "import labelshift, sys; print(labelshift.load(sys.argv[1]).quantile().params.item())"
+    command = [sys.executable, "-W", "error::UserWarning", "-c", code, path]
+    printed = subprocess.check_output(command, cwd=STORED.parents[1], text=True)
+    assert float(printed) == fit.quantile().params.item()
+
+
+def test_a_loaded_fit_takes_a_new_target_and_a_group_saves(fit, frames, path):
+    later = frames[1].iloc[:500]
+    assert_same(reloaded(fit, path).update(target=later), fit.update(target=later), 1e-12)
+    reloaded(fit.by("g")["West"], path)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(5, 125, 2, name="row"),
+        pd.Index(["a", "b", None] * 20),
+        pd.Index([("a", 1), 2] * 30, tupleize_cols=False),
+        pd.date_range("2024", periods=60, tz="America/New_York"),
+        pd.period_range("2024", periods=60, freq="Q"),
+        pd.CategoricalIndex(["b", "a"] * 30, ["b", "c", "a"]),
+        pd.MultiIndex.from_product([["a", None], range(30)], names=["site", 0]),
+    ],
+)
+def test_frames_come_back_whole_without_a_pickle(index, path):
+    source = CALLS["numeric"]["source"].reset_index(drop=True).join(parts.every_type(60))
+    source = pd.concat([source, source[["small"]]], axis=1).set_axis(index)
+    source.attrs = {"units": "kg"}
+    fit = make.fitted(CALLS["landweber in full"] | {"source": source, "rho": Tilt(0.5)})
+    found = reloaded(fit, path).saved.arguments["source"]
+    pd.testing.assert_frame_equal(found, source, check_exact=True, check_index_type=True)
+    assert list(map(repr, found["mixed"])) == list(map(repr, source["mixed"]))
+    assert found.attrs == source.attrs
+    content = path.read_bytes()
+    assert b'"pickle"' not in content and b"labelshift._" not in content
+
+
+def test_a_moved_number_is_named_once_and_the_saved_one_kept(fit, path):
+    fit.save(path)
+
+    def as_if_by_another_release(document):
+        document["version"] = "0.1.9"
+        document["arguments"]["formula"] = "y ~ x1 + x3"
+
+    edit(path, as_if_by_another_release)
+    copy, [message] = heard(load, path)
+    old, new = fit.params.item(), copy.params.item()
+    assert "0.1.9" in message and f"estimate of mean from {old:.4g} to {new:.4g}" in message
+    for words in "standard error", "lower limit", "upper limit", "check's p-value":
+        assert words in message
+    assert copy.saved.params.item() == old and message in copy.warnings
+    assert str(fit) in str(copy.saved)
+
+
+def test_an_absent_argument_takes_its_default_and_an_unknown_one_is_named(fit, path):
+    fit.save(path)
+    edit(path, lambda document: document["arguments"].pop("solver"))
+    assert_same(load(path), fit, 1e-12)
+    edit(path, lambda document: document["arguments"].update(novelty=1))
+    saved, [message] = heard(load, path)
+    assert isinstance(saved, SavedFit) and "no argument 'novelty'" in message
+
+
+def test_a_function_that_will_not_load_is_named_and_can_be_supplied(frames, path, monkeypatch):
+    module = types.ModuleType("my_ratios")
+    exec("def ratio(y): return 2.0**y", vars(module))
+    monkeypatch.setitem(sys.modules, "my_ratios", module)
+    fit = labelshift(FORMULA, *frames, rho=module.ratio, cond_model=lambda f: stats.norm(f["x3"]))
+    fit.save(path)
+    monkeypatch.delitem(sys.modules, "my_ratios")
+    saved, [message] = heard(load, path)
+    assert "lost rho (ModuleNotFoundError" in message and list(saved.lost) == ["rho"]
+    assert_same(saved, fit, 0)
+    pd.testing.assert_frame_equal(saved.arguments["source"], frames[0])
+    with pytest.raises(AttributeError, match="refit"):
+        saved.quantile()
+    assert_same(saved.refit(rho=module.ratio), fit, 1e-12)
+
+
+def test_what_cannot_be_pickled_is_named_when_saving(frames, path):
+    unpicklable = parts.Unpicklable()  # noqa: F841
+    source = frames[0].assign(lock=threading.Lock())
+    fit = labelshift("y ~ unpicklable(x1) + x3", source, frames[1])
+    _, messages = heard(fit.save, path)
+    assert "without source" in messages[0] and "the formula's unpicklable" in messages[1]
+    saved = load(path, refit=False)
+    pd.testing.assert_frame_equal(saved.arguments["source"].drop(columns="lock"), frames[0])
+    assert_same(saved.refit(source=frames[0]), fit, 1e-12)
+
+
+def test_a_dask_target_is_saved_as_its_recipe(frames, path, tmp_path):
+    frames[1].to_parquet(tmp_path / "target.parquet")
+    fit = labelshift(FORMULA, frames[0], dd.read_parquet(tmp_path / "target.parquet"))
+    _, [message] = heard(fit.save, path)
+    assert "Dask" in message
+    assert_same(load(path), fit, 1e-12)
+    (tmp_path / "target.parquet").unlink()
+    assert heard(fit.save, tmp_path / "again.fit")[1] == [message]  # so no row was read
+    saved, [message] = heard(load, path)
+    assert "could not be fitted again" in message
+    assert_same(saved.refit(target=frames[1]), fit)
+
+
+def test_files_that_cannot_be_opened_say_why(fit, path):
+    fit.save(path)
+    whole = path.read_bytes()
+    edit(path, lambda document: document.update(format=2, version="9.0"))
+    later = path.read_bytes()
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("sheet.xml", "")
+    for content, words in [
+        (later, "format 2, from labelshift 9.0.*Upgrade"),
+        (whole[:-100], "cut short"),
+        (whole[:5000] + bytes(100) + whole[5100:], "damaged"),
+        (pickle.dumps(fit)[:-100], "cut short"),
+        (path.read_bytes(), "not a saved fit"),
+        (b"", "not a saved fit"),
+        (b"y,x1\n1,2\n", "not a saved fit"),
+        (b"class,x1\n1,2\n", "not a saved fit"),
+        (pickle.dumps({"a": 1}), "neither a fit"),
+        (pickle.dumps(fit.quantile()), "Estimates.*pickle.load"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(LabelShiftError, match=f"study.fit.*{words}"):
+            load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(fit, path, monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    path.write_bytes(b"the old file")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        fit.save(path)
+    assert list(path.parent.iterdir()) == [path] and path.read_bytes() == b"the old file"
+    with pytest.raises(LabelShiftError, match="folder does not exist"):
+        fit.save(path.parent / "absent" / "study.fit")
+
+
+def test_a_pickle_is_refitted_only_by_another_release(fit, monkeypatch):
+    content, refits, run = pickle.dumps(fit), [], saved_module.run
+    monkeypatch.setattr(saved_module, "run", lambda *call: refits.append(1) or run(*call))
+    assert str(pickle.loads(content)) == str(fit) and refits == []
+    version = package.__version__
+    monkeypatch.setattr(package, "__version__", "9.0")
+    copy = pickle.loads(content)
+    assert str(copy) == str(fit) and refits == [1] and copy.saved.version == version
+
+
+def test_load_opens_the_fits_in_a_pickled_collection(fit, path):
+    path.write_bytes(pickle.dumps({"fits": [fit], "note": "May"}))
+    found = load(path)
+    assert found["note"] == "May"
+    assert_same(found["fits"][0], fit, 1e-12)
+
+
+@pytest.mark.parametrize("pickled", [False, True])
+def test_format_1_opens(pickled, path):
+    fit = load(unzipped("1-pickled", path) if pickled else STORED / "1-saved.fit")
+    arguments = parts.call_of_format_1(CALLS["scope"])
+    assert fit.saved.version == "0.2.0" and fit.saved.scope == {"bend": np.tanh, "factor_of_two": 2}
+    assert fit.saved.arguments["solver"] == arguments["solver"]
+    source = fit.saved.arguments["source"]
+    pd.testing.assert_frame_equal(source, arguments["source"], check_column_type=False)
+    assert_same(fit, make.fitted(arguments), 1e-9)
+
+
+UNRECOVERED = {
+    "dropped rows": ["source's 3 dropped rows", "target's 2 dropped rows"],
+    "function": ["rho"],
+    "function of classes": ["rho", "tolerance"],
+    "landweber": ["bandwidth"],
+    "landweber in full": ["rho", "tolerance", "bandwidth"],
+    "negbin": ["dispersion"],
+    "regressor": ["seed"],
+    "learner of classes": ["seed"],
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_fit_of_0_1_0_keeps_its_estimates_and_names_what_it_lost(name, path):
+    saved, messages = heard(load, unzipped(f"0-{name}", path), refit=False)
+    np.testing.assert_allclose(make.numbers(saved), REPORTED[name], rtol=1e-12, atol=1e-15)
+    expected = UNRECOVERED.get(name, [])
+    gaps = messages[0].split("recovered: ")[1].split("; ") if messages else []
+    assert all(words in gap for words, gap in zip(expected, gaps, strict=True))
+
+
+@pytest.mark.parametrize("name", [name for name in CALLS if name != "lost function"])
+def test_a_fit_of_0_1_0_is_refitted_as_its_call_would_be(name, path):
+    defaults = {
+        "landweber in full": {"solver": Landweber(None, 8, (-4, 4.5), literal=True)},
+        "regressor": {"seed": 0},
+    }
+    fit, direct = (
+        load(unzipped(f"0-{name}", path)),
+        make.fitted(CALLS[name] | defaults.get(name, {})),
+    )
+    assert isinstance(fit, Fit)
+    assert_same(fit, direct)
+    assert fit.params.index.equals(direct.params.index)
+    assert fit.summary().facts[-2:] == direct.summary().facts[-2:]
+    source = CALLS[name]["source"].dropna(subset="y")
+    assert fit.weights.index.equals(source.index)
+    found = fit.saved.arguments["source"]
+    pd.testing.assert_frame_equal(found.dropna(), source.dropna(), check_dtype=False)
+    fit.save(path)
+    copy, messages = heard(load, path)
+    assert messages == [] and copy.params.equals(fit.params)
+
+
+@pytest.mark.parametrize(
+    ("name", "argument"),
+    [
+        ("classes", "rho"),
+        ("classes", "missing"),
+        ("shift-dependent", "rho"),
+        ("shift-dependent", "method"),
+        ("landweber", "solver"),
+        ("landweber", "cond_model"),
+        ("kernel", "cond_model"),
+        ("kernel in full", "cond_model"),
+    ],
+)
+def test_settings_of_0_1_0_come_back_as_typed(name, argument, path):
+    saved = load(unzipped(f"0-{name}", path), refit=False)
+    assert saved.arguments[argument] == CALLS[name][argument]
+
+
+@pytest.mark.parametrize("name", ["regressor", "learner of classes"])
+def test_a_learner_of_0_1_0_comes_back_unfitted_with_the_users_seed(name, path):
+    saved = load(unzipped(f"0-{name}", path), refit=False)
+    assert vars(saved.arguments["cond_model"]) == vars(CALLS[name]["cond_model"])
+
+
+def test_a_function_that_0_1_0_lost_can_be_supplied(path):
+    saved, [message] = heard(load, unzipped("0-lost function", path))
+    assert isinstance(saved, SavedFit) and "the formula's unpicklable" in message
+    unpicklable = np.tanh  # noqa: F841
+    assert_same(saved.refit(), make.fitted(CALLS["lost function"]), 1e-9)
+
+
+def test_other_results_of_0_1_0_open(path):
+    found = load(unzipped("0-others", path))
+    for name in "quantile", "cdf", "regress":
+        np.testing.assert_allclose(make.numbers(found[name]), REPORTED[name], rtol=1e-12)
+        assert found[name].nobs == 100 and "y ~ x1 + x2" in str(found[name])
+        assert len(found[name].tidy()) == len(REPORTED[name])
+    assert "Check of Label Shift" in str(found["check"])
+    assert found["study"].table()["bias"].item() == 1
+
+
+def test_pickle_points_to_load_for_a_fit_of_0_1_0(path):
+    with pytest.raises(LabelShiftError, match=r"labelshift\.load\(path\)"):
+        pickle.loads(unzipped("0-numeric", path).read_bytes())
+
+
+UNDER_0_1_0 = """
+import pickle, dask.dataframe as dd, numpy as np
+from sklearn.ensemble import RandomForestRegressor
+from labelshift import __version__, datasets, labelshift
+source, target = datasets.paper_design(300)
+bend = lambda x: np.tanh(x)
+forest, lazy = RandomForestRegressor(5, max_depth=3), dd.from_pandas(target, 2)
+fit = labelshift("y ~ bend(x1) + x3", source, lazy, cond_model=forest)
+with open("old.pickle", "wb") as file:
+    pickle.dump([__version__, fit.params.item(), fit], file)
+"""
+
+
+def test_dask_lambdas_and_forests_of_0_1_0_open(tmp_path):
+    """Their pickles depend on the versions installed, so 0.1.0 makes this one here and now."""
+    command = [
+        "git",
+        "archive",
+        "--format=zip",
+        "-o",
+        tmp_path / "old.zip",
+        "f206ab0",
+        "labelshift",
+    ]
+    if subprocess.run(command, cwd=STORED.parents[1], capture_output=True).returncode:
+        pytest.skip("needs the repository's history")
+    zipfile.ZipFile(tmp_path / "old.zip").extractall(tmp_path)
+    subprocess.run([sys.executable, "-c", UNDER_0_1_0], cwd=tmp_path, check=True)
+    version, estimate, fit = load(tmp_path / "old.pickle")
+    assert version == "0.1.0" and fit.saved.params.item() == estimate
+    assert isinstance(fit.saved.arguments["target"], dd.DataFrame)
+    forest = RandomForestRegressor(5, max_depth=3)
+    direct = labelshift(
+        "y ~ np.tanh(x1) + x3", *package.datasets.paper_design(300), cond_model=forest
+    )
+    assert_same(fit, direct)
