@@ -53,8 +53,10 @@ def labelshift(
         The second is the paper's baseline. It only weights by `rho`, which must be given.
     solver : "auto", "landweber" or Landweber
         How the integral equation is regularised: by a smoothness prior, or as in the paper.
-    missing : {"drop", "raise"}
-        What to do with rows in which a term is missing. The summary counts them.
+    missing : {"drop", "keep", "raise"}
+        What to do with rows in which a term is missing. The summary counts them. "keep"
+        fills a covariate's gaps and adds their indicator, and assumes that the chance of a
+        gap given Y is the same in both samples.
     seed : int
         For a learner's folds, and for the rows that a GLM is fitted on past 20,000.
 

@@ -35,7 +35,7 @@ class Call:
 
     def _check(self) -> None:
         one_of("method", self["method"], ["flexible", "shift-dependent"])
-        one_of("missing", self["missing"], ["drop", "raise"])
+        one_of("missing", self["missing"], ["drop", "keep", "raise"])
         if not isinstance(self["solver"], Landweber):
             one_of("solver", self["solver"], ["auto", "landweber"], "a Landweber(...)")
         whole("seed", self["seed"], 0)

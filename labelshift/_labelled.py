@@ -47,7 +47,7 @@ def check_labelled(formula: str, source: Any, target: Any, *, missing: str = "dr
     >>> check.pvalue < 0.001, check.table["pvalue"].idxmin()
     (True, 'x1')
     """
-    one_of("missing", missing, ["drop", "raise"])
+    one_of("missing", missing, ["drop", "keep", "raise"])
     unlabelled = as_sample(target, "labelled target")
     labelled = sources.read(formula, as_sample(source, "source"), missing, caller_scope())
     design, target = labelled.design, unlabelled.frame
@@ -63,12 +63,13 @@ def check_labelled(formula: str, source: Any, target: Any, *, missing: str = "dr
     y = labelled.response.encode(target, "target")
     known = labelled.outcome
     both = outcome.Outcome.of(known.name, np.r_[known.values, y], known.levels)
-    of = covariates(design.columns.values(), labelled.rows, labelled.masses.mass)
-    stacked = np.r_[ranks(of, labelled.rows), ranks(of, design.encode(target, "target"))]
+    rows = design.encode(target, "target")
+    of = covariates(design.columns.values(), labelled.rows, labelled.masses.mass, rows)
+    stacked = np.r_[ranks(of, labelled.rows), ranks(of, rows)]
     joint, each = test_with_labels(both, stacked, np.arange(len(stacked)) >= len(labelled.rows))
 
     table = pd.DataFrame([vars(test) for test in each], [covariate.label for covariate in of])
-    used = f"{len(labelled.rows):,} source and {len(target):,} target rows were complete."
+    used = f"{len(labelled.rows):,} source and {len(target):,} target rows were used."
     warn(warnings)
     return Check(
         **vars(joint),

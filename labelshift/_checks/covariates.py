@@ -59,7 +59,10 @@ class Covariate:
         return replace(known, mid_ranks=np.cumsum(shares) - shares / 2)
 
 
-def covariates(columns: Iterable[Column], source: Rows, weights: Array) -> list[Covariate]:
+def covariates(
+    columns: Iterable[Column], source: Rows, weights: Array, target: Rows | None = None
+) -> list[Covariate]:
+    """A column's gaps are a covariate if the source has any, or the `target` if that is given."""
     found = []
     for column in columns:
         if column.kind == "date":
@@ -74,7 +77,7 @@ def covariates(columns: Iterable[Column], source: Rows, weights: Array) -> list[
         elif not gaps.all():
             label = f"length of {column.name}" if column.kind == "text" else str(column.name)
             found.append(Covariate(label, column.name, None))
-        if gaps.any():
+        if gaps.any() or (target is not None and _gaps(target.columns[column.name]).any()):
             found.append(Covariate(f"{column.name} is missing", column.name, GAP))
     return [covariate.learn(source, weights) for covariate in found]
 

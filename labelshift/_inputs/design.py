@@ -2,26 +2,33 @@
 
 import math
 import re
-from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import formulaic
 import numpy as np
 import pandas as pd
 
 from .._errors import LabelShiftError, count, shown
+from .._sampling.design import Masses
 from .._types import Array
-from . import columns
+from . import columns, filling
 from .columns import Column
 from .evaluation import State, as_series, evaluate, explained
+from .filling import Filling, with_stand_in
 from .formula import Formula
-from .frames import require_columns
+from .frames import is_missing, require_columns
 from .terms import factors, parse_terms, refuse_recomputed
 
 MAX_COLUMNS = 1000
 MAX_ENTRIES = 500_000_000  # of one design matrix: 4 GB
 _FACTOR = re.compile(r"\b(?:C|factor)\(\s*(column\d+_)\s*[,)]")
+
+
+class TermScreen(Protocol):
+    def kept(self, frame: pd.DataFrame, role: str) -> Array:
+        """Mark the rows in which the term is not missing."""
 
 
 @dataclass(frozen=True)
@@ -31,17 +38,20 @@ class Rows:
     frame: pd.DataFrame
     columns: dict[Hashable, Array]  # numbers or a text's length; or a factor's codes, -1 for a gap
     matrix: Array
+    filling: Filling | None = None  # under missing="keep": how the matrix was filled,
+    gaps: Array | None = None  # and where, in a column for each term
 
     def __len__(self) -> int:
         return len(self.matrix)
 
     def with_columns(self, added: list[Column], role: str) -> "Rows":
         more = {c.name: _plain(c, pd.Series(c.read(self.frame[c.name], role))) for c in added}
-        return Rows(self.frame, {**self.columns, **more}, self.matrix)
+        return replace(self, columns={**self.columns, **more})
 
     def __getitem__(self, part: slice | Array) -> "Rows":
         parts = {name: values[part] for name, values in self.columns.items()}
-        return Rows(self.frame.iloc[part], parts, self.matrix[part])
+        gaps = None if self.gaps is None else self.gaps[part]
+        return Rows(self.frame.iloc[part], parts, self.matrix[part], self.filling, gaps)
 
 
 @dataclass(frozen=True)
@@ -53,26 +63,50 @@ class Design:
     computed: dict[str, Column | None]  # by code: what log(x) gives; None for several columns
     state: State
     spec: formulaic.ModelSpec
+    optional: Mapping[str, TermScreen] = field(default_factory=dict)  # codes that may be missing
+    stand_ins: dict[str, dict[str, Any]] = field(default_factory=dict)  # for each, a source row
+    filling: Filling | None = None
 
     @property
     def names(self) -> list[str]:
         whole = re.compile(r"(?<=\d)\.0\]")  # numbers are read as floats: [T.2.0] is [T.2]
-        return [self.formula.restore(whole.sub("]", name)) for name in self.spec.column_names]
+        names = [self.formula.restore(whole.sub("]", name)) for name in self.spec.column_names]
+        return names + (self.filling.names if self.filling else [])
 
     @property
     def covariates(self) -> list[Hashable]:
         return [column.name for column in self.columns.values()]
 
+    def columns_of(self, terms: Iterable[Any]) -> tuple[int, ...]:
+        """Return the matrix columns of some terms, and of the indicators of their gaps.
+
+        Each is a term from `parse_terms`, or the code of a term with one factor.
+        """
+        wanted = [{term} if isinstance(term, str) else _codes(term) for term in terms]
+        found = [
+            column
+            for term, positions in self.spec.term_indices.items()
+            if _codes(term) and _codes(term) in wanted
+            for column in positions
+        ]
+        return (*found, *(self.filling.indicators_of(found) if self.filling else []))
+
     def encode(self, frame: pd.DataFrame, role: str) -> Rows:
-        """Encode rows in which no term is missing; a `Screen` finds those."""
-        _refuse_large(len(frame), len(self.spec.column_names), role)
+        """Encode rows in which no term is missing but optional ones; a `Screen` finds those."""
+        indicators = len(self.filling.names) if self.filling else 0
+        _refuse_large(len(frame), len(self.spec.column_names) + indicators, role)
         data, values = read(self.columns, frame, role), {}
-        for code, column in self.computed.items():
-            result = evaluate(self.formula, code, data, role, dict(self.state))
-            values[code] = _settled(result, column, role)
+        absent = _absent(self.optional, frame, role)
+        for code in dict.fromkeys([*self.computed, *absent]):
+            own = (
+                with_stand_in(data, absent[code], self.stand_ins[code]) if code in absent else data
+            )
+            result = evaluate(self.formula, code, own, role, dict(self.state))
+            values[code] = _settled(result, self.computed.get(code), role)
         with explained(self.formula, self.formula.right, role):
             matrix = self.spec.get_model_matrix(_beside(values, data), context=values)
-        return self._rows(frame, data, matrix, role)
+            matrix = np.asarray(matrix, dtype=float)
+        return self._rows(frame, data, matrix, absent, role)
 
     def require_unchanged(self, source: Rows) -> None:
         """Refuse to go on if a function of the user's no longer gives what it gave in the fit."""
@@ -85,14 +119,33 @@ class Design:
                 "so something that it reads has changed. Undo that, or fit again."
             )
 
-    def _rows(self, frame: pd.DataFrame, data: pd.DataFrame, matrix: Any, role: str) -> Rows:
-        with explained(self.formula, self.formula.right, role):
-            matrix = np.asarray(matrix, dtype=float)
+    def _rows(
+        self,
+        frame: pd.DataFrame,
+        data: pd.DataFrame,
+        matrix: Array,
+        absent: dict[str, Array],
+        role: str,
+    ) -> Rows:
+        gaps = None
+        if self.filling:
+            gaps = self.filling.gaps(absent, len(frame))
+            matrix = self.filling.filled(matrix, gaps)
         if matrix.size and not max(matrix.max(), -matrix.min()) < columns.LARGEST:
             for name, values in zip(self.names, matrix.T, strict=True):
                 columns.require_finite(values, f"The term {name} of the {role}")
         plain = {column.name: _plain(column, data[a]) for a, column in self.columns.items()}
-        return Rows(frame, plain, matrix)
+        return Rows(frame, plain, matrix, self.filling, gaps)
+
+
+def _codes(term: Any) -> set[str]:
+    return {factor.expr for factor in factors([term])}
+
+
+def _absent(optional: Mapping[str, TermScreen], frame: pd.DataFrame, role: str) -> dict[str, Array]:
+    """Mark the gaps of each optional term that has any."""
+    marks = {code: ~screen.kept(frame, role) for code, screen in optional.items()}
+    return {code: absent for code, absent in marks.items() if absent.any()}
 
 
 def _plain(column: Column, values: pd.Series) -> Array:
@@ -126,24 +179,43 @@ def _settled(values: Any, column: Column | None, role: str) -> Any:
     return values if isinstance(values, formulaic.FactorValues) else known  # with its contrasts
 
 
-def learn(formula: Formula, source: pd.DataFrame, keep_order: bool = False) -> tuple[Design, Rows]:
-    """Learn the encoding on source rows in which no term is missing, and return them encoded."""
+def learn(
+    formula: Formula,
+    source: pd.DataFrame,
+    keep_order: bool = False,
+    optional: Mapping[str, TermScreen] | None = None,
+    masses: Masses | None = None,
+) -> tuple[Design, Rows]:
+    """Learn the encoding on source rows, and return them encoded.
+
+    Only `optional` terms may be missing. Each learns from the rows in which it is not.
+    """
+    optional = optional or {}
+    absent = _absent(optional, source, "source")
     terms = parse_terms(formula)
     codes = sorted({factor.expr for factor in factors(terms)})
     kinds = learn_columns(formula, " ".join(codes), source, keep_order)
     data = read(kinds, source, "source")
 
-    widths, computed, values = {}, {}, {}
+    widths, computed, values, stand_ins, seen = {}, {}, {}, {}, {}
     state: State = {}
     for code in codes:
         if not formula.columns_in(code):
             raise LabelShiftError(
                 f"The term {formula.restore(code)} uses no column of the source. Check its names."
             )
-        column, result = kinds.get(code), evaluate(formula, code, data, "source", state)
+        own = seen[code] = data
+        if code in optional:
+            seen[code] = _seen(formula, code, data, absent.get(code))
+            stand_ins[code] = {alias: first.iloc[0] for alias, first in seen[code].items()}
+        if code in absent:
+            evaluate(formula, code, seen[code], "source", state)
+            own = with_stand_in(data, absent[code], stand_ins[code])
+        column, result = kinds.get(code), evaluate(formula, code, own, "source", state)
         if column is None or column.kind == "text":
             computed[code] = column = column or _learn_result(formula, code, result, len(data))
-            values[code] = _settled(result, column, "source")
+        if code in computed or code in absent:
+            values[code] = _settled(result, computed.get(code), "source")
         if column and column.kind == "date":
             raise LabelShiftError(
                 f"Column {shown(column.name)} of the source holds dates or times "
@@ -158,11 +230,47 @@ def learn(formula: Formula, source: pd.DataFrame, keep_order: bool = False) -> t
         matrix = formulaic.model_matrix(
             terms, _beside(values, data), context=values, output="numpy", na_action="ignore"
         )
-    design = Design(formula, kinds, computed, state, matrix.model_spec)
-    rows = design._rows(source, data, matrix, "source")
+        spec, matrix = matrix.model_spec, np.asarray(matrix, dtype=float)
+    design = Design(formula, kinds, computed, state, spec, optional, stand_ins)
+    if optional:
+        masses = masses or Masses.equal(len(source))
+        design = replace(
+            design, filling=_learn_filling(design, source, data, matrix, absent, masses)
+        )
+    rows = design._rows(source, data, matrix, absent, "source")
     for code in computed:
-        refuse_recomputed(formula, state, data, code)
+        refuse_recomputed(formula, state, seen[code], code)
     return design, rows
+
+
+def _seen(formula: Formula, code: str, data: pd.DataFrame, absent: Array | None) -> pd.DataFrame:
+    """Return a term's columns, in the source rows in which it is not missing."""
+    data = data[list(formula.columns_in(code))]
+    if absent is None:
+        return data
+    if absent.all():
+        raise LabelShiftError(
+            f"The term {formula.restore(code)} is missing in all {count(len(data))} of the source, "
+            "so nothing can be learnt about it. Leave it out of the formula."
+        )
+    return filling.plain_flags(data[~absent].reset_index(drop=True))
+
+
+def _learn_filling(
+    design: Design,
+    source: pd.DataFrame,
+    data: pd.DataFrame,
+    matrix: Array,
+    absent: dict[str, Array],
+    masses: Masses,
+) -> Filling:
+    typical = {
+        c.name: filling.typical_value(c, source[c.name], _plain(c, data[alias]), masses.mass)
+        for alias, c in design.columns.items()
+    }
+    patchy = frozenset(name for name in typical if is_missing(source[name]).any())
+    terms = design.spec.term_indices
+    return filling.learn(design.formula, terms, matrix, absent, masses, typical, patchy)
 
 
 def _learn_result(formula: Formula, code: str, values: Any, rows: int) -> Column | None:

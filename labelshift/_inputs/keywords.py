@@ -29,7 +29,7 @@ _ADVICE = {
         'For clustered rows, pass Sample(frame, cluster="column") in place of the frame.',
     ),
     "strata": ("source", 'Pass Sample(frame, strata="column") in place of the frame.'),
-    "na_action na_rm dropna": ("missing", "Write missing='drop' or missing='raise'."),
+    "na_action na_rm dropna": ("missing", "Write missing='drop', 'keep' or 'raise'."),
     "random_state rng": ("seed", "Write seed=, with a whole number."),
     "offset exposure": ("formula", "Put that column in the formula, as a covariate."),
     "alpha level conf_level": ("cond_model", "Give the level to the fit's confint()."),

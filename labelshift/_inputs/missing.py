@@ -1,6 +1,6 @@
-"""Which rows are dropped: those in which a term is missing. Every frame is screened here."""
+"""Where the terms are missing, and so which rows are dropped. Every frame is screened here."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,17 +21,26 @@ class Cause:
 
     label: str  # such as "column 'x'"
     unmatched: bool = False  # the row has values, which the term's bins or keys leave out
+    made_from: tuple[Hashable, ...] = ()  # the columns of a term that may make gaps of its own
+    of_outcome: bool = False
+
+    @property
+    def way_out(self) -> str:
+        if self.of_outcome:
+            return "That is harmless if being labelled depends on the outcome alone."
+        return 'Pass missing="keep" to use the other rows too, or leave that column out.'
 
 
 @dataclass(frozen=True)
 class Screen:
-    """Finds the rows in which some terms are missing."""
+    """Finds the rows in which some terms are missing. It drops none for an `optional` term."""
 
     formula: Formula
     needs: dict[str, set[str]]  # by each term's code, the columns that it is missing without
     terms: list[Term]  # those that may fill gaps or make them, and so must be run
     kinds: dict[str, Column]  # of the columns of `terms`, before any row is dropped for them
     state: State
+    optional: dict[str, "Screen"]  # by code, each with a screen of its own
 
     @property
     def needed(self) -> list[Hashable]:
@@ -39,18 +48,26 @@ class Screen:
 
     @property
     def causes(self) -> list[Cause]:
-        found = [Cause(f"column {shown(name)}") for name in self.needed]
+        left = self.formula.columns_in(self.formula.left).values()
+        found = [Cause(f"column {shown(name)}", of_outcome=name in left) for name in self.needed]
         for term in self.terms:
             label = f"the term {self.formula.restore(term.code)}"
-            found += [Cause(label), Cause(label, unmatched=term.looks_up)]
+            used = tuple(self.formula.columns_in(term.code).values())
+            of_outcome = all(name in left for name in used)
+            found += [
+                Cause(label, False, (), of_outcome),
+                Cause(label, term.looks_up, used, of_outcome),
+            ]
         return found
 
     def only(self, codes: list[str]) -> "Screen":
         """Return the screen for some of the terms."""
         terms = [term for term in self.terms if term.code in codes]
         used = self.formula.columns_in(" ".join(term.code for term in terms))
-        needs, kinds = {code: self.needs[code] for code in codes}, {a: self.kinds[a] for a in used}
-        return Screen(self.formula, needs, terms, kinds, self.state)
+        needs = {code: needed for code, needed in self.needs.items() if code in codes}
+        optional = {code: screen for code, screen in self.optional.items() if code in codes}
+        kinds = {alias: self.kinds[alias] for alias in used}
+        return Screen(self.formula, needs, terms, kinds, self.state, optional)
 
     def gaps(self, frame: pd.DataFrame, role: str, missing: str = "drop") -> Array:
         """Mark the missing rows, in a line for each cause; `missing="raise"` refuses them."""
@@ -89,8 +106,12 @@ class Screen:
         return term.gaps(steps(self.formula, term.code, data, role, self.state), len(data))
 
 
-def learn(formula: Formula, codes: list[str], source: pd.DataFrame) -> Screen:
+def learn(
+    formula: Formula, codes: list[str], source: pd.DataFrame, optional: Collection[str] = ()
+) -> Screen:
     """Return the screen for some terms. Transforms in them learn from the first frame screened."""
+    apart = {code: learn(formula, [code], source) for code in optional}
+    codes = [code for code in codes if code not in apart]
     terms = [Term(formula, code) for code in codes]
     needs = {term.code: term.needs() for term in terms}
     run = [term for term in terms if not term.plain]
@@ -104,7 +125,7 @@ def learn(formula: Formula, codes: list[str], source: pd.DataFrame) -> Screen:
         alias: columns.learn(source[name][rest], name, alias in labels, False, name in formula.raw)
         for alias, name in in_run.items()
     }
-    return Screen(formula, needs, run, kinds, {})
+    return Screen(formula, needs, run, kinds, {}, apart)
 
 
 def _needed(formula: Formula, needs: dict[str, set[str]]) -> list[Hashable]:

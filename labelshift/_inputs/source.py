@@ -11,8 +11,9 @@ import pandas as pd
 from .._errors import LabelShiftError, count, shown
 from .._sampling.design import Masses, SamplingDesign
 from .._types import Array
-from . import codes, design, frames, levels, outcome
+from . import codes, design, dropped, frames, levels, outcome
 from . import missing as screening
+from .blocks import InMemory
 from .design import Design, Rows
 from .formula import Formula, parse
 from .missing import Screen
@@ -76,7 +77,9 @@ def read(
     labelled = _labelled(frame, left) if split else np.ones(len(frame), dtype=bool)
     frame = frame[labelled] if split else frame
 
-    screen = screening.learn(formula, [outcome.left_code(formula), *right_codes(formula)], frame)
+    given, terms = InMemory(frame), right_codes(formula)
+    optional = terms if missing == "keep" else []
+    screen = screening.learn(formula, [outcome.left_code(formula), *terms], frame, optional)
     used, tally = screened(frame, plan, screen, "source", missing)
     warnings = tally.doubts(screen.causes, "source")
     frame = frame if used.all() else frame[used]
@@ -85,7 +88,9 @@ def read(
 
     response = outcome.learn(formula, frame)
     y = outcome.read(response, frame, masses)
-    encoding, rows = design.learn(formula, frame)
+    encoding, rows = design.learn(formula, frame, optional=screen.optional, masses=masses)
+    compared = [*response.kinds.values(), *encoding.columns.values()]
+    warnings += dropped.doubts(given, plan, screen, tally, compared, rows, "source")
     warnings += design_doubts(sampling, "source") + _odd_values(response, y, encoding, rows)
     warnings += _rare_classes(y) + _coarsened(y, formula, frame[left])
     kept = labelled.copy()

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._sampling.design import Masses, SamplingDesign
-from . import codes, columns, frames
+from . import codes, columns, dropped, frames
 from .blocks import Blocks, InMemory, Partitions
 from .design import Design, Rows
 from .missing import Screen
@@ -62,6 +62,9 @@ def read(source: Source, sample: Sample) -> Target:
     reader, limits = Reader.of(source, plan, role), source.limits
     tally, far, totals = raw.total(partial(_first_look, reader, limits))
     warnings = tally.doubts(reader.screen.causes, "target")
+    compared = source.design.columns.values()
+    warnings += dropped.doubts(raw, plan, reader.screen, tally, compared, source.rows, "target")
+    warnings += tally.new_gaps(source.tally, "target")
     sampling, keys = plan.design(totals, "target")
     warnings += design_doubts(sampling, "target")
     for name, counts in zip(limits, far, strict=True):

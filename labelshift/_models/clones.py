@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,15 @@ from .._inputs.design import Rows
 from .._types import Array
 
 
+class Gaps(Enum):
+    """How a learner is shown the gaps that were kept. The values are for the summary."""
+
+    NONE = ""
+    AS_NAN = ", gaps as NaN"
+    MARKED = ", gaps filled and marked"
+    FILLED = ", gaps filled"  # for a learner that was trained elsewhere, on these columns only
+
+
 @dataclass(frozen=True)
 class Spelling:
     """What a learner is told that the columns and the classes are called."""
@@ -21,12 +31,23 @@ class Spelling:
     columns: list[Any]
     raw: bool  # the formula's own columns, and not its design matrix
     classes: Array | None  # None for a regressor
+    gaps: Gaps = Gaps.NONE
 
     def frame(self, rows: Rows) -> pd.DataFrame:
-        if self.raw:
-            return rows.frame[self.columns].reset_index(drop=True)
-        frame = pd.DataFrame(rows.matrix, columns=self.columns)
-        return frame.drop(columns="Intercept", errors="ignore")
+        filling, as_nan, width = rows.filling, self.gaps is Gaps.AS_NAN, len(self.columns)
+        if not self.raw:
+            matrix = rows.matrix
+            if filling and rows.gaps is not None and as_nan:
+                matrix = filling.emptied(matrix, rows.gaps)
+            frame = pd.DataFrame(matrix[:, :width], columns=self.columns)
+            return frame.drop(columns="Intercept", errors="ignore")
+        frame = rows.frame[self.columns].reset_index(drop=True)
+        if filling:
+            frame = filling.filled_frame(frame, takes_gaps=as_nan)
+        if filling and self.gaps is Gaps.MARKED:
+            marks = pd.DataFrame(rows.matrix[:, len(filling.term_of) :], columns=filling.names)
+            frame = pd.concat([frame, marks], axis=1)
+        return frame
 
     def indicators(self, classes: Array) -> Array:
         """Return a line for each of a learner's classes, which marks that class of ours."""
@@ -34,7 +55,22 @@ class Spelling:
         return np.eye(len(known))[[known.index(name) for name in np.ravel(classes).tolist()]]
 
 
-def spellings(columns: list[Any], raw: bool, classes: Array | None) -> list[Spelling]:
+def spellings(columns: list[Any], raw: bool, classes: Array | None, source: Rows) -> list[Spelling]:
+    """List what to offer a learner: gaps as NaN first, and filled ones if it refuses those."""
+    filling = source.filling
+    if not (filling and (filling.patchy if raw else filling.learnt.any())):
+        return _namings(columns, raw, classes, Gaps.NONE)
+    unmarked = columns if raw else columns[: len(filling.term_of)]
+    offers = [(unmarked, Gaps.AS_NAN), (columns, Gaps.MARKED), (unmarked, Gaps.FILLED)]
+    return [
+        spelling
+        for names, gaps in offers
+        if filling.names or gaps is not Gaps.MARKED
+        for spelling in _namings(names, raw, classes, gaps)
+    ]
+
+
+def _namings(columns: list[Any], raw: bool, classes: Array | None, gaps: Gaps) -> list[Spelling]:
     """List ways to say the same thing: the user's names first, and then plain ones.
 
     A pipeline or class weights may refer to the user's names, while XGBoost and LightGBM
@@ -46,7 +82,7 @@ def spellings(columns: list[Any], raw: bool, classes: Array | None) -> list[Spel
     ]
     codings = [classes] if classes is None else [classes, np.arange(len(classes))]
     namings = [columns] if plain == columns else [columns, plain]
-    return [Spelling(names, raw, coding) for names in namings for coding in codings]
+    return [Spelling(names, raw, coding, gaps) for names in namings for coding in codings]
 
 
 def weight_argument(learner: Any) -> str | None:

@@ -144,9 +144,10 @@ def fit(
     y, classes = _classes(outcome) if classifies else (outcome.values, None)
     whole = clones.is_frozen(learner) or saturated
     held = np.ones((len(y), 1)) if whole else training.deal(y, FOLDS)
-    spellings = clones.spellings(columns, raw, classes)
+    spellings = clones.spellings(columns, raw, classes, rows)
     folds, held_out = _cross_fit(learner, spellings, rows, y, held, training)
     label = name + " on raw columns" * raw + ("" if whole else f", {held.shape[1]} folds")
+    label += folds.spelling.gaps.value
     if np.ptp(training.weights) and not (clones.weight_argument(learner) or whole):
         label += ", trained without weights"
 
@@ -206,7 +207,7 @@ def _cross_fit(
                     held_out = np.zeros((len(y), output.shape[1])) if held_out is None else held_out
                     held_out[test] += held[test, k, None] * output
         except LabelShiftError as refusal:
-            refusals.append(refusal)
+            refusals += [refusal] * (spelling.gaps is not clones.Gaps.AS_NAN)  # NaN was an offer
         else:
             return _Folds(Portable("cond_model", copies), spelling), np.asarray(held_out)
     raise refusals[0]

@@ -1,8 +1,10 @@
 """A fully specified working model: the user's function from a frame to a distribution."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from .._errors import LabelShiftError, count
 from .._inputs.design import Rows
@@ -21,15 +23,30 @@ class Specified:
     parametric: bool = True
 
     def predict(self, cells: Cells, rows: Rows, exact: bool = False) -> Predictions:
-        function = self.function.get()
+        if rows.filling is None:
+            return self._predict(cells, rows.frame.copy())
+        return self._predict(cells, rows.filling.filled_frame(rows.frame, self._takes_gaps))
+
+    @cached_property
+    def _takes_gaps(self) -> bool:
+        """Whether the function gives every source row a distribution, gaps and all."""
         try:
-            distribution = classic(function(rows.frame.copy()))
+            with np.errstate(all="ignore"):
+                distribution = classic(self.function.get()(self.source.frame.copy()))
+                return not np.isnan(distribution.cdf(0.0)).any()
+        except Exception:  # if the gaps are not to blame, it fails again without them
+            return False
+
+    def _predict(self, cells: Cells, frame: pd.DataFrame) -> Predictions:
+        function, rows = self.function.get(), len(frame)
+        try:
+            distribution = classic(function(frame))
             with np.errstate(all="ignore"):
                 if self.class_values is None:
                     table = cells.probabilities(distribution)
                 else:
                     table = distribution.pmf(self.class_values[:, None]).T
-            table = np.broadcast_to(table, (len(rows), len(cells)))
+            table = np.broadcast_to(table, (rows, len(cells)))
         except Exception as error:
             raise LabelShiftError(
                 "A function given as cond_model must take a frame and return a frozen SciPy "

@@ -21,7 +21,9 @@ from .._estimands.inference import Inference
 from .._estimands.mean import mean_or_shares
 from .._inputs import arguments, frames, keywords
 from .._inputs.formula import updated
+from .._inputs.sample import Plan
 from .._inputs.scope import caller_scope
+from .._inputs.tally import screened
 from .._report import plots
 from .._report.facts import facts
 from .._solvers.solution import Solver
@@ -280,13 +282,15 @@ class Fit(Estimates):
         Returns
         -------
         Series of conditional means, or DataFrame of class probabilities
-            With the frame's index. A row in which a term is missing gets NaN.
+            With the frame's index. A row in which a term is missing gets NaN, unless the fit
+            has ``missing="keep"``.
         """
         source, role = self._analysis.source, "frame to predict"
         frame, levels = frames.as_pandas(frame, role), source.outcome.levels
         frames.require_columns(frame, source.design.covariates, role)
         frame = frame.drop(columns=source.outcome_columns, errors="ignore")
-        kept = source.right_screen.kept(frame, role, source.missing)
+        kept, tally = screened(frame, Plan(), source.right_screen, role, source.missing)
+        warn(tally.new_gaps(source.tally, role))
         source.design.require_unchanged(source.rows)
         values = np.full((len(frame), max(len(levels), 1)), np.nan)
         if kept.any():
