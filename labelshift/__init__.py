@@ -14,10 +14,12 @@ from ._results.check import Check
 from ._results.estimates import Estimates
 from ._results.fit import Fit
 from ._results.groups import Groups
+from ._results.validation import Validation
 from ._simulate import Simulation, simulate
 from ._solvers.landweber import Landweber
 from ._storage.loading import load
 from ._storage.saved import SavedFit
+from ._validate import validate
 
 __version__ = "0.2.0"
 
@@ -38,9 +40,11 @@ __all__ = [
     "Simulation",
     "Summary",
     "Tilt",
+    "Validation",
     "check_labelled",
     "datasets",
     "labelshift",
     "load",
     "simulate",
+    "validate",
 ]

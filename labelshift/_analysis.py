@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from . import _ratio
@@ -10,22 +10,30 @@ from ._call import Call
 from ._checks import verdicts
 from ._checks.assumption import Assumption, test_assumption
 from ._checks.reference import Reference
+from ._drift.estimator import Drift
+from ._drift.sites import Sites
 from ._errors import LabelShiftError, shown
+from ._estimands import equations
 from ._estimands.inference import Inference
-from ._estimands.mean import mean_or_shares
 from ._fitted.source import FittedSource
 from ._fitted.target import PredictedTarget
 from ._inputs import frames
+from ._inputs import pilot as pilots
 from ._inputs import source as sources
 from ._inputs import target as targets
-from ._inputs.sample import Sample
+from ._inputs.sample import Sample, matches
 from ._models import kernel, learner
+from ._pilot import equations as pilot_equations
+from ._pilot.borrowing import Borrowing
+from ._pilot.powered import Powered
 from ._ratio import Guess
-from ._solvers import classes, landweber, shift_dependent, smooth
+from ._solvers import default as default_solver
+from ._solvers import landweber, shift_dependent
 from ._solvers.landweber import Landweber
-from ._solvers.means import Estimator, Means
+from ._solvers.means import Estimator, Means, Weighting
 from ._solvers.problem import Problem
 from ._solvers.solution import Solution, Solver
+from ._solvers.within import Within
 
 Estimand = Callable[..., tuple[Inference, Means]]
 
@@ -39,8 +47,9 @@ class Analysis:
     guess: Guess | None
     default: Solution  # the default solver's, on which the checks rest
     solution: Solution  # that of the solver asked for
-    estimator: Estimator
     assumption: Assumption
+    drift: Drift | None = None
+    pilot: Powered | None = None
 
     @property
     def problem(self) -> Problem:
@@ -49,6 +58,36 @@ class Analysis:
     @property
     def source(self) -> sources.Source:
         return self.problem.source.sample
+
+    @cached_property
+    def weighting(self) -> Weighting:
+        """The best estimator that needs no target labels. It gives the weights and predictions."""
+        return self.narrowed(self.drift or self.solution)
+
+    @cached_property
+    def estimator(self) -> Estimator:
+        """The estimator that the call asks for."""
+        if self.pilot and self.drift:
+            return Borrowing(self.problem, self.drift, self.pilot)
+        return self.pilot or self.weighting
+
+    def allowing_drift(self, size: float | None = None) -> Drift:
+        """Return the fit's own estimator with drift, or else one of the given size, if any."""
+        if self.drift and size is None:
+            return self.drift
+        return Drift.of(self.default, self.reference.canonical, self.assumption, size)
+
+    def narrowed(self, whole: Weighting) -> Weighting:
+        """Restrict an estimator to the call's stratum, if it has one."""
+        if not self.call.within:
+            return whole
+        return Within(self.problem, whole, matches(self.call.within, self.source.rows.frame))
+
+    def solve_equation(self, *arguments: Any) -> tuple[Inference, Means]:
+        """Take the arguments of `equations.solve` after the first."""
+        if isinstance(self.estimator, (Powered, Borrowing)):
+            return pilot_equations.solve(self.estimator, *arguments)
+        return equations.solve(self.weighting, *arguments)
 
     @property
     def given_target(self) -> Sample:
@@ -71,13 +110,6 @@ class Analysis:
             own = replace(own, warnings=(*own.warnings, *doubts))
         return own, means
 
-    def main(self) -> tuple[Inference, Means, verdicts.Findings]:
-        """Return the mean or the shares, and what the checks make of the fit."""
-        inference, means = self.estimate(mean_or_shares)
-        findings = verdicts.examine(self.reference, self.assumption, self.solution, means)
-        findings = replace(findings, warnings=[*findings.warnings, *inference.warnings])
-        return replace(inference, warnings=()), means, findings
-
 
 def run(
     call: Call,
@@ -90,12 +122,19 @@ def run(
     raw = partial(learner.raw_columns, columns=call["source"].frame.columns)
     reread = earlier is None or any(name in changed for name in ("formula", "source", "missing"))
     reread = reread or raw(call["cond_model"]) != raw(earlier and earlier.call["cond_model"])
+    reread = reread or (
+        earlier is not None
+        and earlier.source.design.formula.has_dot
+        and _sites(call) != _sites(earlier.call)
+    )
     if earlier is None or reread or split != (earlier.call["target"] is None):
         given = call["formula"], call["source"], call["missing"]
-        source = sources.read(*given, scope, split, raw(call["cond_model"]))
+        source = sources.read(*given, scope, split, raw(call["cond_model"]), _sites(call))
     else:
         source = earlier.source
     guess = _ratio.read(call["rho"], source.outcome)
+    if source.strata:
+        call.require_default_solver("A formula with a bar")
 
     if earlier is not None and source is earlier.source and "target" not in changed:
         target = earlier.problem.target.sample
@@ -117,18 +156,17 @@ def run(
         earlier and predicted and reference is earlier.reference and target is predicted.sample
     ):
         predicted = PredictedTarget.of(target, reference.source)
-    default = solve(Problem(reference.source, predicted), guess)
-    return conclude(call, reference, guess, default, test_assumption(reference, default))
+    solution = default_solver.solve(Problem(reference.source, predicted), guess)
+    return conclude(call, reference, guess, solution, test_assumption(reference, solution))
+
+
+def _sites(call: Call) -> list[str]:
+    return [call["drift"]] if isinstance(call["drift"], str) else []
 
 
 def _given_target(call: Call, source: sources.Source) -> Sample:
     whole: Sample = call["source"]
     return call["target"] or replace(whole, frame=whole.frame[~source.labelled])
-
-
-def solve(problem: Problem, guess: Guess | None) -> Solution:
-    """Run the default solver. It always runs, since the checks need its estimate of rho."""
-    return (classes if problem.outcome.categorical else smooth).solve(problem, guess)
 
 
 def conclude(
@@ -142,5 +180,22 @@ def conclude(
         settings = call["solver"] if isinstance(call["solver"], Landweber) else Landweber()
         fixed = guess or Guess("fitted", default.support, default.ratio)
         solution = landweber.solve(settings, default, fixed)
-    guess = guess and guess.without_function()
-    return Analysis(call, reference, guess, default, solution, solution, assumption)
+    analysis = Analysis(
+        call, reference, guess and guess.without_function(), default, solution, assumption
+    )
+    drift = _drift(analysis) if call.drifts else None
+    pilot = call["pilot"] and Powered.of(
+        drift or default, pilots.read(analysis.source, call["pilot"])
+    )
+    return replace(analysis, drift=drift, pilot=pilot)
+
+
+def _drift(analysis: Analysis) -> Drift:
+    call, reference = analysis.call, analysis.reference
+    drift = analysis.allowing_drift(call["drift"] if isinstance(call["drift"], float) else None)
+    if not isinstance(column := call["drift"], str):
+        return drift
+    if column not in reference.sites:
+        reference.sites[column] = Sites.of(reference, column, call["cond_model"], call["seed"])
+    sites: Sites = reference.sites[column]
+    return sites.inform(drift, reference)

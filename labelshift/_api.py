@@ -22,6 +22,8 @@ def labelshift(
     solver: str | Landweber = "auto",
     missing: str = "drop",
     seed: int = 0,
+    drift: bool | str | float = False,
+    pilot: Any = None,
 ) -> Fit:
     """Estimate the outcome's distribution in an unlabelled target, under label shift.
 
@@ -32,8 +34,9 @@ def labelshift(
     ----------
     formula : str
         ``"outcome ~ covariates"``, in formulaic's syntax. ``log(y) ~`` estimates the mean of
-        log y, and ``C(y) ~`` the shares of y's values. A formula runs Python code: never
-        pass one that you do not trust.
+        log y, and ``C(y) ~`` the shares of y's values. ``y ~ x | sex + age`` assumes only
+        that X given Y, sex and age is the same. A formula runs Python code: never pass one that
+        you do not trust.
     source : pandas or polars DataFrame, or pyarrow Table
         The labelled sample.
     target : pandas, polars or Dask DataFrame, optional
@@ -59,6 +62,14 @@ def labelshift(
         gap given Y is the same in both samples.
     seed : int
         For a learner's folds, and for the rows that a GLM is fitted on past 20,000.
+    drift : bool, column name or number
+        True allows that X given Y has also drifted at random, by as much as the covariates
+        show. The name of a source column of sites or periods also learns from how those differ.
+        A number fixes the drift, in standard deviations.
+    pilot : DataFrame or Sample, optional
+        Labelled rows drawn at random from the target's population, which may or may not be in
+        `target` too. The estimates then need no label shift. With `drift`, they also borrow
+        from the source as far as the two agree.
 
     Returns
     -------

@@ -1,18 +1,26 @@
 """The steps of `Fit.by`: each group of the target is solved and checked against one source."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 from . import _analysis, _ratio
 from ._analysis import Analysis
+from ._call import Call
 from ._checks.assumption import Assumption, TargetSums, test_assumption
+from ._checks.reference import Reference
 from ._errors import LabelShiftError, count
 from ._fitted.groups import Grouping
 from ._fitted.target import PredictedTarget
+from ._inputs import frames
+from ._inputs import pilot as pilots
 from ._inputs.blocks import InMemory
+from ._inputs.sample import matches
 from ._inputs.tally import MIN_ROWS
 from ._progress import progress
 from ._ratio import Guess
+from ._solvers import default as default_solver
 from ._solvers.problem import Problem
 from ._solvers.solution import Solution, Solver
 
@@ -24,6 +32,13 @@ class Members:
     grouping: Grouping
     analyses: dict[int, Callable[[], Analysis]]  # recipes, which take little room
     left_out: dict[int, str]  # why each of the others has no estimate
+    rows: dict[int, int]  # that each group uses
+
+
+def are_strata(whole: Analysis, columns: list[Hashable]) -> bool:
+    """Say whether the groups are the fit's own strata, which then borrow from each other."""
+    given = [column.name for column in whole.source.design.given_columns]
+    return set(columns) <= set(given) and not whole.pilot
 
 
 def analyse(whole: Analysis, columns: list[Hashable]) -> Members:
@@ -36,25 +51,66 @@ def analyse(whole: Analysis, columns: list[Hashable]) -> Members:
     grouping, guess = Grouping.of(target, columns), _ratio.read(whole.call["rho"], source.outcome)
     targets = grouping.targets(target)
     reasons = {group: _too_small(targets.get(group)) for group in range(len(grouping.keys))}
+    values = [dict(zip(columns, key, strict=True)) for key in grouping.tuples]
+    rows = {group: each.sampling.rows for group, each in targets.items()}
+    if are_strata(whole, columns):
+        return _strata(whole, grouping, values, rows, reasons)
+    calls = dict.fromkeys(reasons, whole.call)
+    if whole.pilot:
+        frames.require_columns(whole.call["pilot"].frame, columns, "pilot")
+        for group in [group for group, reason in reasons.items() if not reason]:
+            calls[group] = whole.call.with_arguments(
+                {"pilot": whole.call["pilot"]._where(values[group])}
+            )
+            try:
+                pilots.read(source.sample, calls[group]["pilot"])
+            except LabelShiftError as error:
+                reasons[group] = str(error)
     used = [group for group, reason in reasons.items() if not reason]
 
     solved = {
-        group: _analysis.solve(Problem(source, targets[group]), guess)
+        group: default_solver.solve(Problem(source, targets[group]), guess)
         for group in progress(used, len(used), "Solving the groups")
     }
     requests = {group: TargetSums.of(whole.reference, each) for group, each in solved.items()}
     sums = grouping.totals(target, targets, requests) if requests else {}
-    analyses = {group: _Recipe(whole, guess, solved[group], sums[group]) for group in used}
-    return Members(grouping, dict(analyses), {g: reason for g, reason in reasons.items() if reason})
+    analyses = {g: _Recipe(calls[g], whole.reference, guess, solved[g], sums[g]) for g in used}
+    return Members(
+        grouping, dict(analyses), {g: reason for g, reason in reasons.items() if reason}, rows
+    )
+
+
+def _strata(
+    whole: Analysis,
+    grouping: Grouping,
+    values: list[dict[Hashable, Any]],
+    rows: dict[int, int],
+    reasons: dict[int, str],
+) -> Members:
+    analyses = {}
+    for group in [group for group, reason in reasons.items() if not reason]:
+        inside = matches(values[group], whole.source.rows.frame)
+        known = round(whole.source.masses.rows[inside].sum())
+        if known < MIN_ROWS["target"] or whole.weighting.weights @ inside <= 0:
+            reasons[group] = (
+                f"The source has {count(known)} in it; at least {MIN_ROWS['target']} are needed."
+            )
+        else:
+            analyses[group] = partial(
+                replace, whole, call=whole.call.with_arguments({"within": values[group]})
+            )
+    return Members(
+        grouping, dict(analyses), {g: reason for g, reason in reasons.items() if reason}, rows
+    )
 
 
 class _Recipe:
     """Makes a group's analysis. It keeps the check, and nothing that has a value per source row."""
 
     def __init__(
-        self, whole: Analysis, guess: Guess | None, default: Solution, sums: object
+        self, call: Call, reference: Reference, guess: Guess | None, default: Solution, sums: object
     ) -> None:
-        self.call, self.reference, self.default = whole.call, whole.reference, default
+        self.call, self.reference, self.default = call, reference, default.compact()
         self.guess = guess and guess.without_function()
         self.sums = sums
         self.assumption: Assumption | None = None

@@ -1,10 +1,13 @@
 """The arguments of one call of `labelshift`, checked, and held safe from later edits."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
-from ._errors import LabelShiftError, one_of, whole
+import numpy as np
+
+from ._errors import LabelShiftError, one_of, shown, whole
 from ._inputs import frames
 from ._inputs.portable import Portable
 from ._inputs.sample import Sample, as_sample
@@ -24,7 +27,16 @@ class Call:
 
     @property
     def names(self) -> list[str]:
-        return list(self.held)
+        return [name for name in self.held if name != "within"]
+
+    @property
+    def within(self) -> dict[Hashable, Any]:
+        """For the fit of one stratum, the values that mark it."""
+        return dict(self.held.get("within", {}))
+
+    @property
+    def drifts(self) -> bool:
+        return bool(self["drift"])
 
     def with_arguments(self, arguments: Mapping[str, Any]) -> "Call":
         call = Call(
@@ -33,12 +45,21 @@ class Call:
         call._check()
         return call
 
+    def require_default_solver(self, feature: str) -> None:
+        if self["method"] != "flexible" or self["solver"] != "auto":
+            raise LabelShiftError(
+                f"{feature} works with the default solver only, and not with Landweber's or with "
+                "method='shift-dependent'. Leave out solver= and method=."
+            )
+
     def _check(self) -> None:
         one_of("method", self["method"], ["flexible", "shift-dependent"])
         one_of("missing", self["missing"], ["drop", "keep", "raise"])
         if not isinstance(self["solver"], Landweber):
             one_of("solver", self["solver"], ["auto", "landweber"], "a Landweber(...)")
         whole("seed", self["seed"], 0)
+        for name in [name for name in ("drift", "pilot") if self[name]]:
+            self.require_default_solver(f"{name}=")
         rho = self.held["rho"]
         if self["method"] == "shift-dependent" and isinstance(rho, str) and rho == "auto":
             raise LabelShiftError(
@@ -48,9 +69,24 @@ class Call:
 
 
 def _held(name: str, value: Any) -> Any:
-    if name == "source" or (name == "target" and value is not None):
+    if name == "drift":
+        return _drift(value)
+    if name == "source" or (name in ("target", "pilot") and value is not None):
         sample: Sample = as_sample(value, name, lazy=name == "target")
         return Portable("the Dask target", sample) if frames.is_dask(sample.frame) else sample
     if name in ("rho", "cond_model") and not isinstance(value, str):
         return Portable(name, snapshot(value))
     return value
+
+
+def _drift(value: Any) -> bool | str | float:
+    if isinstance(value, (bool, np.bool_)) or value is None:
+        return bool(value)
+    if isinstance(value, str) and value:
+        return value
+    if isinstance(value, Real) and 0 <= float(value) < np.inf:
+        return float(value)
+    raise LabelShiftError(
+        "drift must be True, False, the name of the source's column of sites, or a number of "
+        f"standard deviations that is not negative, not {shown(value)}."
+    )

@@ -168,11 +168,8 @@ def test_indicators_are_shared_and_need_five_rows(holed):
     design = keep("y ~ x3 + x + positive + h + x:z", source, target)._analysis.source.design
     assert design.names[-3:] == ["x is missing", "h is missing", "x:z is missing"]
     assert sum("is missing" in name for name in design.names) == 3
-    alias = {name: alias for alias, name in design.formula.columns.items()}
-    product = list(design.spec.term_indices)[-1]
-    found = design.columns_of([alias["positive"], alias["x3"], product])
-    expected = ["x3", "positive", "x:z", "x is missing", "x:z is missing"]
-    assert [design.names[column] for column in found] == expected
+    given = keep("y ~ x3 + h | positive + z", source, target)._analysis.source.design.given_terms()
+    assert [label for label, _ in given] == ["positive", "z", "positive is missing"]
 
 
 def test_the_kernel_smooths_the_filled_columns(holed):

@@ -4,6 +4,7 @@ Under label shift the weighted source matches the target in every function of X.
 weights were fitted to match a few; the covariates' ranks are tested for the rest.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +21,7 @@ from .._types import Array
 from .chisquare import ChiSquareTest, chi_square
 from .covariates import Covariate, ranks
 from .omnibus import ROWS_PER_GAP, omnibus, plus
-from .reference import Reference
+from .reference import Reference, Tested
 
 HYPOTHESIS = "X given Y is the same in both samples"
 SPENT = 0.5  # the share of its variance by which the fit must move a direction to have used it
@@ -33,7 +34,9 @@ class Assumption:
     """The test, and an entry per covariate for the rest."""
 
     test: ChiSquareTest
+    noise: float  # the variance that sampling gives a gap, if one row's is one
     labels: list[str]
+    columns: list[Hashable]
     source: Array  # means
     weighted: Array
     target: Array
@@ -52,13 +55,16 @@ class TargetSums:
 
     covariates: list[Covariate]
     added: tuple[Column, ...]
+    tested: Tested
     sampling: SamplingDesign
     features: Any
 
     @classmethod
     def of(cls, reference: Reference, solution: Solution) -> "TargetSums":
         sampling = solution.problem.target.sampling
-        return cls(reference.covariates, reference.added, sampling, solution.features)
+        return cls(
+            reference.covariates, reference.added, reference.tested, sampling, solution.features
+        )
 
     def __call__(self, block: Block) -> tuple[Any, Array]:
         rows, shares = block.rows.with_columns(list(self.added), "target"), block.masses.mass
@@ -69,7 +75,10 @@ class TargetSums:
             far = past[(values[past] < 2 * low - high) | (values[past] > 2 * high - low)]
             away = shares.sum() - shares[values == covariate.median].sum()
             column[:] = shares @ values, shares[past].sum(), shares[far].sum(), away
-        both = ranks(self.covariates, rows), self.features(block.predictions)
+        both = (
+            self.tested(ranks(self.covariates, rows), block.predictions.strata),
+            self.features(block.predictions),
+        )
         return self.sampling.sums(block.masses, *both), tallies / self.sampling.mass
 
 
@@ -86,7 +95,9 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
     before_fit = moments(gram(in_source, solution.shares))[1] / n1
     before_fit += in_target.covariance[:size, :size] / n0
     varying = np.maximum(reference.away_from_median(solution.shares), tallies[3]) * min(n0, n1)
-    common = (varying >= FEW_ROWS) & (np.diag(before_fit) > 1e-20)
+    common = np.pad(varying >= FEW_ROWS, (0, size - len(varying)), constant_values=True) & (
+        np.diag(before_fit) > 1e-20
+    )
 
     rows_df = _rows_df(n1, n0)
     tested = _tested(np.eye(size)[:, common], before_fit, rows_df, solution, u, k)
@@ -98,12 +109,17 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
     variances = np.maximum(np.diag(gaps.covariance), ABSORBED * np.diag(before_fit))
     return Assumption(
         test=plus(test, *_past_the_simplex(solution)),
+        noise=(1 / n1 + 1 / n0)
+        * max(np.trace(covariance) / max(np.trace(tested.T @ before_fit @ tested), 1e-300), 1),
         labels=[covariate.label for covariate in reference.covariates],
+        columns=[covariate.column for covariate in reference.covariates],
         source=reference.means,
         weighted=reference.weighted_means(solution.shares),
         target=tallies[0],
         spread=reference.spreads,
-        z=np.where(common, gaps.values / np.sqrt(np.maximum(variances, 1e-300)), 0.0),
+        z=np.where(common, gaps.values / np.sqrt(np.maximum(variances, 1e-300)), 0.0)[
+            : len(varying)
+        ],
         outside=tallies[1],
         far=tallies[2],
     )

@@ -1,33 +1,63 @@
 """What the checks need of the source. It is worked out once, and serves every target."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from .._fitted.canonical import Canonical
 from .._fitted.source import FittedSource
 from .._inputs.columns import Column
 from .._inputs.design import Rows
+from .._inputs.strata import products
 from .._types import Array
 from . import signal
 from .copies import Copies
 from .covariates import Covariate, covariates, ranks
+
+MAX_PRODUCTS = 120
+
+
+@dataclass(frozen=True)
+class Tested:
+    """Adds to the ranks the strata, and the products that show a change within one stratum."""
+
+    own: Array  # the covariates before the bar
+    strata: int  # the columns of Z to cross them with
+
+    def __call__(self, ranks: Array, strata: Array | None) -> Array:
+        if strata is None:
+            return ranks
+        return np.c_[ranks, strata, products(ranks[:, self.own] - 0.5, strata[:, : self.strata])]
 
 
 @dataclass(frozen=True)
 class Reference:
     source: FittedSource
     added: tuple[Column, ...] = ()  # columns to check beside the formula's
+    fixed: tuple[Covariate, ...] = ()  # covariates as a larger source learnt them
+    sites: dict[Hashable, Any] = field(default_factory=dict)  # what each column of sites has shown
 
     @cached_property
     def covariates(self) -> list[Covariate]:
         sample = self.source.sample
         columns = [*sample.design.columns.values(), *self.added]
-        return covariates(columns, self._rows, sample.masses.mass)
+        return list(self.fixed) or covariates(columns, self._rows, sample.masses.mass)
 
     @cached_property
     def ranks(self) -> Array:
-        return ranks(self.covariates, self._rows)
+        """The functions of the source rows that the check compares: ranks, and more with strata."""
+        return self.tested(ranks(self.covariates, self._rows), self.source.held_out.strata)
+
+    @cached_property
+    def tested(self) -> Tested:
+        sample = self.source.sample
+        given = [column.name for column in sample.design.given_columns]
+        own = np.flatnonzero([covariate.column not in given for covariate in self.covariates])
+        main = sample.strata.main if sample.strata else 0
+        return Tested(own, main if main * len(own) <= MAX_PRODUCTS else 0)
 
     @cached_property
     def values(self) -> list[Array]:
@@ -44,7 +74,11 @@ class Reference:
 
     @cached_property
     def signal(self) -> signal.Signal:
-        return signal.measure(self.source)
+        return signal.measure(self.source, lambda: self.canonical)
+
+    @cached_property
+    def canonical(self) -> Canonical:
+        return Canonical.of(self.source)
 
     @cached_property
     def copies(self) -> Copies:

@@ -1,10 +1,13 @@
 """Has the outcome's distribution moved? If not, no function of X has moved either."""
 
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from .._fitted.features import Features, expectations
+from .._fitted.canonical import Canonical
+from .._fitted.features import expectations
 from .._models.base import Predictions
 from .._sampling.design import joint_df
 from .._solvers.problem import Problem
@@ -14,11 +17,16 @@ from .chisquare import ChiSquareTest, chi_square
 DEGREE = 3  # location, spread and skew
 
 
-def test_shift(problem: Problem) -> ChiSquareTest:
-    """Compare the samples' predicted class probabilities, or moments, by Hotelling's test."""
+def test_shift(problem: Problem, canonical: Canonical) -> ChiSquareTest:
+    """Compare the samples' predicted class probabilities, or moments, by Hotelling's test.
+
+    With strata, compare what the predictions say beside the strata.
+    """
     source, t, (n1, n0) = problem.source, problem.cells.scores, problem.sizes
     shapes = np.eye(len(t)) if problem.outcome.categorical else t[:, None] ** np.arange(DEGREE + 1)
-    features = source.informative(expectations(shapes))
+    features, given = source.informative(expectations(shapes)), ""
+    if source.sample.strata:
+        features, given = canonical.predictors.times(canonical.axes), " given the strata"
     sums = source.sampling.sums(source.sample.masses, features(source.held_out))
     first, second = source.sampling.moments(sums), problem.target.moments(features)
 
@@ -37,13 +45,13 @@ def test_shift(problem: Problem) -> ChiSquareTest:
         (np.diag(second.noise), problem.target.sampling.df),
     )
     return chi_square(
-        f"{problem.outcome.name} has the same distribution in both samples",
+        f"{problem.outcome.name} has the same distribution{given} in both samples",
         second.mean - first.mean,
         noise,
         min(df, joint_df(*designs)),
     )
 
 
-def _between_folds(features: Features, predictions: Predictions) -> Array:
-    values, index = features.of_table(predictions.table), predictions.index
-    return np.asarray((values[index[:, 0]] - values[index[:, -1]]) / np.sqrt(2))
+def _between_folds(features: Any, predictions: Predictions) -> Array:
+    first, last = (features(replace(predictions, index=predictions.index[:, [k]])) for k in (0, -1))
+    return np.asarray((first - last) / np.sqrt(2))

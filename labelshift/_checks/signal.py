@@ -1,13 +1,15 @@
 """How much the covariates say about the outcome, judged on held-out predictions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._fitted.canonical import Canonical
 from .._fitted.features import expectations
 from .._fitted.source import FittedSource
 from .._models.base import Predictions
-from .._sampling.sums import gram, moments, whitening
+from .._sampling.sums import gram
 from .._types import Array
 
 
@@ -31,22 +33,20 @@ def optimism(source: FittedSource) -> float:
     return 1 - unseen / seen if seen > 0 else 0.0
 
 
-def measure(source: FittedSource) -> Signal:
+def measure(source: FittedSource, canonical: Callable[[], Canonical]) -> Signal:
+    """With strata, only what the covariates say beside them counts."""
     outcome, n1, fitted = source.outcome, source.sampling.effective_size, source.in_sample
     lines = np.flatnonzero(np.bincount(fitted.index[:, 0]))
     patterns = len(np.unique((fitted.table[lines] @ source.cells.scores).round(9)))
-    if not outcome.categorical:
-        pair = np.c_[_predicted_scores(source, source.held_out), outcome.scores[outcome.codes]]
-        variance, covariance = moments(gram(pair, source.shares))[1][0]
-        r_squared = min(max(covariance, 0.0) ** 2 / max(variance, 1e-20), 1)
-        return Signal(r_squared, n1 * r_squared / max(1 - r_squared, 1e-12), np.ones(1), patterns)
-
-    # The canonical correlations between the classes and their predicted probabilities.
-    classes, shares = len(outcome.support), outcome.shares
-    predicted = source.informative(expectations(np.eye(classes)))(source.held_out)
-    contrasts = whitening(moments(gram(np.eye(classes), shares))[1])
-    cross = contrasts.T @ (shares[:, None] * (source.class_means.T @ predicted))
-    explained, axes = np.linalg.eigh(cross @ cross.T)
-    explained = np.clip(explained, 0, 1 - 1e-12)
-    strength = n1 * explained[0] / (1 - explained[0])
-    return Signal(float(explained.mean()), strength, shares * (contrasts @ axes[:, 0]), patterns)
+    if outcome.categorical:
+        explained, worst = canonical().r_squared, canonical().at_rows[:, :1].sum(axis=1)
+        contrast = np.bincount(outcome.codes, source.shares * worst)
+        if len(explained) < len(outcome.support) - 1:  # the strata alone decide some contrast
+            explained = np.r_[explained, 1 - 1e-12]
+        return Signal(
+            float(explained.mean()), n1 * explained[0] / (1 - explained[0]), contrast, patterns
+        )
+    pair = np.c_[_predicted_scores(source, source.held_out), outcome.scores[outcome.codes]]
+    (variance, covariance), (_, total) = gram(source.beside_strata(pair), source.shares)[1:, 1:]
+    r_squared = min(max(covariance, 0.0) ** 2 / max(variance * total, 1e-20), 1)
+    return Signal(r_squared, n1 * r_squared / max(1 - r_squared, 1e-12), np.ones(1), patterns)

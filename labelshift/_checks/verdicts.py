@@ -6,6 +6,7 @@ import numpy as np
 
 from .._errors import count, shown
 from .._estimands.inference import Z95, Inference
+from .._inputs.design import Design
 from .._inputs.outcome import Outcome
 from .._solvers.means import Means
 from .._solvers.solution import Solution, Solver
@@ -45,6 +46,7 @@ class Findings:
     figures: dict[str, float]
     lines: list[str]
     warnings: list[str]
+    of_the_data: list[str]  # those that stand whatever is assumed about the shift
 
 
 def examine(
@@ -59,7 +61,7 @@ def examine(
         "effective_size": solution.effective_size,
         "prior_share": prior_share(means),
     }
-    line, warnings = label_shift(assumption)
+    line, warnings = label_shift(assumption, reference.source.sample.design)
     lines = [
         f"Label shift: {line}",
         f"Signal: the covariates give a held-out R-squared of {strength.r_squared:.2f}.",
@@ -71,10 +73,14 @@ def examine(
             f"Solver: {'settled' if solution.settled else 'NOT settled'}. Regularisation accounts "
             f"for {figures['prior_share']:.0%} of the main estimate's variance."
         )
-    weak = _signal(default.problem.outcome, strength) or prior_warning(means)
-    warnings += weak + _overlap(assumption, solution) + _long_tail(default, means)
+    unidentified, outside = (
+        _signal(default.problem.outcome, strength),
+        _outside(assumption, solution),
+    )
+    weak = unidentified or prior_warning(means)
+    warnings += weak + outside + _few_rows(solution) + _long_tail(default, means)
     warnings += _solver(default, solution, rough=default.rough and not weak)
-    return Findings(assumption, figures, lines, warnings)
+    return Findings(assumption, figures, lines, warnings, unidentified + outside)
 
 
 def prior_share(means: Means) -> float:
@@ -101,7 +107,7 @@ def verdict(test: ChiSquareTest) -> str:
     )
 
 
-def label_shift(assumption: Assumption) -> tuple[str, list[str]]:
+def label_shift(assumption: Assumption, design: Design) -> tuple[str, list[str]]:
     test, gaps = assumption.test, assumption.gap(assumption.weighted)
     if not test.df:
         return "untested. The covariates are too few to leave degrees of freedom.", []
@@ -111,10 +117,18 @@ def label_shift(assumption: Assumption) -> tuple[str, list[str]]:
     worst = np.argsort(-np.abs(assumption.z))[:3]
     worst = worst[np.abs(assumption.z[worst]) >= min(2, np.abs(assumption.z).max())]
     listed = ", ".join(f"{assumption.labels[j]} ({gaps[j]:+.2f} sd)" for j in worst)
+    name = assumption.columns[worst[0]]
+    formula = design.with_stratum(name) if name in design.covariates else None
+    strata = (
+        f"fit.update({formula!r}), if {name} affects the other covariates and shifts on its own; "
+    )
     return line, [
         f"The data contradict label shift ({test.figures}): after weighting, the target still "
-        f"differs from the source in {listed}. The estimates may be far outside their "
-        "intervals. See check(). Choosing covariates until the test passes voids the test."
+        f"differs from the source in {listed}. The estimates may be far outside their intervals. "
+        "Next steps: fit.update(drift=True), which allows for the change; "
+        "fit.update(drift='site'), with the source's column of sites or years; "
+        f"{strata if formula else ''}or fit.update(pilot=labelled_rows), with some labelled rows "
+        "of the target. Leaving out covariates until the test passes voids the test."
     ]
 
 
@@ -145,7 +159,7 @@ def _signal(outcome: Outcome, strength: signal.Signal) -> list[str]:
     return []
 
 
-def _overlap(assumption: Assumption, solution: Solution) -> list[str]:
+def _outside(assumption: Assumption, solution: Solution) -> list[str]:
     warnings: list[str] = []
     problem = solution.problem
     by_chance = 4 / problem.sizes[0] + 2 / problem.sizes[1]
@@ -160,6 +174,11 @@ def _overlap(assumption: Assumption, solution: Solution) -> list[str]:
                 f"{assumption.labels[shares.argmax()]}, where the source can say nothing. Check "
                 "its units and its codes for missing values, or label rows like these."
             )
+    return warnings
+
+
+def _few_rows(solution: Solution) -> list[str]:
+    warnings, problem = [], solution.problem
     if solution.effective_size < SMALL_EFFECTIVE_SIZE:
         warnings.append(
             f"The weighted source has an effective sample size of {solution.effective_size:.0f} "

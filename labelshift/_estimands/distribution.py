@@ -1,31 +1,20 @@
 """The target's CDF and quantiles."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._errors import shown
-from .._sampling.influence import RowValues
-from .._solvers.means import Estimator, Means, OfOutcome
+from .._solvers.means import Estimator, Means, below
 from .._types import Array
 from .inference import Z95, Inference, ShareInterval, standard_errors
-from .intervals import Leeway, Stretched
+from .intervals import Interpolated, Leeway, Stretched, for_shares
 
 THRESHOLDS = 100  # the CDF's standard error is exact at this many values, and interpolated between
 HARMFUL_BIAS = 0.65  # in standard errors: a 95% interval then covers 90%
-
-
-def below(points: Array) -> OfOutcome:
-    """Return u: the indicator of Y <= point, for each point."""
-    return partial(_below, points)
-
-
-def _below(points: Array, y: Array) -> RowValues:
-    cuts = np.unique(points)
-    table = np.arange(len(cuts) + 1)[:, None] <= np.searchsorted(cuts, points)
-    return RowValues(table.astype(float), np.searchsorted(cuts, y))
 
 
 def cumulative(estimator: Estimator) -> Array:
@@ -37,11 +26,10 @@ def cdf(estimator: Estimator, points: Array, names: list[Any]) -> tuple[Inferenc
     estimator, outcome = estimator.for_steps, estimator.problem.outcome
     support, means = estimator.support, estimator.means(below(points))
     values = np.r_[0, cumulative(estimator)][np.searchsorted(support, points, side="right")]
-    source = np.r_[0, np.cumsum(outcome.shares)][
+    source = np.r_[0, np.cumsum(estimator.source_shares)][
         np.searchsorted(outcome.support, points, side="right")
     ]
     beside_trend, alone = estimator.step_bias(below(points))
-    plain = ShareInterval(values, np.diag(means.covariance), estimator.binomial_size)
     beyond = (points < support[0]) & (not outcome.bounded[0])
     beyond |= (points >= support[-1]) & (not outcome.bounded[1])
     warnings = [
@@ -56,7 +44,7 @@ def cdf(estimator: Estimator, points: Array, names: list[Any]) -> tuple[Inferenc
         values=values,
         covariance=means.covariance,
         source_values=np.minimum(source, 1),
-        interval=Stretched(plain, (Leeway(beside_trend),)),
+        interval=for_shares(estimator, means, values, Leeway(beside_trend)),
         warnings=(*warnings, *_lone_step(estimator, points, alone, means)),
         df=means.df,
     )
@@ -74,10 +62,15 @@ def cdf_band(estimator: Estimator) -> Stretched:
         )
         at = np.unique(np.r_[0, grid, size - 2, size - 1])
     u = below(estimator.support[at])
-    variances = np.interp(everywhere, at, np.diag(estimator.means(u).covariance))
-    leeway = np.interp(everywhere, at, estimator.step_bias(u)[0])
-    plain = ShareInterval(cumulative(estimator), variances, estimator.binomial_size)
-    return Stretched(plain, (Leeway(leeway),))
+    means, spread = (
+        estimator.means(u),
+        cast(Callable[[Array], Array], partial(np.interp, everywhere, at)),
+    )
+    exact = for_shares(estimator, means, means.values)
+    rows = spread(exact.plain.size * np.ones(len(at)))
+    plain = ShareInterval(cumulative(estimator), spread(exact.plain.variances), rows)
+    stretches = [Interpolated(stretch, spread) for stretch in exact.stretches]
+    return Stretched(plain, (*stretches, Leeway(spread(estimator.step_bias(u)[0]))))
 
 
 @dataclass(frozen=True)
@@ -118,7 +111,9 @@ def quantiles(estimator: Estimator, q: Array) -> tuple[Inference, Means]:
         names=q.tolist(),
         values=support[at],
         covariance=means.covariance,
-        source_values=outcome.support[np.searchsorted(np.cumsum(outcome.shares)[:-1], q - 1e-12)],
+        source_values=outcome.support[
+            np.searchsorted(np.cumsum(estimator.source_shares)[:-1], q - 1e-12)
+        ],
         interval=interval,
         levels=outcome.levels,
         df=means.df,

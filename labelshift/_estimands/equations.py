@@ -17,6 +17,7 @@ from .._sampling.influence import RowValues
 from .._solvers.means import Means, Weighting
 from .._types import Array
 from .inference import Inference, standard_errors
+from .intervals import for_numbers
 from .projection import Bind, Projection, Projector, finite
 from .roots import Differentiable, Equation, NoRoot
 from .trials import Trials
@@ -75,15 +76,9 @@ def solve(
         source, size = estimator.problem.source, len(start)
         frame = source.sample.rows.frame
         rows, labels = bind(frame, "source"), list(map(str, names))
-        at_start, trusted = finite(rows(start), "source", start), isinstance(rows, Differentiable)
-        if not trusted:
-            _require_row_by_row(bind, frame, at_start, start)
         equation = Equation(rows, estimator.weights, labels, np.zeros(size), np.zeros((size, size)))
-        theta = equation.root(start)
-        if not trusted:
-            beside = theta + equation.steps(theta)  # a zero in the start may have hidden a term
-            _require_row_by_row(bind, frame, rows(beside), beside)
-        projector = Projector.of(estimator, _trials(source, bind, theta, rows(theta)))
+        theta = guarded_root(equation, bind, frame, "source", start)
+        projector = Projector.of(estimator, trials_for(source, bind, theta, rows(theta)))
 
         # k(x) costs a pass over both samples, so take it as linear in theta, solve, and repeat.
         for _ in range(MAX_ROUNDS):
@@ -112,13 +107,33 @@ def solve(
         "The estimating equation is far from linear within a standard error of its root, so the "
         "intervals may be wrong. Make it smooth in its parameters, or simplify it."
     )
-    inference = Inference(
-        "Estimating equation", names, theta, means.covariance, tested=True, df=means.df
+    means = replace(means, values=theta)
+    return replace(inference_of(names, means), warnings=() if linear else (doubt,)), means
+
+
+def inference_of(names: list[Any], means: Means) -> Inference:
+    title, interval = "Estimating equation", for_numbers(means)
+    return Inference(
+        title, names, means.values, means.covariance, interval=interval, tested=True, df=means.df
     )
-    return replace(inference, warnings=() if linear else (doubt,)), replace(means, values=theta)
 
 
-def _trials(source: FittedSource, bind: Bind, theta: Array, at_source: Array) -> Trials:
+def guarded_root(
+    equation: Equation, bind: Bind, frame: pd.DataFrame, role: str, start: Array
+) -> Array:
+    """Return the root, unless it is that of a user's function that does not work row by row."""
+    rows = equation.rows
+    at_start = finite(rows(start), role, start)
+    if isinstance(rows, Differentiable):
+        return equation.root(start)
+    _require_row_by_row(bind, frame, at_start, start)
+    theta = equation.root(start)
+    beside = theta + equation.steps(theta)  # a zero in the start may have hidden a term
+    _require_row_by_row(bind, frame, rows(beside), beside)
+    return theta
+
+
+def trials_for(source: FittedSource, bind: Bind, theta: Array, at_source: Array) -> Trials:
     """Try every class, or all cells as the paper does, or else as few outcomes as will do."""
     trials, spreads = Trials.of(source), np.linalg.norm(at_source, axis=0)
     if source.outcome.categorical or source.literal:

@@ -26,7 +26,7 @@ class Inference:
     levels: tuple[Any, ...] = ()  # if set, values are positions among these categories
     tested: bool = False  # whether a test against zero means anything
     warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[object, ...] = ()  # text, or what makes its text when it is shown
     df: float = np.inf  # the design's degrees of freedom
     index_names: tuple[str, ...] = ()  # what the names, or the parts of tuple names, stand for
     terms: tuple[tuple[str, tuple[int, ...]], ...] = ()  # a formula's terms, and their estimates
@@ -66,13 +66,10 @@ class ShareInterval:
     shares: Array
     variances: Array
     size: Any  # the binomial part's number of rows
-    ends: tuple[float, float] = (0.0, 1.0)  # for the mean of an outcome with two values
 
     def __call__(self, z: float) -> tuple[Array, Array]:
         p, a = self.shares, z**2 / self.size
         rest = np.maximum(self.variances - p * (1 - p) / self.size, 0)
         centre = (p + a / 2) / (1 + a)
         half = np.sqrt(a * p * (1 - p) + a**2 / 4 + (1 + a) * z**2 * rest) / (1 + a)
-        low, high = self.ends
-        lower, upper = np.clip(centre - half, 0, p), np.clip(centre + half, p, 1)
-        return low + (high - low) * lower, low + (high - low) * upper
+        return np.clip(centre - half, 0, p), np.clip(centre + half, p, 1)

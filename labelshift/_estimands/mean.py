@@ -1,5 +1,6 @@
 """The main estimand: the target's mean, or its class shares."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,8 +10,8 @@ from .._inputs.outcome import Outcome
 from .._sampling.influence import RowValues
 from .._solvers.means import Estimator, Means, OfOutcome
 from .._types import Array
-from .inference import Inference, ShareInterval
-from .intervals import Fieller, Stretched
+from .inference import Inference
+from .intervals import Fieller, Rescaled, for_numbers, for_shares
 
 
 def main_functions(outcome: Outcome) -> OfOutcome:
@@ -31,8 +32,11 @@ def mean_or_shares(estimator: Estimator) -> tuple[Inference, Means]:
     means = estimator.means(main_functions(outcome))
     if outcome.categorical:
         return _shares(estimator, means)
-    source = np.array([outcome.shares @ outcome.support])
-    return Inference("Mean", ["mean"], means.values, means.covariance, source, df=means.df), means
+    source = np.array([estimator.source_shares @ outcome.support])
+    interval = for_numbers(means)
+    return Inference(
+        "Mean", ["mean"], means.values, means.covariance, source, interval, df=means.df
+    ), means
 
 
 def _shares(estimator: Estimator, means: Means) -> tuple[Inference, Means]:
@@ -43,23 +47,29 @@ def _shares(estimator: Estimator, means: Means) -> tuple[Inference, Means]:
         f"The share of {absent} is at the boundary: the data point to zero or less. Read its "
         "interval, and not its standard error."
     )
-    # The mean of an outcome with two values is the higher one's share, rescaled.
-    kept = slice(None) if outcome.levels else slice(1, None)
-    low, high = (0.0, 1.0) if outcome.levels else outcome.support
-    variances = np.diag(means.covariance)[kept]
-    fieller = Fieller(
-        variances, *(part[kept] for part in estimator.variance_slopes(means.covariance))
-    )
-    plain = ShareInterval(shares[kept], variances, estimator.binomial_size, (low, high))
-    reported = means if outcome.levels else means.times(np.array([[0.0], [high - low]]))
+    # Shares that were estimated one by one need not sum to one; their errors must sum to zero.
+    summed = means.times(np.eye(len(shares)) - shares)
+    fieller = Fieller(np.diag(means.covariance), *estimator.variance_slopes(means.covariance))
     inference = Inference(
-        title="Class shares" if outcome.levels else "Mean",
-        names=names if outcome.levels else ["mean"],
-        values=low + (high - low) * shares[kept],
-        covariance=reported.covariance,
-        source_values=low + (high - low) * outcome.shares[kept],
-        interval=Stretched(plain, (fieller,)),
+        title="Class shares",
+        names=names,
+        values=shares,
+        covariance=summed.covariance,
+        source_values=estimator.source_shares,
+        interval=(interval := for_shares(estimator, means, shares, fieller)),
         notes=(note,) if absent else (),
         df=means.df,
     )
-    return inference, reported
+    if outcome.levels:
+        return inference, summed
+    # The mean of an outcome with two values is the higher one's share, rescaled.
+    support, mean = outcome.support, summed.times(np.array([[0.0], [np.ptp(outcome.support)]]))
+    return replace(
+        inference,
+        title="Mean",
+        names=["mean"],
+        values=support[0] + np.ptp(support) * shares[1:],
+        covariance=mean.covariance,
+        source_values=np.array([estimator.source_shares @ support]),
+        interval=Rescaled(interval, *support),
+    ), mean

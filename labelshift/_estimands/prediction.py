@@ -1,25 +1,44 @@
 """Predictions of the outcome from the working model, corrected for the shift or not."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
-from .._fitted.features import Features, expectations
+from .._errors import LabelShiftError, shown
+from .._fitted.features import expectations
 from .._fitted.source import FittedSource
 from .._fitted.target import Predictor
 from .._inputs.design import Rows
 from .._progress import chunks
+from .._solvers.means import Weighting
 from .._solvers.problem import Problem
-from .._solvers.solution import Solution
 from .._types import Array
 
 
-def corrected(solution: Solution, rows: Rows) -> Array:
+def corrected(fit: Weighting, rows: Rows) -> Array:
     """Return E*{rho Y | x} / E*{rho | x}, or the same for each class: Bayes' rule."""
-    source = solution.problem.source
-    ratio = np.interp(source.cells.points, source.outcome.support, solution.ratio) + 1e-9
-    features = Features(ratio[:, None] * _cell_outcomes(source), ratio)
-    predictor = Predictor(source.model, source.cells, exact=True)
+    source = fit.problem.source
+    features = fit.corrected_chances().times(_cell_outcomes(source))
+    predictor = replace(Predictor.of(source), exact=True)
     parts = chunks(len(rows), len(source.cells), "Predicting")
     return np.concatenate([features(predictor.predict(rows[part])) for part in parts])
+
+
+def ratio_given(fit: Weighting, points: Array, given: Any) -> Array:
+    """Return rho(y, z) at some outcomes, for one value of each variable after the bar."""
+    source, chances = fit.problem.source, fit.corrected_chances()
+    sample, names = source.sample, [column.name for column in source.sample.design.given_columns]
+    if not (sample.strata and isinstance(given, Mapping) and set(given) == set(names)):
+        raise LabelShiftError(
+            f"given must map each variable after the formula's bar to a value: {shown(names)}, not {shown(given)}."
+        )
+    row = sample.rows.frame.iloc[:1].copy()
+    for name in names:
+        row[name] = [given[name]]
+    tilt = sample.strata(sample.design.encode(row, "given strata").matrix)[0] @ chances.tilt
+    return np.interp(points, source.cells.points, chances.denominator * np.exp(tilt))
 
 
 def imputed(problem: Problem) -> Array:

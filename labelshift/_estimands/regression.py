@@ -1,7 +1,7 @@
 """The target population's regression coefficients, as an estimating equation."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import permutations, product
@@ -21,7 +21,6 @@ from .._models.families import FAMILIES
 from .._models.irls import fit_glm
 from .._solvers.means import Means, Weighting
 from .._types import Array
-from . import equations
 from .inference import Inference
 from .roots import NoRoot
 from .trials import Trials
@@ -97,17 +96,10 @@ class Regression:
         return replace(inference, title=title, terms=_terms(self.encoding))
 
 
-def regress(
-    estimator: Weighting, text: str, family: Any, scope: Mapping[str, Any]
-) -> tuple[Inference, Means, list[Column]]:
-    """Return the coefficients, and the columns they use that the fit's formula does not."""
-    sample = estimator.problem.source.sample
-    regression = build(estimator.problem.source, text, family, scope)
-    known = [*sample.design.covariates, *sample.outcome_columns]
-    return *solve(estimator, regression), [c for c in regression.columns if c.name not in known]
-
-
-def solve(estimator: Weighting, regression: Regression) -> tuple[Inference, Means]:
+def solve(
+    estimator: Weighting, regression: Regression, solver: Callable[..., Any]
+) -> tuple[Inference, Means]:
+    """`solver` takes the arguments of `equations.solve` after the first. `estimator` gives the start."""
     source, target = estimator.problem.source, estimator.problem.target
     names = regression.encoding.names
     any_outcome = source.sample.rows.frame[source.sample.outcome_columns].iloc[:1]
@@ -115,9 +107,7 @@ def solve(estimator: Weighting, regression: Regression) -> tuple[Inference, Mean
     score = regression.bind(source.sample.rows.frame, "source")
     in_source, start = (regression.start(score, s) for s in (source.shares, estimator.weights))
     try:
-        inference, means = equations.solve(
-            estimator, regression.bind, start, names, regression.reported
-        )
+        inference, means = solver(regression.bind, start, names, regression.reported)
     except NoRoot as error:
         raise _no_root(regression.text) from error
     inference = replace(inference, source_values=regression.reported @ in_source)
@@ -128,6 +118,8 @@ def build(fitted: FittedSource, text: str, family: Any, scope: Mapping[str, Any]
     """Learn a regression's encoding and family on the source."""
     source = fitted.sample.rows.frame
     formula = parse(text, source, scope, not_in_dot=fitted.sample.plan.columns)
+    if formula.given:
+        raise LabelShiftError(f"A regression has no strata. In {text!r}, join the terms with '+'.")
     codes = [outcome.left_code(formula), *right_codes(formula)]
     frames.require_columns(source, formula.columns_in(" ".join(codes)).values(), "source")
     screen = missing.learn(formula, codes, source)

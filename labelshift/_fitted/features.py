@@ -1,11 +1,16 @@
 """Features: the functions of x on which a solver compares the two samples."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._inputs.strata import products
 from .._models.base import Predictions
+from .._progress import chunks
 from .._types import Array
+
+MAX_TILT = 15.0
 
 
 @dataclass(frozen=True)
@@ -17,9 +22,17 @@ class Features:
 
     numerator: Array
     denominator: Array
+    tilt: Array | None = None  # with strata, both are multiplied by exp(Z @ tilt)
 
     def __call__(self, predictions: Predictions) -> Array:
-        return predictions.rows(self.of_table(predictions.table))
+        if self.tilt is None or predictions.strata is None:
+            return predictions.rows(self.of_table(predictions.table))
+        values = np.zeros((len(predictions), self.numerator.shape[1]))
+        for part in chunks(len(values), len(self.denominator), "Predicting by stratum"):
+            factors = np.exp(np.clip(predictions.strata[part] @ self.tilt, -MAX_TILT, MAX_TILT))
+            for lines in predictions.index[part].T:
+                values[part] += self.of_table(predictions.table[lines] * factors)
+        return np.asarray(values / predictions.index.shape[1])
 
     def of_table(self, table: Array) -> Array:
         return table @ self.numerator / np.maximum(table @ self.denominator, 1e-300)[:, None]
@@ -29,6 +42,39 @@ class Features:
 
     def minus(self, centre: Array) -> "Features":
         return replace(self, numerator=self.numerator - np.outer(self.denominator, centre))
+
+
+@dataclass(frozen=True)
+class Crossed:
+    """Features within strata: combinations of psi, Z, and Z times a few simple features."""
+
+    psi: Features
+    simple: Features
+    mix: Array | None = None
+    centre: Array | float = 0.0
+
+    def __call__(self, predictions: Predictions) -> Array:
+        strata = np.asarray(predictions.strata)
+        values = np.c_[self.psi(predictions), strata, products(strata, self.simple(predictions))]
+        return np.asarray((values if self.mix is None else values @ self.mix) - self.centre)
+
+    def times(self, matrix: Array) -> "Crossed":
+        centre = (self.centre + np.zeros(len(matrix))) @ matrix
+        return replace(self, mix=matrix if self.mix is None else self.mix @ matrix, centre=centre)
+
+    def minus(self, centre: Array) -> "Crossed":
+        return replace(self, centre=self.centre + centre)
+
+
+@dataclass(frozen=True)
+class SideBySide:
+    """Two sets of features as one."""
+
+    first: Callable[[Predictions], Array]
+    second: Callable[[Predictions], Array]
+
+    def __call__(self, predictions: Predictions) -> Array:
+        return np.hstack([self.first(predictions), self.second(predictions)])
 
 
 def expectations(values: Array) -> Features:

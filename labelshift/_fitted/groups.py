@@ -36,6 +36,10 @@ class Grouping:
             columns, sizes.index, sizes.to_numpy().astype(int), round(everyone - sizes.sum())
         )
 
+    @property
+    def tuples(self) -> list[tuple[Any, ...]]:
+        return [key if self.columns[1:] else (key,) for key in self.keys.tolist()]
+
     def codes(self, frame: pd.DataFrame) -> Array:
         """Return each row's group, or -1."""
         columns = frame[self.columns]

@@ -1,6 +1,6 @@
 """The fitted source: its working model, and that model's predictions of its own rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -59,7 +59,10 @@ class FittedSource:
     @classmethod
     def of(cls, sample: Source, cond_model: Any, seed: int) -> "FittedSource":
         rng, clustered = np.random.default_rng(seed), sample.sampling.clustered
-        training = Training(sample.outcome, sample.rows.matrix, sample.masses, rng, clustered)
+        given = sample.strata.columns if sample.strata else ()
+        training = Training(
+            sample.outcome, sample.rows.matrix, sample.masses, rng, clustered, given
+        )
         few_patterns = saturated(training)
         warnings: list[str] = []
         model = fit_model(cond_model, sample, training, few_patterns, warnings)
@@ -83,9 +86,10 @@ class FittedSource:
         literal: bool,
         warnings: list[str],
     ) -> "FittedSource":
-        in_sample = held_out = model.predict_source(cells, held_out=False, exact=literal)
+        strata = sample.strata(sample.rows.matrix) if sample.strata else None
+        in_sample = held_out = replace(model.predict_source(cells, False, literal), strata=strata)
         if not (literal or saturated):
-            held_out = model.predict_source(cells, held_out=True)
+            held_out = replace(model.predict_source(cells, held_out=True), strata=strata)
         return cls(sample, model, cells, held_out, in_sample, saturated, literal, warnings)
 
     @property
@@ -112,7 +116,7 @@ class FittedSource:
 
     @cached_property
     def basis(self) -> Basis:
-        return Basis.of(self.outcome, self.cells, self.lines.of_row)
+        return Basis.of(self.outcome, self.cells, self.lines.of_row, self.held_out.strata)
 
     @cached_property
     def class_means(self) -> Any:
@@ -147,6 +151,15 @@ class FittedSource:
         """Return the mean and the covariance of some features."""
         lines, shares = self._weighted_lines[held_out]
         return moments(gram(features(lines), shares))
+
+    def beside_strata(self, values: Array) -> Array:
+        """Return values at the source rows, less their mean and what the strata explain of them."""
+        strata, values = self.held_out.strata, values - self.shares @ values
+        if strata is None:
+            return values
+        strata = strata - self.shares @ strata
+        white = strata @ whitening(gram(strata, self.shares)[1:, 1:])
+        return np.asarray(values - white @ ((white.T * self.shares) @ values))
 
     def informative(self, features: Features) -> Features:
         """Return centred, uncorrelated combinations of the features that really vary with x.

@@ -7,6 +7,7 @@ from typing import Any
 
 from .._inputs.blocks import Blocks, InMemory
 from .._inputs.design import Rows
+from .._inputs.strata import Strata
 from .._inputs.target import Target
 from .._models.base import Cells, Predictions, WorkingModel
 from .._sampling.design import Masses, Moments, SamplingDesign
@@ -41,17 +42,19 @@ class Predictor:
     model: WorkingModel
     cells: Cells
     exact: bool
+    strata: Strata | None
 
     @classmethod
     def of(cls, source: FittedSource) -> "Predictor":
-        return cls(source.model, source.cells, source.literal)
+        return cls(source.model, source.cells, source.literal, source.sample.strata)
 
     def __call__(self, weighted: tuple[Rows, Masses]) -> Block:
         rows, masses = weighted
         return Block(rows, masses, self.predict(rows))
 
     def predict(self, rows: Rows) -> Predictions:
-        return self.model.predict(self.cells, rows, self.exact)
+        predictions = self.model.predict(self.cells, rows, self.exact)
+        return replace(predictions, strata=self.strata(rows.matrix)) if self.strata else predictions
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -77,19 +77,43 @@ class Design:
     def covariates(self) -> list[Hashable]:
         return [column.name for column in self.columns.values()]
 
-    def columns_of(self, terms: Iterable[Any]) -> tuple[int, ...]:
-        """Return the matrix columns of some terms, and of the indicators of their gaps.
-
-        Each is a term from `parse_terms`, or the code of a term with one factor.
-        """
-        wanted = [{term} if isinstance(term, str) else _codes(term) for term in terms]
-        found = [
-            column
-            for term, positions in self.spec.term_indices.items()
-            if _codes(term) and _codes(term) in wanted
-            for column in positions
+    @property
+    def given_columns(self) -> list[Column]:
+        """The columns that the formula names after its bar."""
+        return [
+            self.columns[a]
+            for a in self.formula.columns_in(self.formula.given)
+            if a in self.columns
         ]
-        return (*found, *(self.filling.indicators_of(found) if self.filling else []))
+
+    def with_stratum(self, name: Hashable) -> str | None:
+        """Return the formula with a covariate moved behind the bar; None if it is the only one."""
+        formula = self.formula
+        quoted = {a: n if str(n).isidentifier() else f"`{n}`" for a, n in formula.columns.items()}
+        behind = {name, *(column.name for column in self.given_columns)}
+        used = [
+            (str(term), set(formula.columns_in(str(term)).values()))
+            for term in self.spec.term_indices
+        ]
+        own = [term for term, columns in used if columns and not columns & behind]
+        alias = next(alias for alias, column in self.columns.items() if column.name == name)
+        if not own or alias in formula.columns_in(formula.given):
+            return None
+        strata = f"{formula.given} + {alias}" if formula.given else alias
+        moved = "".join(f" - {term}" for term, columns in used if name in columns)
+        return replace(formula, columns=quoted).restore(f". ~ .{moved} | {strata}")
+
+    def given_terms(self) -> list[tuple[str, tuple[int, ...]]]:
+        """Return each term after the bar, with its columns of the matrix."""
+        given = self.formula.columns_in(self.formula.given).keys()
+        terms = [
+            (self.formula.restore(term), tuple(columns))
+            for term, columns in self.spec.term_indices.items()
+            if columns and given & self.formula.columns_in(str(term)).keys()
+        ]
+        used = [column for _, columns in terms for column in columns]
+        gaps = self.filling.indicators_of(used) if self.filling and used else []
+        return terms + [(self.names[column], (column,)) for column in gaps]
 
     def encode(self, frame: pd.DataFrame, role: str) -> Rows:
         """Encode rows in which no term is missing but optional ones; a `Screen` finds those."""
@@ -136,10 +160,6 @@ class Design:
                 columns.require_finite(values, f"The term {name} of the {role}")
         plain = {column.name: _plain(column, data[a]) for a, column in self.columns.items()}
         return Rows(frame, plain, matrix, self.filling, gaps)
-
-
-def _codes(term: Any) -> set[str]:
-    return {factor.expr for factor in factors([term])}
 
 
 def _absent(optional: Mapping[str, TermScreen], frame: pd.DataFrame, role: str) -> dict[str, Array]:

@@ -65,10 +65,19 @@ class Formula:
     right: str
     columns: dict[str, Hashable]
     values: dict[str, tuple[str, Portable]]
+    given: str = ""  # the terms after the bar, which `right` includes
     raw: tuple[Hashable, ...] = ()  # columns that a learner encodes itself, and may be free text
 
     def columns_in(self, code: str) -> dict[str, Hashable]:
         return {a: self.columns[a] for a in _ALIAS.findall(code) if a in self.columns}
+
+    @property
+    def before_bar(self) -> str:
+        return self.right.removesuffix(f" + ({self.given})") if self.given else self.right
+
+    @property
+    def has_dot(self) -> bool:
+        return len(_split(self.text, ".")) > 1
 
     @property
     def scope(self) -> dict[str, Any]:
@@ -100,9 +109,18 @@ def parse(
         )
     names = _Names(text, source, scope)
     left = names.rewrite(tokens[: tildes[0]])
+    bars = [i for i, depth in enumerate(_depths(tokens)) if tokens[i][0] == "|" and not depth]
+    if bars[1:] or (bars and not (bars[0] > tildes[0] and text[tokens[bars[0]].end() :].strip())):
+        raise LabelShiftError(
+            f"The formula {text!r} may have one '|', after the covariates and before the strata, "
+            "as in 'y ~ x1 + x2 | sex + age'."
+        )
+    end = bars[0] if bars else len(tokens)
+    given = names.rewrite(tokens[end + 1 :]).strip()
     others = [name for name in source.columns if name not in (*names.columns.values(), *not_in_dot)]
-    right = names.rewrite(tokens[tildes[0] + 1 :], others)
-    return Formula(text, left.strip(), right.strip(), names.columns, names.values)
+    right = names.rewrite(tokens[tildes[0] + 1 : end], others).strip()
+    whole = f"{right or 1} + ({given})" if given else right  # the working model takes both
+    return Formula(text, left.strip(), whole, names.columns, names.values, given)
 
 
 def updated(old: str, new: Any) -> Any:
@@ -116,6 +134,11 @@ def updated(old: str, new: Any) -> Any:
         _with_dot(side, dot) for side, dot in zip(sides, [covariates, *given, "1"], strict=False)
     ]
     return f"{left} ~ {' | '.join(parts + given[len(parts) - 1 :])}"
+
+
+def without_in_dot(text: Any, name: Hashable) -> Any:
+    """Return a formula whose dot, if it has one, leaves out a column."""
+    return f"(. - `{name}`)".join(_split(text, ".")) if isinstance(text, str) else text
 
 
 def _split(text: str, mark: str) -> list[str]:

@@ -82,6 +82,25 @@ class Outcome:
         neighbours = np.maximum(padded[:-2], padded[2:])
         return np.asarray(self.counts > np.maximum(3 * neighbours, self.counts.sum() / 20))
 
+    def nearest(self, points: Array) -> Array:
+        """Return the source's outcomes that are nearest to some points."""
+        return self.support[
+            np.rint(np.interp(points, self.support, np.arange(len(self.support)))).astype(int)
+        ]
+
+    def part(self, rows: Array, masses: Masses) -> "Outcome":
+        """Return the outcome of some rows, which may lack a class."""
+        if not self.levels:
+            return Outcome.of(self.name, self.values[rows], (), self.ordered, masses)
+        present, codes = np.unique(self.codes[rows], return_inverse=True)
+        return Outcome.of(
+            self.name,
+            codes.astype(float),
+            tuple(self.levels[k] for k in present),
+            self.ordered,
+            masses,
+        )
+
     def even_scores(self, size: int) -> Array:
         """Return evenly spaced scores, from the source's lowest to its highest."""
         return np.linspace(self.scores[0], self.scores[-1], size)

@@ -84,7 +84,11 @@ class Sample:
 
 
 def _matching(values: dict[Hashable, Any], frame: pd.DataFrame) -> pd.DataFrame:
-    return frame[np.all([frame[name].isin([value]) for name, value in values.items()], axis=0)]
+    return frame[matches(values, frame)]
+
+
+def matches(values: dict[Hashable, Any], frame: pd.DataFrame) -> Array:
+    return np.asarray(np.all([frame[name].isin([value]) for name, value in values.items()], axis=0))
 
 
 def as_sample(data: Any, role: str, lazy: bool = False) -> Sample:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LabelShiftError, count, shown
-from .._sampling.design import Masses, SamplingDesign
+from .._sampling.design import ONE_STRATUM, Masses, SamplingDesign
 from .._types import Array
 from . import codes, design, dropped, frames, levels, outcome
 from . import missing as screening
@@ -19,6 +19,7 @@ from .formula import Formula, parse
 from .missing import Screen
 from .outcome import Outcome, Response
 from .sample import Plan, Sample
+from .strata import Strata
 from .tally import Tally, design_doubts, screened
 from .terms import right_codes
 
@@ -35,12 +36,23 @@ class Source:
     missing: str
     outcome: Outcome
     rows: Rows
+    strata: Strata | None
     masses: Masses
     sampling: SamplingDesign
     labelled: Array  # which lines of the given frame are the source's, and not the target's
     kept: Array  # and which are in `rows`
     tally: Tally
     warnings: list[str]
+
+    def part(self, rows: Array) -> "Source":
+        """Return some of the rows, in the same encoding. Their clusters count if there are several."""
+        masses, units = self.masses[rows], self.sampling.units
+        if len(np.unique(masses.unit)) < 2:
+            masses, units = replace(masses, unit=0 * masses.unit), ONE_STRATUM
+        outcome, sampling = self.outcome.part(rows, masses), SamplingDesign.of(units, masses)
+        return replace(
+            self, outcome=outcome, rows=self.rows[rows], masses=masses, sampling=sampling
+        )
 
     @cached_property
     def limits(self) -> dict[Hashable, tuple[float, float]]:
@@ -64,13 +76,14 @@ def read(
     scope: Mapping[str, Any],
     split: bool = False,
     raw: Collection[Hashable] = (),
+    sites: Collection[Hashable] = (),
 ) -> Source:
     """If `split`, the rows that lack the outcome are the target, and are not counted here.
 
-    `raw` holds the columns that a learner takes as they are.
+    `raw` holds the columns that a learner takes as they are, and `sites` those that a dot skips.
     """
     frame, plan = sample.frame, sample._plan
-    formula = parse(text, frame, scope, not_in_dot=plan.columns)
+    formula = parse(text, frame, scope, not_in_dot=[*plan.columns, *sites])
     left, right = _variables(formula)
     frames.require_columns(frame, left + right, "source")
     formula = replace(formula, raw=tuple(name for name in right if name in raw))
@@ -104,6 +117,7 @@ def read(
         missing=missing,
         outcome=y,
         rows=rows,
+        strata=Strata.of(encoding, rows.matrix, masses.mass),
         masses=masses,
         sampling=sampling,
         labelled=labelled,
@@ -115,10 +129,18 @@ def read(
 
 def _variables(formula: Formula) -> tuple[list[Hashable], list[Hashable]]:
     left = list(formula.columns_in(outcome.left_code(formula)).values())
-    right = list(formula.columns_in(" ".join(right_codes(formula))).values())
-    if not right:
+    terms = right_codes(formula)
+    right = list(formula.columns_in(" ".join(terms)).values())
+    before_bar = right_codes(replace(formula, right=formula.before_bar)) if formula.given else terms
+    own = formula.columns_in(" ".join(before_bar))
+    for alias in own.keys() & formula.columns_in(formula.given).keys():
         raise LabelShiftError(
-            f"The formula {formula.text!r} has no covariates. They are all that the target "
+            f"{shown(own[alias])} is on both sides of the bar. Put it before the bar if it is "
+            "distributed alike given the outcome, and after it if it may shift on its own."
+        )
+    if not own:
+        raise LabelShiftError(
+            f"The formula {formula.text!r} has no covariates{' before its bar' * bool(formula.given)}. They are all that the target "
             "shows, so name at least one that is related to the outcome."
         )
     for name in left:

@@ -1,14 +1,15 @@
 """The unlabelled sample, checked and encoded as the source was, block by block."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._sampling.design import Masses, SamplingDesign
+from .._sampling.design import ONE_STRATUM, Masses, SamplingDesign
+from .._types import Array
 from . import codes, columns, dropped, frames
 from .blocks import Blocks, InMemory, Partitions
 from .design import Design, Rows
@@ -70,6 +71,22 @@ def read(source: Source, sample: Sample) -> Target:
     for name, counts in zip(limits, far, strict=True):
         warnings += codes.in_target(counts, name, limits[name], formula.text)
     return Target(plan, raw, raw.map(partial(reader.encode, keys)), sampling, tally, warnings)
+
+
+def of_rows(source: Source, rows: Array) -> Target:
+    """Return some source rows, without their outcome, as a target of independent rows."""
+    encoded, masses = source.rows[rows], source.masses[rows]
+    encoded = replace(encoded, frame=encoded.frame.drop(columns=source.outcome_columns))
+    masses = replace(masses, unit=0 * masses.unit)
+    sampling = SamplingDesign.of(ONE_STRATUM, masses)
+    return Target(
+        source.plan,
+        InMemory(encoded.frame),
+        InMemory((encoded, masses)),
+        sampling,
+        source.tally,
+        [],
+    )
 
 
 def _raw_blocks(source: Source, frame: Any) -> Blocks:

@@ -10,7 +10,7 @@ from .._errors import LabelShiftError, one_of
 from .._inputs.outcome import Outcome
 from .._inputs.portable import Portable
 from .._inputs.source import Source
-from . import glm, kernel, learner, multinomial
+from . import glm, kernel, learner, multinomial, ridge
 from .base import WorkingModel
 from .families import FAMILIES, family_name
 from .linear import varies
@@ -57,7 +57,7 @@ def fit_model(
         return glm.fit_scores(training)
     logistic = name == "binomial" and (family is None or type(family.link) is sm.links.Logit)
     if name in ("auto", "multinomial") or (logistic and len(outcome.support) == 2):
-        return multinomial.fit(training)
+        return (ridge if multinomial.is_large(training) else multinomial).fit(training)
     if outcome.levels and (name != "binomial" or len(outcome.levels) > 2):
         raise LabelShiftError(
             f"A {FAMILIES[name].label} working model does not suit {outcome.name}, which has "

@@ -137,7 +137,8 @@ def _iterate(
             if name == "negbin" and family.alpha == 1:  # statsmodels' default, not an estimate
                 family = sm.NegativeBinomial(family.link, alpha=_dispersion(y, result.mu, weights))
                 result = fit_glm(y, design, family, weights, start=result.params)
-            dispersion = family.alpha if name == "negbin" else max(result.scale, 1e-200)
+            scale = result.scale * (len(y) - design.shape[1]) / (weights.sum() - design.shape[1])
+            dispersion = family.alpha if name == "negbin" else max(scale, 1e-200)
             valid = np.isfinite(result.mu) & ((result.mu > 0) | (name == "gaussian"))
             if valid.all() and np.isfinite(dispersion):
                 return result.params, dispersion, family

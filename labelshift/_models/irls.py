@@ -49,6 +49,6 @@ def fit_glm(
             previous, deviance = deviance, family.deviance(y, mean, var_weights)
             if abs(previous - deviance) <= 1e-12 * abs(deviance):
                 break
-        scale = var_weights @ ((y - mean) ** 2 / family.variance(mean)) / (var_weights.sum() - rank)
+        scale = var_weights @ ((y - mean) ** 2 / family.variance(mean)) / (len(y) - rank)
     known_scale = isinstance(family, (sm.Binomial, sm.Poisson, sm.NegativeBinomial))
     return FittedGLM(np.asarray_chkfinite(params), mean, 1.0 if known_scale else float(scale))

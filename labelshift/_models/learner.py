@@ -104,9 +104,11 @@ class _ScoreIndex:
 
 
 @dataclass(frozen=True)
-class _Classifier:
+class Classifier:
+    """Cross-fitted class probabilities, recalibrated."""
+
     label: str
-    folds: _Folds
+    folds: Any  # its `outputs(rows)` gives each fold's
     support: Array
     held_out: Array
     calibration: calibration.Calibration | multinomial.Multinomial
@@ -156,7 +158,7 @@ def fit(
             scale: Any = calibration.fit(held_out, outcome.codes, training.weights)
         else:
             scale = multinomial.fit(replace(training, matrix=held_out, given=()))
-        return _Classifier(label, folds, outcome.support, held_out, scale)
+        return Classifier(label, folds, outcome.support, held_out, scale)
     # The held-out output becomes the covariate of the default model, which adds the spread.
     scores = outcome.even_scores(20)
     index = _ScoreIndex(folds, outcome.from_scores(scores), scores, training.given)

@@ -32,11 +32,11 @@ class Multinomial:
         return Predictions.per_row(in_cells(self.probabilities(rows.matrix), self.support, cells))
 
     def predict_source(self, cells: Cells, held_out: bool, exact: bool = False) -> Predictions:
-        probabilities = _softmax(self.held_out if held_out else self.fitted)
+        probabilities = softmax(self.held_out if held_out else self.fitted)
         return Predictions.per_row(in_cells(probabilities, self.support, cells))
 
     def probabilities(self, matrix: Array) -> Array:
-        return _softmax(matrix @ self.slopes + self.intercepts)
+        return softmax(matrix @ self.slopes + self.intercepts)
 
 
 def in_cells(probabilities: Array, support: Array, cells: Cells) -> Array:
@@ -46,8 +46,19 @@ def in_cells(probabilities: Array, support: Array, cells: Cells) -> Array:
     return np.asarray(probabilities @ np.eye(len(cells))[np.searchsorted(cells.edges, support)])
 
 
-def _softmax(log_odds: Array) -> Array:
+def softmax(log_odds: Array) -> Array:
     return np.asarray(special.softmax(np.c_[np.zeros(len(log_odds)), log_odds], axis=1))
+
+
+def is_large(training: Training) -> bool:
+    """Say whether the model has too many coefficients for Newton's method and a light ridge."""
+    classes, matrix = len(training.outcome.support), training.matrix
+    if classes > MAX_CLASSES or (classes - 1) * (matrix.shape[1] + 1) <= MAX_COEFFICIENTS:
+        return False
+    return bool(
+        (classes - 1) * np.linalg.matrix_rank(np.c_[np.ones(len(matrix)), matrix])
+        > MAX_COEFFICIENTS
+    )
 
 
 def fit(training: Training) -> Multinomial:
@@ -63,12 +74,6 @@ def fit(training: Training) -> Multinomial:
     whiten = Whitener.of(matrix[used], weights)
     likelihood = Likelihood(whiten(matrix[used]), np.eye(classes)[codes], weights)
     width = likelihood.design.shape[1]
-    if (classes - 1) * width > MAX_COEFFICIENTS:
-        raise LabelShiftError(
-            f"{classes} classes and {width} design columns make {(classes - 1) * width:,} "
-            f"coefficients, and the limit is {MAX_COEFFICIENTS:,}. Drop terms, merge classes, or "
-            "pass a scikit-learn classifier as cond_model."
-        )
     coefficients, information = _maximise(likelihood)
     intercepts, slopes = whiten.on_columns(coefficients)
     sampled = np.log(np.bincount(codes, weights) / outcome.shares)  # undo the cap's class balance
@@ -116,7 +121,7 @@ class Likelihood:
 
     def information(self, coefficients: Array) -> Array:
         """Return minus the Hessian, for the coefficients of one class after another."""
-        design, p = self.design, _softmax(self.design @ coefficients)[:, 1:]
+        design, p = self.design, softmax(self.design @ coefficients)[:, 1:]
         total = linalg.block_diag(*((design.T * (self.weights * each)) @ design for each in p.T))
         p = p * np.sqrt(self.weights)[:, None]
         for part in chunks(len(design), len(total), "Fitting the working model"):
@@ -164,7 +169,7 @@ def _turns_by_row(
     turns = []
     for lines in chunks(len(each.design), others**2 * width, "Holding out rows"):
         part = each[lines]
-        p = _softmax(part.design @ coefficients)[:, 1:]
+        p = softmax(part.design @ coefficients)[:, 1:]
         variance = p[:, :, None] * (np.eye(others) - p[:, None, :])
         # The small term keeps a class's only row from making the system singular.
         system = (1 + 1e-8) * np.eye(others) - variance @ reach(whole, part)

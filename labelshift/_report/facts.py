@@ -1,6 +1,11 @@
 """The lines at the head of a summary: what was fitted, how, and to what."""
 
+from typing import Any
+
 from .._analysis import Analysis
+from .._errors import count
+from .._inputs.sample import Plan
+from .._sampling.design import SamplingDesign
 from .._solvers.solution import Solver
 
 
@@ -19,7 +24,42 @@ def facts(analysis: Analysis) -> list[tuple[str, str]]:
         "Source rows": str(source.tally),
         "Target rows": str(analysis.problem.target.sample.tally),
     }
+    if analysis.call.within:
+        lines["Stratum"] = " and ".join(
+            f"{name} = {value}" for name, value in analysis.call.within.items()
+        )
+    samples: dict[str, Any] = {"Source": source, "Target": analysis.problem.target.sample}
+    if analysis.pilot:
+        samples["Pilot"], lines["Pilot rows"] = (
+            analysis.pilot.sample,
+            str(analysis.pilot.sample.tally),
+        )
+    for name, sample in samples.items():
+        if sample.plan.columns:
+            lines[f"{name} design"] = _design(sample.plan, sample.sampling)
+    if shared := len(analysis.problem.shared_clusters[0]):
+        lines["Target design"] += f"; {count(shared, 'cluster')} also in the source"
+    if analysis.drift:
+        lines["Estimator"] += ", allowing for drift"
+    if analysis.pilot:
+        borrows = ", and borrowing from the source with drift" if analysis.drift else ""
+        lines["Estimator"] = f"the pilot's, sharpened by predictions{borrows}"
     if solution.solver is Solver.SHIFT_DEPENDENT:
         lines["Estimator"] = "shift-dependent: valid only if rho is right"
         lines["Working model"] += ", for the checks only"
     return list(lines.items())
+
+
+def _design(plan: Plan, design: SamplingDesign) -> str:
+    parts = [f"counts {plan.counts}"] if plan.counts is not None else []
+    if plan.weights is not None:
+        parts.append(
+            f"weights {plan.weights}, for an effective size of {design.effective_size:,.0f}"
+        )
+    if plan.strata is not None:
+        parts.append(f"{len(design.draws):,} strata of {plan.strata}")
+    if plan.cluster is not None:
+        parts.append(
+            f"{count(design.draws.sum(), 'cluster')} of {plan.cluster}, with {design.df:,.0f} df"
+        )
+    return "; ".join(parts)

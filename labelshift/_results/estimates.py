@@ -138,7 +138,7 @@ class Estimates:
             {
                 "Checks": list(self._context.checks),
                 "Warnings": list(self.warnings),
-                "Notes": list(inference.notes),
+                "Notes": [str(note) for note in inference.notes],
             },
         )
 

@@ -1,7 +1,7 @@
 """The result of `labelshift`: the main estimates, and the way to every other estimand."""
 
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .. import _by_group
+from .. import _findings as findings_of
 from .._analysis import Analysis, run
-from .._checks import verdicts
+from .._checks import overlap, verdicts
 from .._checks.assumption import test_assumption
 from .._checks.chisquare import ChiSquareTest
 from .._checks.reference import Reference
 from .._checks.shift import test_shift
-from .._errors import warn
+from .._errors import between, warn
 from .._estimands import distribution, equations, prediction, regression
 from .._estimands.inference import Inference
 from .._estimands.mean import mean_or_shares
@@ -24,11 +26,13 @@ from .._inputs.formula import updated
 from .._inputs.sample import Plan
 from .._inputs.scope import caller_scope
 from .._inputs.tally import screened
+from .._pilot import planning
 from .._report import plots
 from .._report.facts import facts
-from .._solvers.solution import Solver
+from . import comparison
 from .check import Check
 from .estimates import Context, Estimates
+from .levels import normal_quantile
 
 if TYPE_CHECKING:
     from .._storage.saved import SavedFit
@@ -55,7 +59,7 @@ class Fit(Estimates):
 
     @classmethod
     def _of(cls, analysis: Analysis) -> "Fit":
-        inference, _, findings = analysis.main()
+        inference, _, findings = findings_of.main(analysis)
         source, target = analysis.problem.source, analysis.problem.target.sample
         copies = analysis.reference.copies.doubts(analysis.problem.target, analysis.default.shares)
         warnings = (
@@ -63,9 +67,11 @@ class Fit(Estimates):
             *target.warnings,
             *source.warnings,
             *copies,
+            *overlap.doubts(source.sample, analysis.problem.target),
             *findings.warnings,
         )
         rows = source.sampling.rows + target.sampling.rows
+        inference = _with_drift_noted(analysis, inference, mean_or_shares)
         return cls(
             inference, Context(facts(analysis), findings.lines, warnings, rows), analysis, findings
         )
@@ -148,7 +154,7 @@ class Fit(Estimates):
         """
         theta, labels = arguments.start_and_names(start, names)
         bind = equations.user_function(fn, len(theta))
-        inference, means = equations.solve(self._analysis.solution, bind, theta, labels)
+        inference, means = self._analysis.solve_equation(bind, theta, labels)
         note = "The checks cover the formula's covariates, and no other column that fn uses."
         return self._derived(replace(inference, notes=(note,)), verdicts.prior_warning(means))
 
@@ -171,15 +177,23 @@ class Fit(Estimates):
         >>> fit.regress("y ~ x1 + x2 + x3").params.round(1).to_dict()
         {'Intercept': 0.4, 'x1': -0.2, 'x2': 0.2, 'x3': 0.4}
         """
-        analysis, scope = self._analysis, caller_scope()
-        inference, means, added = regression.regress(analysis.solution, formula, family, scope)
-        doubts = verdicts.prior_warning(means)
-        if added:
+        analysis, source = self._analysis, self._analysis.source
+        model = regression.build(analysis.problem.source, formula, family, caller_scope())
+        if analysis.pilot:
+            model.require_complete(analysis.pilot.sample.rows.frame, "pilot")
+        inference, means = regression.solve(analysis.weighting, model, analysis.solve_equation)
+        doubts, known = (
+            verdicts.prior_warning(means),
+            [*source.design.covariates, *source.outcome_columns],
+        )
+        if added := [column for column in model.columns if column.name not in known]:
             wider = Reference(analysis.problem.source, tuple(added))
-            line, rejected = verdicts.label_shift(test_assumption(wider, analysis.default))
+            line, rejected = verdicts.label_shift(
+                test_assumption(wider, analysis.default), source.design
+            )
             names = ", ".join(str(column.name) for column in added)
             inference = replace(inference, notes=(f"Label shift, with {names} added: {line}",))
-            doubts += rejected
+            doubts += [] if analysis.pilot else rejected
         return self._derived(inference, doubts)
 
     def update(self, formula: str | None = None, **changes: Any) -> "Fit":
@@ -232,7 +246,11 @@ class Fit(Estimates):
 
     def _of_group(self, values: dict[Hashable, Any]) -> "Fit":
         earlier = self._analysis
+        if _by_group.are_strata(earlier, list(values)):
+            return Fit._of(replace(earlier, call=earlier.call.with_arguments({"within": values})))
         changes = {"target": earlier.given_target._where(values)}
+        if earlier.pilot:
+            changes["pilot"] = earlier.call["pilot"]._where(values)
         return Fit._of(
             run(
                 earlier.call.with_arguments(changes),
@@ -242,7 +260,7 @@ class Fit(Estimates):
             )
         )
 
-    def rho(self, y: Any) -> Any:
+    def rho(self, y: Any, given: Mapping[Hashable, Any] | None = None) -> Any:
         """Return the fitted ratio of the target's density to the source's.
 
         It has mean one on the source, and is constant past the source's range. With
@@ -252,6 +270,9 @@ class Fit(Estimates):
         Parameters
         ----------
         y : value or sequence of values of the outcome
+        given : mapping, optional
+            With strata, a value for each variable after the bar, as in ``{"sex": "F"}``. The
+            ratio is then that of the joint density. By default it is that of the outcome's alone.
 
         Returns
         -------
@@ -259,7 +280,9 @@ class Fit(Estimates):
         """
         outcome = self._analysis.source.outcome
         points = arguments.outcome_values(outcome, arguments.listed("y", y))
-        ratio = np.interp(points, outcome.support, self._analysis.solution.ratio)
+        ratio = np.interp(points, outcome.support, self._analysis.weighting.ratio)
+        if given is not None:
+            ratio = prediction.ratio_given(self._analysis.weighting, points, given)
         return ratio if pd.api.types.is_list_like(y) else float(ratio[0])
 
     @property
@@ -267,7 +290,7 @@ class Fit(Estimates):
         """`rho` at each row of `source`, for ``sample_weight=``; zero if dropped or unlabelled."""
         analysis = self._analysis
         weights = np.zeros(len(analysis.source.kept))
-        weights[analysis.source.kept] = analysis.solution.row_ratio
+        weights[analysis.source.kept] = analysis.weighting.row_ratio
         return pd.Series(weights, analysis.call["source"].frame.index, name="weight")
 
     def predict(self, frame: Any) -> pd.Series | pd.DataFrame:
@@ -295,7 +318,7 @@ class Fit(Estimates):
         values = np.full((len(frame), max(len(levels), 1)), np.nan)
         if kept.any():
             rows = source.design.encode(frame[kept], role)
-            values[kept] = prediction.corrected(self._analysis.solution, rows)
+            values[kept] = prediction.corrected(self._analysis.weighting, rows)
         if levels:
             return pd.DataFrame(values, frame.index, self._index)
         return pd.Series(values[:, 0], frame.index, name=source.outcome.name)
@@ -314,26 +337,49 @@ class Fit(Estimates):
         >>> fit.shift_test().pvalue < 0.001
         True
         """
-        return test_shift(self._analysis.problem)
+        return test_shift(self._analysis.problem, self._analysis.reference.canonical)
 
-    def compare(self) -> pd.DataFrame:
-        """Return the main estimand by four estimators: a row each, and a column per parameter.
+    def compare(self, intervals: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Return the main estimand by several estimators: a row each, and a column per parameter.
 
-        The source alone and regression imputation are biased under label shift, and the
-        shift-dependent estimate is whenever rho is wrong, so none comes with an interval.
-        That one weights by the given `rho`, and with none it is the source alone.
+        The rows are the source alone, regression imputation, weighting by the given `rho`, the
+        flexible estimate under label shift, the estimate with drift, and any that use a pilot.
+
+        Parameters
+        ----------
+        intervals : bool
+            Give a row for each estimator and parameter, with the ``estimate`` and its ``lower``
+            and ``upper`` limits. The first three are biased by a shift, so their limits are NaN.
+        level : float
         """
-        analysis, outcome = self._analysis, self._analysis.source.outcome
-        trusting = analysis.solution.solver is Solver.SHIFT_DEPENDENT
-        flexible = analysis.default if trusting else analysis.solution
-        weighted = outcome.shares * (analysis.guess.values if analysis.guess else 1)
-        rows = {
-            "source only": self._inference.source_values,
-            "regression imputation": prediction.imputed(self._analysis.problem),
-            "shift-dependent": weighted if outcome.levels else [weighted @ outcome.support],
-            "flexible": mean_or_shares(flexible)[0].values,
-        }
-        return pd.DataFrame(np.array(list(rows.values())), list(rows), self._index)
+        rows = comparison.estimates(self._analysis)
+        if intervals:
+            return comparison.long(rows, self._index, normal_quantile(level))
+        return comparison.wide(rows, self._index)
+
+    def labels_needed(self, width: float, level: float = 0.95) -> int:
+        """Return the size of the pilot that would give the main estimand an interval this wide.
+
+        With a pilot, this scales up what that pilot shows. Without one, it supposes that the
+        working model predicts as well in the target as it does in the weighted source. For
+        classes, it is the number that the least precise share needs. It counts on no help from
+        `drift`.
+
+        Parameters
+        ----------
+        width : float
+            From the lower limit to the upper, in the outcome's units.
+        level : float
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(20_000, seed=0))
+        >>> round(fit.labels_needed(0.25), -1)
+        100
+        """
+        wanted = between("width", width, 0), between("level", level, 0, 1)
+        return planning.labels_needed(self._analysis.weighting, self._analysis.pilot, *wanted)
 
     def plot(self, kind: str = "distribution", ax: Any = None) -> Any:
         """Draw a picture, and return its matplotlib Axes.
@@ -372,11 +418,22 @@ class Fit(Estimates):
 
     def _of_the_cdf(self, estimand: Callable[..., Any], *arguments: Any) -> Estimates:
         inference = self._analysis.estimate(estimand, *arguments)[0]
-        if not self._analysis.source.outcome.discrete:
+        if not (self._analysis.source.outcome.discrete or self._analysis.pilot):
             inference = replace(inference, notes=(*inference.notes, verdicts.SMOOTHNESS))
-        return self._derived(inference, [])
+        return self._derived(_with_drift_noted(self._analysis, inference, estimand, *arguments), [])
 
     def _derived(self, inference: Inference, doubts: list[str]) -> Estimates:
         warnings = (*inference.warnings, *(w for w in doubts if w not in self.warnings))
         warn(warnings)
         return Estimates(replace(inference, warnings=warnings), self._context)
+
+
+def _with_drift_noted(
+    analysis: Analysis, inference: Inference, estimand: Any, *arguments: Any
+) -> Inference:
+    """Put the estimate that allows for drift under one that assumes label shift."""
+    if analysis.drift or analysis.pilot:
+        return inference
+    return replace(
+        inference, notes=(comparison.WithDrift(analysis, estimand, arguments), *inference.notes)
+    )

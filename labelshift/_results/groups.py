@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .. import _by_group
+from .. import _by_group, _findings
 from .._by_group import Members
 from .._checks import verdicts
 from .._errors import LabelShiftError, count, shown, warn
@@ -59,15 +59,14 @@ class Groups(Estimates):
 
         def estimate(group: int) -> tuple[Inference, Means]:
             analysis = members.analyses[group]()
-            inference, means, findings = analysis.main()
+            inference, means, findings = _findings.main(analysis)
             target, test = analysis.problem.target.sample, analysis.assumption.test
             doubts = [*design_doubts(target.sampling, "group"), *findings.warnings]
-            if target.tally.dropped > MANY_DROPPED * members.grouping.rows[group]:
-                doubts.append(
-                    f"{count(target.tally.dropped)} of the group lack a term, and were dropped."
-                )
+            dropped = members.grouping.rows[group] - members.rows[group]
+            if dropped > MANY_DROPPED * members.grouping.rows[group]:
+                doubts.append(f"{count(dropped)} of the group lack a term, and were dropped.")
             figures = test.statistic, test.df, test.pvalue, verdicts.verdict(test)
-            lines[group] = (target.tally.kept, *figures, findings.figures["gap"], tuple(doubts))
+            lines[group] = (members.rows[group], *figures, findings.figures["gap"], tuple(doubts))
             return inference, means
 
         classes = bool(whole._analysis.source.outcome.levels)
@@ -137,7 +136,13 @@ class Groups(Estimates):
                 f"The group {shown(group)} has no fit. {self._members.left_out[position]}"
             )
         return self._whole._of_group(
-            dict(zip(self._members.grouping.columns, _keys(self._members)[position], strict=True))
+            dict(
+                zip(
+                    self._members.grouping.columns,
+                    self._members.grouping.tuples[position],
+                    strict=True,
+                )
+            )
         )
 
     def __iter__(self) -> Iterator[Any]:
@@ -162,16 +167,11 @@ class Groups(Estimates):
         return Estimates(replace(inference, warnings=tuple(doubts)), self._context)
 
 
-def _keys(members: Members) -> list[tuple[Any, ...]]:
-    several = len(members.grouping.columns) > 1
-    return [key if several else (key,) for key in members.grouping.keys.tolist()]
-
-
 def _stacked(members: Members, estimate: Any, template: Inference, part: str | None) -> Inference:
     """`part` says what the rows of one group stand for; None if it has only the one."""
     names = [*map(str, members.grouping.columns), *([part] if part else [])]
     template = replace(template, index_names=tuple(names), warnings=(), notes=())
-    return stacked(_keys(members), list(members.analyses), estimate, template, bool(part))
+    return stacked(members.grouping.tuples, list(members.analyses), estimate, template, bool(part))
 
 
 def _one_warning(

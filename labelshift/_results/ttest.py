@@ -58,7 +58,10 @@ class TTest:
         """Return the report, as text, HTML or LaTeX."""
         table = as_cells(self.summary_frame(alpha))
         facts = [("Estimand", self._left_sides.title), ("Intervals", f"{100 * (1 - alpha):g}%")]
-        sections = {"Warnings": list(self._warnings), "Notes": list(self._left_sides.notes)}
+        sections = {
+            "Warnings": list(self._warnings),
+            "Notes": list(map(str, self._left_sides.notes)),
+        }
         return Summary("Tests of Restrictions", facts, table, sections)
 
     def __repr__(self) -> str:

@@ -137,6 +137,13 @@ class SamplingDesign:
         several = (self.draws > 1) & (not self.independent)
         return 1 + several / np.maximum(self.draws - 1, 1), several / self.draws
 
+    def shared_with(self, other: "SamplingDesign") -> tuple[Array, Array]:
+        """Return the positions, here and there, of the clusters that both samples have."""
+        if not (self.clustered and other.clustered):
+            return np.zeros(0, dtype=int), np.zeros(0, dtype=int)
+        here = self.labels.get_indexer(other.labels)
+        return here[here >= 0], np.flatnonzero(here >= 0)
+
     def positions(self, masses: Masses) -> Array:
         """Return the position of each line's unit among this sample's."""
         if len(self.totals.unit) == 1:
@@ -200,7 +207,6 @@ def joint_df(*parts: tuple[Array, float]) -> float:
 
     Of several estimates, the one with the fewest decides.
     """
-    doubt = sum(variances**2 / df for variances, df in parts)
-    total = sum(variances for variances, _ in parts)
-    largest = np.max(doubt / np.maximum(total**2, 1e-300), initial=0.0)
+    total = np.maximum(sum(variances for variances, _ in parts), 1e-300)
+    largest = np.max(sum((variances / total) ** 2 / df for variances, df in parts), initial=0.0)
     return max(1 / largest, 1.0) if largest > 0 else np.inf

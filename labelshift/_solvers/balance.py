@@ -1,13 +1,14 @@
 """The imbalance between the weighted source and the target, in units of its own noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._fitted.features import Features
+from .._fitted.features import MAX_TILT, Crossed, Features
 from .._models.base import Predictions
+from .._progress import chunks
 from .._sampling.design import Masses, Moments, SamplingDesign
 from .._sampling.influence import Influence, RowValues
 from .._sampling.sums import gram, moments, whitening
@@ -20,7 +21,7 @@ from .problem import Problem
 class Balance:
     """Features whose imbalance has the identity as its covariance."""
 
-    features: Features  # of mean zero in the weighted source
+    features: Any  # of mean zero in the weighted source
     values: Array  # at the source's lines
     in_target: Moments
 
@@ -30,20 +31,24 @@ class Balance:
         return self.in_target.mean
 
 
-def balance(problem: Problem, splines: Array, cell_ratio: Array, row_ratio: Array) -> Balance:
+def balance(
+    problem: Problem, splines: Array, cell_ratio: Array, row_ratio: Array, tilt: Array | None = None
+) -> Balance:
     """Compare the samples on psi(x) = E*{v B | x} / E*{v | x}, where v = rho^2 + c rho.
 
     `splines` holds B at the cells; as B grows, psi spans the paper's b(x). `row_ratio` is
-    rho at the source rows, with mean one.
+    rho at the source rows, with mean one. With strata, `tilt` says how rho differs by them.
     """
     source, target, (n1, n0) = problem.source, problem.target, problem.sizes
     lines, v = source.lines, problem.denominator(cell_ratio)
-    features = source.informative(Features(v[:, None] * splines, v))
+    features: Any = source.informative(Features(v[:, None] * splines, v))
+    if tilt is not None:
+        features = _crossed(problem, features, v, tilt)
     values, shares = features(lines.predictions), lines.add(source.shares * row_ratio)
     centre = shares @ values
     features, values = features.minus(centre), values - centre
 
-    model_weights = partial(_model_weights, cell_ratio, n1, n0)
+    model_weights = partial(_model_weights, cell_ratio, tilt, n1, n0)
     sums, by_model = target.lines.total(
         partial(_target_sums, target.sampling, features, model_weights)
     )
@@ -71,10 +76,40 @@ def balance(problem: Problem, splines: Array, cell_ratio: Array, row_ratio: Arra
     return Balance(features.times(white), values @ white, in_target.times(white))
 
 
-def _model_weights(cell_ratio: Array, n1: float, n0: float, predictions: Predictions) -> Array:
+def _crossed(problem: Problem, psi: Features, v: Array, tilt: Array) -> Crossed:
+    """Add the strata, and their products with the features that match the g_j(y)."""
+    source = problem.source
+    if problem.outcome.categorical:
+        psi = simple = replace(psi, tilt=1.5 * tilt)  # v lies between rho and its square
+    else:
+        simple = source.informative(Features(v[:, None] * source.basis.shapes, v))
+    return Crossed(psi, simple)
+
+
+def _model_weights(
+    cell_ratio: Array, tilt: Array | None, n1: float, n0: float, predictions: Predictions
+) -> Array:
     """Return the weights on the rows of both samples that give the working model's noise."""
-    first, second = predictions.table @ cell_ratio, predictions.table @ cell_ratio**2
-    return predictions.rows((second / n1 + first / n0) / (n1 + n0 * first))
+
+    def weights(table: Array, ratio: Array) -> Array:
+        first, second = (np.einsum("...j,...j->...", table, power) for power in (ratio, ratio**2))
+        return np.asarray((second / n1 + first / n0) / (n1 + n0 * first))
+
+    if tilt is None:
+        return predictions.rows(weights(predictions.table, cell_ratio))
+    parts = (
+        predictions[part]
+        for part in chunks(len(predictions), len(cell_ratio), "Weighing the strata")
+    )
+    return np.concatenate(
+        [
+            weights(
+                part.rows(part.table),
+                cell_ratio * np.exp(np.clip(part.strata @ tilt, -MAX_TILT, 5)),
+            )
+            for part in parts
+        ]
+    )
 
 
 def _target_sums(

@@ -13,6 +13,7 @@ from scipy import linalg
 from .._fitted.features import Features
 from .._sampling.design import Moments
 from .._sampling.influence import RowValues
+from .._sampling.mixture import Mixture
 from .._types import Array
 from .problem import Problem
 
@@ -38,6 +39,9 @@ class Means:
     bias: Array  # the expected squared bias of regularisation
     scores: Callable[[], Scores]
     df: float = np.inf
+    mixture: Mixture | None = None  # of the errors, where they are not normal
+    binomial_size: Array | None = None  # of shares, where it is not the estimator's
+    by_labels: Array | None = None  # the part of each variance that a larger pilot would shrink
 
     @property
     def covariance(self) -> Array:
@@ -47,9 +51,7 @@ class Means:
         """Return some linear combinations, a column of `matrix` for each."""
         sampling, bias = (matrix.T @ part @ matrix for part in (self.sampling, self.bias))
         scores = partial(_scores_times, self.scores, matrix)
-        return replace(
-            self, values=self.values @ matrix, sampling=sampling, bias=bias, scores=scores
-        )
+        return Means(self.values @ matrix, sampling, bias, scores, self.df)
 
 
 def _scores_times(scores: Callable[[], Scores], matrix: Array) -> Scores:
@@ -66,6 +68,25 @@ class Observable:
     def times(self, matrix: Array) -> "Observable":
         both = linalg.block_diag(matrix, np.eye(len(self.in_target.mean) - len(matrix)))
         return Observable(self.in_source @ matrix, self.in_target.times(both))
+
+    def with_features(self, kept: slice) -> "Observable":
+        """Return k beside some of the features only."""
+        size, columns = self.in_source.shape[1], np.eye(len(self.in_target.mean))
+        return replace(
+            self,
+            in_target=self.in_target.times(np.c_[columns[:, :size], columns[:, size:][:, kept]]),
+        )
+
+
+def below(points: Array) -> OfOutcome:
+    """Return u: the indicator of Y <= point, for each point."""
+    return partial(_below, points)
+
+
+def _below(points: Array, y: Array) -> RowValues:
+    cuts = np.unique(points)
+    table = np.arange(len(cuts) + 1)[:, None] <= np.searchsorted(cuts, points)
+    return RowValues(table.astype(float), np.searchsorted(cuts, y))
 
 
 class Estimator(ABC):
@@ -87,6 +108,11 @@ class Estimator(ABC):
         return self.problem.outcome.support
 
     @property
+    def source_shares(self) -> Array:
+        """The source's distribution of the outcome, to show beside the estimates."""
+        return self.problem.outcome.shares
+
+    @property
     def binomial_size(self) -> float:
         """The number of rows whose binomial error a share's variance includes."""
         return self.problem.sizes[1]
@@ -95,6 +121,11 @@ class Estimator(ABC):
     def for_steps(self) -> "Estimator":
         """The estimator to use where u is a step function."""
         return self
+
+    def cdf_by_means(self) -> Array:
+        """Return `cumulative` the slow way, as the means of its indicators."""
+        parts = np.array_split(self.support, -(-len(self.support) // 100))
+        return np.concatenate([self.means(below(part)).values for part in parts])
 
     def step_bias(self, below: OfOutcome) -> tuple[Array, Array]:
         """Return the CDF's bias if rho has a step right there: beside a trend, and alone."""
@@ -115,6 +146,21 @@ class Weighting(Estimator):
     @abstractmethod
     def weights(self) -> Array:
         """w: one for each source row, summing to one. Some may be negative."""
+
+    @property
+    @abstractmethod
+    def row_ratio(self) -> Array:
+        """The ratio of the target's density to the source's at each source row, of mean one."""
+
+    @property
+    @abstractmethod
+    def ratio(self) -> Array:
+        """rho at the source's distinct outcomes."""
+
+    def corrected_chances(self) -> Features:
+        """Return each cell's probability given x in the target, by Bayes' rule."""
+        ratio = np.interp(self.problem.cells.points, self.support, self.ratio) + 1e-9
+        return cell_weights(ratio, ratio)
 
     @abstractmethod
     def means_of_rows(self, u: RowValues, k: Observable | None = None) -> Means:

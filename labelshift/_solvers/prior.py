@@ -5,11 +5,12 @@ part of some size. The data weight them by marginal likelihood. Averaging over t
 not picking one, carries the doubt about smoothness into the intervals.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
+from .._fitted.basis import Basis
 from .._types import Array
 
 LINEAR = 9.0  # variances of the coefficients of t and t^2
@@ -20,6 +21,9 @@ LENGTH = 1.2  # and its length scale
 ODDS = np.outer([0, 8, 4, 2, 1], [2, 1])
 STEP = 1.0  # the standard deviation of a step at a given outcome
 STEPS = (0.5, 1.5)  # the least and the largest standard deviation allowed for unseen steps
+STRATA = 3.0  # the standard deviation of h(z)
+INTERACTIONS = (0.0, 0.2, 0.5, 1.2, 3.0)  # and those tried for the g_j(y)
+INTERACTION_ODDS = np.array([3, 2, 2, 2, 1])
 
 
 @dataclass(frozen=True)
@@ -48,19 +52,47 @@ class Posterior:
     mean: Array
     gain: Array  # G: from the imbalance to log rho
     bias: Array  # the posterior covariance, less the part that sampling explains
-    rough: bool  # the data favour the two largest wiggles over the two before
     misfit: float  # the p-value of the imbalance that is left
-    trend: TrendFit
+    evidence: Array  # each component's log marginal likelihood
+    precisions: Array  # and that of the imbalance under it
+    rough: bool = False  # the data favour the two largest wiggles over the two before
+    trend: TrendFit | None = None
+
+
+def averaged(
+    mean: Array, covariances: Array, odds: Array, slopes: Array, observed: Array
+) -> Posterior:
+    """Condition a mixture of normals on  observed = slopes @ (g - mean) + standard normal noise."""
+    reach = covariances @ slopes.T
+    marginal = slopes @ reach + np.eye(len(slopes))
+    precisions = np.linalg.inv(marginal)
+    evidence = -(observed @ precisions @ observed + np.linalg.slogdet(marginal)[1]) / 2
+    weights = special.softmax(
+        np.where(odds > 0, evidence + np.log(np.maximum(odds, 1e-300)), -np.inf)
+    )
+
+    gains = reach @ precisions
+    gain = np.tensordot(weights, gains, 1)
+    apart = (gains - gain) @ observed
+    explained = np.tensordot(gains * weights[:, None, None], reach, ((0, 2), (0, 2)))
+    covariance = np.tensordot(weights, covariances, 1) - explained + (apart.T * weights) @ apart
+
+    left, left_df = observed - slopes @ (gain @ observed), len(slopes) - np.sum(slopes * gain.T)
+    misfit = special.chdtrc(max(left_df, 1), left @ left)
+    return Posterior(
+        mean + gain @ observed, gain, covariance - gain @ gain.T, misfit, evidence, precisions
+    )
 
 
 @dataclass(frozen=True)
 class Prior:
     mean: Array
     covariances: Array  # S, for each component
+    odds: Array  # of the components, with a line for each size of wiggle
     jagged: Array  # the covariance of a process with no smoothness at all
 
     @classmethod
-    def of(cls, t: Array, guess: Array, spikes: Array, looseness: float) -> "Prior":
+    def of(cls, t: Array, guess: Array, spikes: Array, looseness: float, basis: Basis) -> "Prior":
         gap = np.abs(t[:, None] - t)
         distance = np.sqrt(5) * gap / LENGTH
         matern = (1 + distance + distance**2 / 3) * np.exp(-distance)
@@ -71,39 +103,41 @@ class Prior:
             for size in WIGGLES
             for quadratic in QUADRATIC
         ]
-        return cls(guess, looseness**2 * np.array(covariances), looseness**2 * np.exp(-gap / 2))
+        odds, jagged, more = ODDS, np.exp(-gap / 2), basis.size - len(t)
+        if more:
+            sizes = [basis.strata, more - basis.strata]
+            by_strata = [np.diag(np.repeat([STRATA**2, size**2], sizes)) for size in INTERACTIONS]
+            covariances = [
+                linalg.block_diag(own, each) for own in covariances for each in by_strata
+            ]
+            odds, guess, jagged = (
+                np.kron(ODDS, INTERACTION_ODDS),
+                np.pad(guess, (0, more)),
+                np.pad(jagged, (0, more)),
+            )
+        return cls(guess, looseness**2 * np.array(covariances), odds, looseness**2 * jagged)
 
     def update(self, slopes: Array, observed: Array) -> Posterior:
-        """Condition on observed = slopes @ (g - mean) + standard normal noise."""
-        reach = self.covariances @ slopes.T
-        marginal = slopes @ reach + np.eye(len(slopes))
-        inverse = np.linalg.inv(marginal)
-        evidence = -(observed @ inverse @ observed + np.linalg.slogdet(marginal)[1]) / 2
-        likelihood = special.softmax(evidence).reshape(ODDS.shape) + 1e-300
-        weights = (likelihood * ODDS).ravel() / np.sum(likelihood * ODDS)
+        """Condition on  observed = slopes @ (g - mean) + standard normal noise."""
+        return averaged(self.mean, self.covariances, self.odds.ravel(), slopes, observed)
 
-        gains = reach @ inverse
-        gain = np.tensordot(weights, gains, 1)
-        apart = (gains - gain) @ observed
-        covariance = np.tensordot(weights, self.covariances - gains @ reach.transpose(0, 2, 1), 1)
-        covariance += (apart.T * weights) @ apart
+    def with_steps(self, posterior: Posterior, slopes: Array, observed: Array) -> Posterior:
+        """Allow for steps in rho, and say whether it is rough.
 
-        # Once rho is known to be no simple trend, it may as well have steps that the data
-        # cannot show. They would only blur the estimate, so they enter the bias alone.
-        by_size = likelihood.sum(axis=1)
+        Once rho is known to be no simple trend, it may as well have steps that the data
+        cannot show. They would only blur the estimate, so they enter the bias alone.
+        """
+        by_size = special.softmax(posterior.evidence).reshape(self.odds.shape).sum(axis=1) + 1e-300
         doubt = 1 - by_size[0] / by_size.max()
-        unseen = np.eye(len(gain)) - gain @ slopes
+        unseen = np.eye(len(posterior.gain)) - posterior.gain @ slopes
         steps = doubt * by_size @ np.clip(WIGGLES, *STEPS) ** 2
-        covariance += steps * unseen @ self.jagged @ unseen.T
 
-        left, left_df = observed - slopes @ gain @ observed, len(slopes) - np.trace(slopes @ gain)
-        simple = evidence[: len(QUADRATIC)] + np.log(ODDS[1] / ODDS[1].sum())
-        precision = np.tensordot(special.softmax(simple), inverse[: len(QUADRATIC)], 1)
-        return Posterior(
-            trend=TrendFit(observed, precision, float(special.logsumexp(simple))),
-            mean=self.mean + gain @ observed,
-            gain=gain,
-            bias=covariance - gain @ gain.T,
+        odds = self.odds[1] / self.odds[1].sum()
+        simple = posterior.evidence[: len(odds)] + np.log(odds)
+        precision = np.tensordot(special.softmax(simple), posterior.precisions[: len(odds)], 1)
+        return replace(
+            posterior,
+            bias=posterior.bias + steps * unseen @ self.jagged @ unseen.T,
             rough=bool(by_size[3:].sum() > by_size[1:3].sum() + 1e-9),
-            misfit=special.chdtrc(max(left_df, 1), left @ left),
+            trend=TrendFit(observed, precision, float(np.logaddexp.reduce(simple))),
         )

@@ -46,8 +46,4 @@ class Problem:
     @cached_property
     def shared_clusters(self) -> tuple[Array, Array]:
         """The positions, in the source and in the target, of the clusters that both have."""
-        source, target = self.source.sampling, self.target.sampling
-        if not (source.clustered and target.clustered):
-            return np.zeros(0, dtype=int), np.zeros(0, dtype=int)
-        in_source = source.labels.get_indexer(target.labels)
-        return in_source[in_source >= 0], np.flatnonzero(in_source >= 0)
+        return self.source.sampling.shared_with(self.target.sampling)

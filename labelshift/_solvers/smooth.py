@@ -3,6 +3,7 @@
 docs/method.md derives each step, under the names and in the notation used here.
 """
 
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,8 +13,8 @@ from .._models.cells import splines
 from .._models.patterns import SPLINES
 from .._ratio import Guess
 from .._types import Array
-from .balance import balance
-from .prior import Prior
+from .balance import Balance, balance
+from .prior import Posterior, Prior
 from .problem import Problem
 from .solution import Path, Reweighting, Solution, Solver
 
@@ -27,48 +28,82 @@ MISFIT = 0.005  # the p-value under which the weights have failed to balance the
 def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solution:
     """Fit g = log rho at the cells' scores t. `looseness` scales the prior's spread."""
     source, t = problem.source, problem.cells.scores
-    basis, shapes = source.basis, splines(t, max(SPLINES, round(problem.sizes[0] ** 0.25)))
-    prior = Prior.of(t, _log_guess(problem, guess), source.spiked_cells, looseness)
+    shapes = splines(t, max(SPLINES, round(problem.sizes[0] ** 0.25)))
+    prior = Prior.of(t, _log_guess(problem, guess), source.spiked_cells, looseness, source.basis)
 
-    log_ratio, steps = np.zeros(len(t)), 0
-    while True:
-        # Features and imbalance, at the present rho.
-        row_ratio = np.exp(basis.at_rows @ log_ratio)
-        scale = source.shares @ row_ratio
-        row_ratio, log_ratio = row_ratio / scale, log_ratio - np.log(scale)
-        cell_ratio = np.exp(np.clip(log_ratio, -15, np.log(row_ratio.max()) + 5))
-        state = balance(problem, shapes, cell_ratio, row_ratio)
-
-        # Linearise: M says how the imbalance falls as each coefficient of log rho rises.
-        shares = source.shares * row_ratio
-        slopes = basis.effects(shares, state.values)
-        posterior = prior.update(slopes, state.imbalance + slopes @ (log_ratio - prior.mean))
-
-        # Step towards the posterior mean.
-        step = posterior.mean - log_ratio
-        change = basis.at_rows @ step
-        change -= shares @ change
-        size, steps = np.sqrt(shares @ change**2), steps + 1
+    log_ratio = np.zeros(source.basis.size)
+    for steps in range(1, MAX_STEPS + 1):
+        point = linearise(problem, shapes, log_ratio)
+        observed = point.state.imbalance + point.slopes @ (point.log_ratio - prior.mean)
+        posterior = prior.update(point.slopes, observed)
+        step = posterior.mean - point.log_ratio
+        size, rise = point.size_of(step)
         if size < SETTLED or steps == MAX_STEPS:
             break
-        log_ratio = log_ratio + step * min(1, MAX_STEP / size, MAX_RISE / change.max())
+        log_ratio = point.log_ratio + step * min(1, MAX_STEP / size, MAX_RISE / rise)
 
-    centring = np.eye(len(step)) - (basis.at_rows.T @ shares)[:, None]
     again = partial(solve, problem, guess and guess.without_function())
-    return Solution(
-        problem=problem,
-        solver=Solver.DEFAULT,
+    solution = point.solution(
+        prior.with_steps(posterior, point.slopes, observed),
+        last_step=step * min(1, MAX_STEP / max(size, SETTLED)),
         label=f"smoothness prior, {steps} step{'s' * (steps > 1)}",
-        reweigh=partial(_reweigh, source, log_ratio, step * min(1, MAX_STEP / max(size, SETTLED))),
-        working_ratio=cell_ratio,
-        features=state.features,
-        in_target=state.in_target,
-        gain=centring.T @ posterior.gain,
-        bias=centring.T @ posterior.bias @ centring,
         path=Path("Spread of the prior, relative to the default", np.logspace(-3, 1, 13), 1, again),
-        settled=bool(size < MAX_STEP and posterior.misfit > MISFIT),
-        rough=posterior.rough,
-        trend=posterior.trend,
+    )
+    return replace(solution, settled=bool(size < MAX_STEP and posterior.misfit > MISFIT))
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """The imbalance at one value of log rho, and how it falls as each coefficient rises."""
+
+    problem: Problem
+    log_ratio: Array  # the basis's coefficients, which give rho a mean of one
+    cell_ratio: Array
+    shares: Array  # of the source rows, under that rho
+    state: Balance
+    slopes: Array  # M
+
+    def size_of(self, step: Array) -> tuple[float, float]:
+        """Return the weighted standard deviation of a step in log rho, and its largest rise."""
+        change = self.problem.source.basis.at_rows @ step
+        change -= self.shares @ change
+        return np.sqrt(self.shares @ change**2), change.max()
+
+    def solution(self, posterior: Posterior, last_step: Array, label: str, path: Path) -> Solution:
+        source = self.problem.source
+        # A constant added to log rho changes nothing, so take the weighted mean out of each move.
+        constant = np.arange(source.basis.size) < len(self.problem.cells)
+        centring = np.eye(len(constant)) - np.outer(constant, source.basis.at_rows.T @ self.shares)
+        return Solution(
+            problem=self.problem,
+            solver=Solver.DEFAULT,
+            label=label,
+            reweigh=partial(_reweigh, source, self.log_ratio, last_step),
+            working_ratio=self.cell_ratio,
+            features=self.state.features,
+            in_target=self.state.in_target,
+            gain=centring @ posterior.gain,
+            bias=centring @ posterior.bias @ centring.T,
+            path=path,
+            rough=posterior.rough,
+            trend=posterior.trend,
+            tilt=source.basis.tilt(self.log_ratio + last_step),
+        )
+
+
+def linearise(problem: Problem, shapes: Array, log_ratio: Array) -> Linearised:
+    source, basis, cells = problem.source, problem.source.basis, len(problem.cells)
+    row_ratio = np.exp(basis.at_rows @ log_ratio)
+    scale = source.shares @ row_ratio
+    row_ratio, log_ratio = (
+        row_ratio / scale,
+        log_ratio - np.log(scale) * (np.arange(basis.size) < cells),
+    )
+    cell_ratio = np.exp(np.clip(log_ratio[:cells], -15, np.log(row_ratio.max()) + 5))
+    state = balance(problem, shapes, cell_ratio, row_ratio, basis.tilt(log_ratio))
+    shares = source.shares * row_ratio
+    return Linearised(
+        problem, log_ratio, cell_ratio, shares, state, basis.effects(shares, state.values)
     )
 
 

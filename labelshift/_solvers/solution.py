@@ -31,6 +31,7 @@ class Solver(Enum):
     DEFAULT = "default"
     LANDWEBER = "Landweber"
     SHIFT_DEPENDENT = "shift-dependent"
+    IMPUTATION = "imputation"
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Solution(Weighting):
     label: str
     reweigh: Callable[[], Reweighting]  # a recipe, so that a thousand solutions take little room
     working_ratio: Array  # rho* at the cells
-    features: Features
+    features: Any  # Features, or with strata Crossed
     in_target: Moments  # of the features
     gain: Array  # alpha = gain' L' u
     bias: Array  # squared bias = u' L bias L' u
@@ -68,6 +69,7 @@ class Solution(Weighting):
     rough: bool = False  # rho seems to have sharp features
     unbounded: Array | None = None  # class shares, before they were kept from being negative
     trend: TrendFit | None = None
+    tilt: Array | None = None  # with strata: from Z to the change of log rho at each cell
     default: "Solution | None" = None  # the default solver's, if this is another's
     stepwise: "Solution | None" = None  # to use instead where u is a step function
 
@@ -112,6 +114,24 @@ class Solution(Weighting):
     def for_steps(self) -> "Solution":
         return self.stepwise or self
 
+    def corrected_chances(self) -> Features:
+        if self.tilt is None:
+            return super().corrected_chances()
+        return replace(
+            cell_weights(self.ratio_in_average_stratum, self.ratio_in_average_stratum),
+            tilt=self.tilt,
+        )
+
+    @cached_property
+    def ratio_in_average_stratum(self) -> Array:
+        """rho at the cells where Z is zero: with `tilt`, it gives each cell its fitted mass."""
+        source, tilt = self.problem.source, np.asarray(self.tilt)
+        cell, strata = source.cells.members, np.asarray(source.held_out.strata)
+        tilted = source.shares * np.exp(np.einsum("ij,ji->i", strata, tilt[:, cell]))
+        used = np.unique(cell)
+        ratio = np.bincount(cell, self.shares)[used] / np.bincount(cell, tilted)[used]
+        return np.interp(np.arange(len(source.cells)), used, ratio) + 1e-9
+
     def projection(self) -> Features | None:
         if self.solver is Solver.SHIFT_DEPENDENT:
             return None
@@ -129,7 +149,7 @@ class Solution(Weighting):
         source = self.influence(u)
         target, in_source = self._target_term(source.coefficients, k)
         unseen = np.zeros((0, u.table.shape[1]))
-        if unseen_rows and self.solver is not Solver.SHIFT_DEPENDENT:
+        if unseen_rows and self.solver in (Solver.DEFAULT, Solver.LANDWEBER):
             unseen = allowances.unseen_rows(self.problem.source, self.ratio, source)
 
         designs = self.problem.source.sampling, self.problem.target.sampling
@@ -162,7 +182,7 @@ class Solution(Weighting):
 
     def variance_slopes(self, covariance: Array) -> tuple[Array, Array]:
         source, classes = self.problem.source, len(covariance)
-        if self.unbounded is None:
+        if self.unbounded is None or self.tilt is not None:
             return super().variance_slopes(covariance)
         codes, shares = source.outcome.codes, self.ratio * source.outcome.shares
         b = self._centred[0] @ self.influence(RowValues(np.eye(classes), codes)).coefficients

@@ -1,0 +1,201 @@
+"""Label shift within strata: the target is drawn by the outcome and the strata together."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import number, options, show, study
+from drift import each, lines, tidy, with_truth
+from splits import TUNING, Split, read, splits
+
+from labelshift import LabelShiftError, labelshift
+
+ROWS = 1500
+# What each natural split may condition on: variables that plausibly cause the other covariates.
+GIVEN = {
+    "heart_disease: disease": "age",
+    "physionet2012: saps1": "age",
+    "physionet2012: hospital_death": "age",
+    "lingcod: age": "sex",
+}
+
+
+@dataclass(frozen=True)
+class Stratified:
+    """Rows of a population, drawn into the target with chances that depend on y and z."""
+
+    rows: pd.DataFrame
+    covariates: str  # the formula up to the bar
+    given: str
+    chance: np.ndarray
+    cells: pd.Series  # the strata that separate fits would use
+    size: int = ROWS
+
+    @property
+    def outcome(self) -> str:
+        return self.covariates.split()[0].removeprefix("C(").removesuffix(")")
+
+    def __call__(self, rng: np.random.Generator) -> Any:
+        rows, chance = self.rows.assign(cell=self.cells), self.chance / self.chance.sum()
+        y, truth = rows[self.outcome], {"rejected": 0}
+        if self.covariates.startswith("C("):
+            truth |= pd.Series(chance, y).groupby(level=0).sum().to_dict()
+        source = rows.iloc[rng.integers(len(rows), size=self.size)]
+        target = rows.iloc[rng.choice(len(rows), self.size, p=chance)]
+        return source, target, {**truth, "mean": chance @ y}
+
+
+def rank(values: pd.Series) -> np.ndarray:
+    return values.rank(pct=True).to_numpy() - 0.5
+
+
+def simulated(strata: int, classes: bool, needless: bool = False) -> Stratified:
+    """With no number of strata, z is continuous. It acts on y and x, unless it is needless."""
+    rng, n = np.random.default_rng(0), 400_000
+    z = rng.integers(strata, size=n) if strata else rng.uniform(-1.7, 1.7, n)
+    effects = [
+        rng.normal(size=strata)[z] if strata else f(z)
+        for f in (np.sin, np.positive, np.tanh, np.cos)
+    ]
+    on_y, on_x, on_share, on_slope = (effect * (not needless) for effect in effects)
+    y = rng.normal(0.3 * on_y)
+    y = (y > 0.3).astype(int) if classes else y
+    signal = y * (1.5 if classes else 1)
+    rows = pd.DataFrame(
+        {"y": y, "z": z, "x1": rng.normal(signal + on_x), "x2": rng.normal(0.5 * signal)}
+    )
+    rows["x3"] = rng.normal(0.5 * on_x - 0.5 * signal)
+    chance = np.exp(0.5 * on_share + (0.6 + 0.3 * on_slope) * signal)
+    cells = rows["z"] if strata else pd.qcut(rows["z"], 4, labels=False)
+    return Stratified(rows, "y ~ x1 + x2 + x3", "C(z)" if strata else "z", chance, cells)
+
+
+def real(folder: Any) -> dict[str, Stratified]:
+    found = {}
+    if (rows := read("nhanes_2009_2012", folder)) is not None:
+        rows = rows.query("Age >= 20").dropna(
+            subset=["BMI", "Height", "Weight", "BPSysAve", "DirectChol"]
+        )
+        female, age, y = (
+            1.0 * (rows["Gender"] == "female").to_numpy(),
+            rank(rows["Age"]),
+            rank(rows["BMI"]),
+        )
+        chance = np.exp(1.2 * female + 2 * age + y * (1 + female + age))
+        cells = rows["Gender"] + pd.qcut(rows["Age"], 3, labels=False).astype(str)
+        found["NHANES"] = Stratified(
+            rows, "BMI ~ np.log(Weight) + BPSysAve + DirectChol", "Gender + Age", chance, cells
+        )
+    if (rows := read("lingcod", folder)) is not None:
+        rows = rows.query("sex in ['F', 'M']").dropna(
+            subset=["age", "length", "weight", "latitude"]
+        )
+        female, north, y = (
+            1.0 * (rows["sex"] == "F").to_numpy(),
+            rank(rows["latitude"]),
+            rank(rows["age"]),
+        )
+        chance = np.exp(1.2 * female + 2 * north + y * (1 + female + north))
+        cells = rows["sex"] + pd.qcut(rows["latitude"], 3, labels=False).astype(str)
+        found["lingcod"] = Stratified(
+            rows, "age ~ np.log(length) + np.log(weight)", "sex + latitude", chance, cells
+        )
+    if (rows := read("insects_wingbeat", folder)) is not None:
+        warm, y = rank(rows["temperature"]), rank(rows["species"])
+        cells = pd.qcut(rows["temperature"], 4, labels=False, duplicates="drop")
+        chance = np.exp(3 * warm + y * (1.5 + 2 * warm))
+        found["insects"] = Stratified(
+            rows, "C(species) ~ bs(wbf, df=5)", "temperature", chance, cells
+        )
+    return found
+
+
+def with_check(formula: str, source: pd.DataFrame, target: pd.DataFrame) -> list[Any]:
+    fit = labelshift(formula, source, target)
+    return [fit, {"rejected": fit.check().pvalue < 0.05}]
+
+
+def separately(formula: str, source: pd.DataFrame, target: pd.DataFrame) -> pd.Series:
+    """Fit each cell apart, and combine by the target's shares. A cell that cannot be is left out."""
+    total, rows = pd.Series(dtype=float), 0
+    for cell, own in target.groupby("cell"):
+        try:
+            estimates = labelshift(formula, source[source["cell"] == cell], own).params
+        except LabelShiftError:
+            continue
+        total, rows = total.add(estimates * len(own), fill_value=0), rows + len(own)
+    return total / rows
+
+
+def line(name: str, design: Stratified, given: Any) -> dict[str, str]:
+    estimators = {
+        "strata": partial(with_check, f"{design.covariates} | {design.given}"),
+        "plain": partial(labelshift, design.covariates),
+        "separate": partial(separately, design.covariates),
+    }
+    table = study(design, estimators, given).table()
+    figures = table.drop("rejected").groupby("estimator").mean()
+    rmse = np.sqrt(figures["mse"])
+    return {
+        "Design": name,
+        "RMSE": number(rmse["strata"]),
+        "Against separate fits": f"{rmse['strata'] / rmse['separate']:.2f}",
+        "Against no strata": f"{rmse['strata'] / rmse['plain']:.2f}",
+        "Coverage": f"{figures['coverage']['strata']:.3f}",
+        "With no strata": f"{figures['coverage']['plain']:.3f}",
+        "Warned": f"{figures['warned']['strata']:.0%}",
+        "False alarms": f"{table['bias']['rejected'].item():.1%}",
+    }
+
+
+def simulations(given: Any) -> None:
+    kinds = {
+        "6 strata": (6, False),
+        "30 strata": (30, False),
+        "continuous": (0, False),
+        "6 needless": (6, True),
+    }
+    found = [
+        line(
+            f"{name}, {'two classes' if classes else 'a number'}",
+            simulated(strata, classes, needless),
+            given,
+        )
+        for name, (strata, needless) in kinds.items()
+        for classes in (False, True)
+    ]
+    show("Simulated strata", found)
+
+
+def populations(given: Any) -> None:
+    if designs := real(given.data):
+        show("Real rows", [line(name, design, given) for name, design in designs.items()])
+
+
+def conditioned(split: Split, _: Any) -> pd.DataFrame:
+    found, name = [], GIVEN[split.name]
+    for group in split.groups:
+        source, target = split.natural(group)
+        plain = labelshift(split.formula, source, target)
+        fits = {"no strata": plain, "strata": plain.update(f". ~ . - {name} | {name}")}
+        fits |= {f"{key}, with drift": fit.update(drift=True) for key, fit in fits.items()}
+        parts = [tidy(key, fit) for key, fit in fits.items()]
+        found.append(with_truth(parts, target[split.outcome], source[split.outcome].std()))
+    return pd.concat(found)
+
+
+def natural(given: Any) -> None:
+    if chosen := [split for split in splits(TUNING, given.data) if split.name in GIVEN]:
+        show(
+            "Natural targets, given age or sex",
+            lines(each(conditioned, chosen, given), ["estimator"]),
+        )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (simulations, populations, natural)}
+    given = options(__doc__, 200, list(parts))
+    for name in given.only:
+        parts[name](given)

@@ -1,0 +1,1 @@
+"""Estimation when X given Y has drifted too. docs/method.md derives it."""

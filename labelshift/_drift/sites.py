@@ -1,0 +1,171 @@
+"""What the source's own sites say about drift.
+
+Each site is treated as a target of the rest, where the truth is known. The errors of imputation
+there are then regressed on what a target shows too, and the fit predicts the target's error.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._checks.assumption import test_assumption
+from .._checks.reference import Reference
+from .._errors import LabelShiftError, count, shown
+from .._fitted.source import FittedSource
+from .._fitted.target import PredictedTarget
+from .._inputs import frames
+from .._inputs.target import of_rows
+from .._progress import progress
+from .._solvers import default
+from .._solvers.problem import Problem
+from .._types import Array
+from .estimator import Drift, Scenarios
+
+FOLDS = 10
+MOST_SITES = 50
+LEAST_ROWS = 10
+TYPICAL_DRIFT = 0.25  # counts as one more site
+OWN_CHECK = 0.25  # the share of a site's drift that goes by its own check, and not by the average
+SCALES = np.geomspace(0.1, 4, 15)  # of the errors, against the drift that the covariates show
+SCALE_SPREAD = 0.5  # of their log-normal prior
+TRENDS = (0.0, 0.5, 1.0, 2.0)  # how far the errors follow the covariates' means, on that scale
+TRUST_SPREAD = 0.2  # how far they follow the label-shift correction
+UNLIKE = 0.01  # the p-value under which a target is no longer taken for one more site
+EVEN_ODDS = 3  # with this many sites, they count as much as the model without them
+
+
+@dataclass(frozen=True)
+class Signs:
+    """What a target shows without labels."""
+
+    correction: Array  # the label-shift estimate less imputation, by direction
+    means: Array  # of the covariates, from the source's, in its standard deviations
+    drift_squared: float
+
+    @classmethod
+    def of(cls, drift: Drift, functions: Array, spreads: Array) -> "Signs":
+        check = drift.evidence.check
+        correction = (drift.plain.weights - drift.imputed.weights) @ functions
+        return cls(
+            correction,
+            np.divide(check.target - check.source, spreads),
+            drift.evidence.drift_squared,
+        )
+
+
+@dataclass(frozen=True)
+class Sites:
+    column: Hashable
+    total: int  # including those too small to use
+    signs: list[Signs]
+    errors: Array  # for each site, weights on the source rows that give imputation's error there
+    noise: Array  # the variance of that error from sampling, if one row's is one
+
+    @classmethod
+    def of(cls, reference: Reference, column: Hashable, cond_model: Any, seed: int) -> "Sites":
+        source, sample = reference.source, reference.source.sample
+        site, used = _sites(source, column)
+        functions, spreads = _units(reference)
+        folds = [used[k::FOLDS] for k in range(min(FOLDS, len(used)))]
+        signs, errors, noise = [], [], []
+        for fold in progress(folds, len(folds), "Leaving out sites"):
+            rest = ~np.isin(site, fold)
+            fitted = FittedSource.of(sample.part(rest), cond_model, seed)
+            others = Reference(fitted, fixed=tuple(reference.covariates))
+            for rows in (site == each for each in fold):
+                target = PredictedTarget.of(of_rows(sample, rows), others.source)
+                plain = default.solve(Problem(others.source, target), None)
+                drift = Drift.of(plain, others.canonical, test_assumption(others, plain))
+                error = source.shares * rows / (source.shares @ rows)
+                error[rest] -= drift.imputed.weights
+                signs.append(Signs.of(drift, functions[rest], spreads))
+                errors.append(error)
+                noise.append(sum(1 / size for size in plain.problem.sizes))
+        return cls(column, site.max() + 1, signs, np.array(errors), np.array(noise))
+
+    @property
+    def doubts(self) -> list[str]:
+        if self.signs:
+            return []
+        return [
+            f"The source has too few sites of {shown(self.column)}, or too small ones, to show how sites "
+            "differ. The estimates are those of drift=True."
+        ]
+
+    def inform(self, drift: Drift, reference: Reference) -> Drift:
+        """Add the scenarios that the sites suggest to those of the model without them."""
+        if not self.signs:
+            return drift
+        functions, spreads = _units(reference)
+        everyone, size = [*self.signs, Signs.of(drift, functions, spreads)], len(self.signs)
+        own = np.array([signs.drift_squared for signs in everyone])
+        typical = (own[:-1].sum() + TYPICAL_DRIFT**2) / (size + 1)
+        apart = np.diag(OWN_CHECK * own + (1 - OWN_CHECK) * typical)
+        corrections, means = (
+            np.array([getattr(s, name) for s in everyone]) for name in ("correction", "means")
+        )
+        by_correction = TRUST_SPREAD**2 * corrections @ corrections.T / corrections.shape[1]
+        by_means = typical * means @ means.T / max(np.sum(means[:-1] ** 2) / size, 1e-12)
+
+        # A Gaussian process for each scale and trend; the last line is the target's.
+        kernels = np.array(
+            [s**2 * apart + t**2 * by_means + by_correction for s in SCALES for t in TRENDS]
+        )
+        inverses = np.linalg.inv(kernels[:, :-1, :-1] + np.diag(self.noise))
+        errors = self.errors @ functions
+        evidence = errors.shape[1] * np.linalg.slogdet(inverses)[1] - np.einsum(
+            "ij,gik,kj->g", errors, inverses, errors
+        )
+        prior = np.repeat(-((np.log(SCALES) / SCALE_SPREAD) ** 2), len(TRENDS))
+        of_sites = np.einsum("gij,gj->gi", inverses, kernels[:, -1, :-1])
+        unexplained = kernels[:, -1, -1] - np.einsum("gi,gi->g", of_sites, kernels[:, -1, :-1])
+
+        old, say = drift.scenarios, size**2 / (size**2 + EVEN_ODDS**2) * _likeness(corrections)
+        scenarios = Scenarios(
+            probabilities=np.r_[
+                (1 - say) * old.probabilities, say * special.softmax((evidence + prior) / 2)
+            ],
+            trust=np.r_[old.trust, np.zeros((len(kernels), old.trust.shape[1]))],
+            drift=np.r_[old.drift, np.maximum(unexplained, 0)],
+            signal_drift=np.r_[old.signal_drift, np.zeros(len(kernels))],
+            of_sites=np.r_[np.zeros((len(old.drift), size)), of_sites],
+        )
+        return replace(drift, scenarios=scenarios, site_errors=self.errors)
+
+
+def _likeness(corrections: Array) -> float:
+    """Return one, or less if the target, on the last line, has moved far more than the sites."""
+    squares = np.sum(corrections**2, axis=1)
+    pvalue = special.fdtrc(1, len(squares) - 1, squares[-1] / max(squares[:-1].mean(), 1e-300))
+    return float(min(pvalue / UNLIKE, 1))
+
+
+def _units(reference: Reference) -> tuple[Array, Array]:
+    """Return the canonical functions in units of what is left unexplained, and the covariates' sd."""
+    canonical, spreads = reference.canonical, reference.spreads
+    unexplained = np.sqrt(np.maximum(1 - canonical.r_squared, 1e-4))
+    return canonical.at_rows / unexplained, np.where(spreads > 0, spreads, np.inf)
+
+
+def _sites(source: FittedSource, column: Hashable) -> tuple[Array, Array]:
+    """Return each source row's site, and the largest sites that can serve as targets."""
+    sample = source.sample
+    frames.require_columns(sample.rows.frame, [column], "source")
+    if column in (*sample.design.covariates, *sample.outcome_columns):
+        raise LabelShiftError(
+            f"drift={shown(column)} names the source's sites, but the formula uses that column too. "
+            "A site that is left out could not be predicted: take it out of the formula."
+        )
+    site = pd.factorize(sample.rows.frame[column], sort=True)[0]
+    if site.min() < 0:
+        raise LabelShiftError(
+            f"Column {shown(column)} of the source is missing in {count(np.sum(site < 0))}. To learn "
+            "the drift from it, give every row a site, or use drift=True."
+        )
+    sizes = np.bincount(site, sample.masses.rows)
+    usable = (sizes >= LEAST_ROWS) & (sizes.sum() - sizes >= 2 * LEAST_ROWS)
+    return site, np.argsort(-sizes * usable, kind="stable")[: min(usable.sum(), MOST_SITES)]

@@ -1,0 +1,70 @@
+"""What the checks make of an analysis, given what it assumes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ._analysis import Analysis
+from ._checks import verdicts
+from ._checks.verdicts import ALARM, Findings
+from ._drift.estimator import Drift
+from ._errors import count
+from ._estimands.inference import Inference
+from ._estimands.mean import mean_or_shares
+from ._pilot.comparison import test_against_pilot
+from ._solvers.means import Means
+
+
+def main(analysis: Analysis) -> tuple[Inference, Means, Findings]:
+    """Return the mean or the shares, and what the checks make of the fit."""
+    inference, means = analysis.estimate(mean_or_shares)
+    findings = _examine(analysis, means)
+    findings = replace(findings, warnings=[*findings.warnings, *inference.warnings])
+    return replace(inference, warnings=()), means, findings
+
+
+def _examine(analysis: Analysis, means: Means) -> Findings:
+    """A doubt is a warning only if the estimate rests on what is in doubt."""
+    found = verdicts.examine(analysis.reference, analysis.assumption, analysis.solution, means)
+    drift, pilot = analysis.drift, analysis.pilot
+    if drift is None and pilot is None:
+        return found
+    lines, warnings = [found.lines[0] + " The estimates do not assume it.", *found.lines[1:3]], []
+    if drift is not None:
+        lines.append(_drift_line(analysis, drift))
+        found.figures.update(
+            drift=drift.posterior.drift_quantiles([0.5])[0], trust=drift.trust.mean()
+        )
+        sites = analysis.reference.sites.get(analysis.call["drift"])
+        warnings = ([] if pilot else found.of_the_data) + (sites.doubts if sites else [])
+    if pilot is not None:
+        test = test_against_pilot(analysis.default, pilot)
+        found.figures.update(pilot_pvalue=test.pvalue)
+        word = (
+            "CONTRADICTS"
+            if test.pvalue < ALARM
+            else "casts doubt on"
+            if test.pvalue < 0.05
+            else "agrees with"
+        )
+        lines.append(f"Pilot: it {word} the estimate under label shift alone, {test.figures}.")
+        warnings = warnings + pilot.sample.warnings
+    return replace(found, lines=lines, warnings=warnings)
+
+
+def _drift_line(analysis: Analysis, drift: Drift) -> str:
+    given, test = analysis.call["drift"], analysis.assumption.test
+    low, middle, high = drift.posterior.drift_quantiles([0.05, 0.5, 0.95])
+    if isinstance(given, float):
+        shown = (
+            f"; the covariates show {np.sqrt(drift.evidence.drift_squared):.2f}" if test.df else ""
+        )
+        size = f"fixed at {given:g} sd{shown}."
+    elif test.df:
+        size = f"the covariates show about {middle:.2f} sd (90% from {low:.2f} to {high:.2f})."
+    else:
+        size = "no covariate is spare to show its size, which therefore comes from the prior alone."
+    if isinstance(given, str):
+        sites = analysis.reference.sites[given]
+        size += f" {len(sites.signs)} of the source's {count(sites.total, 'site')} show what it does to the outcome."
+    return f"Drift: {size} The estimate goes {drift.trust.mean():.0%} of the way from imputation to label shift."

@@ -1,0 +1,84 @@
+"""The logistic working model where it has too many coefficients to fit without a real penalty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from .._inputs.design import Rows
+from .._progress import progress
+from .._types import Array
+from . import calibration
+from .learner import FOLDS, Classifier
+from .linear import standardizer
+from .multinomial import Likelihood, softmax
+from .training import Training
+
+PENALTIES = 3.0 ** np.arange(6, -3, -1)  # tried in turn, until held-out rows are predicted worse
+
+
+@dataclass(frozen=True)
+class _Folds:
+    centre: Array
+    scale: Array
+    coefficients: list[Array]  # of the model without each fold
+
+    def design(self, matrix: Array) -> Array:
+        return np.c_[np.ones(len(matrix)), (matrix - self.centre) / self.scale]
+
+    def outputs(self, rows: Rows) -> list[Array]:
+        design = self.design(rows.matrix)
+        return [softmax(design @ each) for each in self.coefficients]
+
+
+def fit(training: Training) -> Classifier:
+    """Choose the ridge on one fold, and then cross-fit as for a learner."""
+    outcome, matrix, weights = training.outcome, training.matrix, training.weights
+    centre, spread = standardizer(matrix, weights)
+    # Indicators keep their scale, and two standard deviations of a number count as much.
+    indicator = np.all((matrix == 0) | (matrix == 1), axis=0)
+    folds = _Folds(centre, np.where(indicator, 1, 2 * spread), [])
+    design, observed = folds.design(matrix), np.eye(len(outcome.support))[outcome.codes]
+    held = training.deal(outcome.codes, FOLDS)
+
+    def likelihood(shares: Array) -> Likelihood:
+        return Likelihood(design, observed, weights * shares)[shares > 0]
+
+    best, ridge, coefficients = (
+        -np.inf,
+        PENALTIES[0],
+        np.zeros((design.shape[1], observed.shape[1] - 1)),
+    )
+    for penalty in PENALTIES:
+        tried = _maximise(likelihood(1 - held[:, 0]), penalty, coefficients)
+        value = likelihood(held[:, 0]).value_and_score(tried)[0]
+        if value < best:
+            break
+        best, ridge, coefficients = value, penalty, tried
+
+    held_out = np.zeros(observed.shape)
+    for shares in progress(held.T, held.shape[1], "Cross-fitting"):
+        # Each starts afresh, so that no trace is left of the rows that it must not see.
+        folds.coefficients.append(_maximise(likelihood(1 - shares), ridge, 0 * coefficients))
+        held_out += shares[:, None] * softmax(design @ folds.coefficients[-1])
+    label = f"multinomial GLM with a ridge of {ridge:.3g}, {held.shape[1]} folds"
+    scale = calibration.fit(held_out, outcome.codes, weights)
+    return Classifier(label, folds, outcome.support, held_out, scale)
+
+
+def _maximise(likelihood: Likelihood, ridge: float, start: Array) -> Array:
+    classes = start.shape[1] + 1
+    centring = np.eye(classes - 1) - 1 / classes  # so that the penalty treats all classes alike
+    # In these coordinates the classes are alike too, and the search needs far fewer steps.
+    variances, axes = np.linalg.eigh(centring)
+    back = axes.T / np.sqrt(variances)[:, None]
+
+    def loss(flat: Array) -> tuple[float, Array]:
+        slopes = flat.reshape(start.shape)
+        value, score = likelihood.value_and_score(slopes @ back)
+        penalty = ridge * slopes * (np.arange(len(slopes)) > 0)[:, None]
+        return float(np.sum(penalty * slopes) / 2 - value), (penalty - score @ back.T).ravel()
+
+    first = (start @ np.linalg.inv(back)).ravel()
+    found = optimize.minimize(loss, first, jac=True, method="L-BFGS-B", options={"ftol": 1e-6})
+    return np.asarray(found.x.reshape(start.shape) @ back)

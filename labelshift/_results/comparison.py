@@ -1,0 +1,88 @@
+"""The main estimand by every estimator that the fit can offer, side by side."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._analysis import Analysis, Estimand
+from .._estimands import prediction
+from .._estimands.inference import Z95, Inference
+from .._estimands.mean import mean_or_shares
+from .._solvers.solution import Solver
+from .._types import Array
+from .names import printed
+
+
+def estimates(analysis: Analysis) -> dict[str, Inference | Array]:
+    """Return an `Inference` where the interval can be valid, and bare values elsewhere."""
+    outcome, trusting = analysis.problem.outcome, analysis.solution.solver is Solver.SHIFT_DEPENDENT
+    flexible = mean_or_shares(
+        analysis.narrowed(analysis.default if trusting else analysis.solution)
+    )[0]
+    weighted = analysis.estimator.source_shares * (analysis.guess.values if analysis.guess else 1)
+    weighted = weighted / weighted.sum()
+    imputed = prediction.imputed(analysis.problem)
+    if analysis.call.within:
+        imputed = mean_or_shares(analysis.narrowed(analysis.allowing_drift().imputed))[0].values
+    rows: dict[str, Any] = {
+        "source only": flexible.source_values,
+        "regression imputation": imputed,
+        "shift-dependent": weighted if outcome.levels else np.array([weighted @ outcome.support]),
+        "flexible": flexible,
+        "with drift": mean_or_shares(analysis.narrowed(analysis.allowing_drift()))[0],
+    }
+    if analysis.pilot:
+        rows["pilot's labels only"] = mean_or_shares(analysis.pilot.labels_only())[0]
+        rows["with pilot"] = mean_or_shares(analysis.pilot)[0]
+    if analysis.pilot and analysis.drift:
+        rows["with pilot and drift"] = mean_or_shares(analysis.estimator)[0]
+    return rows
+
+
+def wide(rows: dict[str, Inference | Array], index: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(
+        [row.values if isinstance(row, Inference) else row for row in rows.values()],
+        list(rows),
+        index,
+    )
+
+
+def long(rows: dict[str, Inference | Array], index: pd.Index, z: float) -> pd.DataFrame:
+    parts = {}
+    for name, row in rows.items():
+        values, limits = (
+            (row.values, row.limits(z)) if isinstance(row, Inference) else (row, (np.nan, np.nan))
+        )
+        parts[name] = pd.DataFrame(
+            {"estimate": values, "lower": limits[0], "upper": limits[1]}, index
+        )
+    return pd.concat(parts, names=["estimator", "term"])
+
+
+@dataclass(frozen=True)
+class WithDrift:
+    """A note that gives an estimand with drift allowed for. It is worked out when it is shown."""
+
+    analysis: Analysis
+    estimand: Estimand
+    arguments: tuple[Any, ...] = ()
+
+    def __str__(self) -> str:
+        found = self.estimand(
+            self.analysis.narrowed(self.analysis.allowing_drift()), *self.arguments
+        )[0]
+
+        def text(value: float) -> str:
+            return str(found.levels[int(value)]) if found.levels else f"{value:.4g}"
+
+        rows = list(zip(found.names, found.values, *found.limits(Z95), strict=True))
+        listed = [
+            f"{printed(name)} = {text(value)} [{text(low)}, {text(high)}]"
+            for name, value, low, high in rows[:50]
+        ]
+        return (
+            "If X given Y may have drifted, update(drift=True) gives, with 95% intervals: "
+            f"{'; '.join(listed)}{'; ...' if rows[50:] else ''}."
+        )

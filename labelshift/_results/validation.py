@@ -1,0 +1,140 @@
+"""The result of `validate`."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LabelShiftError, count, shown
+from .._report import plots
+from .._report.summary import Summary, as_cells
+from .names import printed
+
+PENALTY = 40  # 2 / alpha: the interval score of Gneiting and Raftery, for 95% intervals
+COLOURS = ["0.6", "#E69F00", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "0.1"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """The estimators' results with each group as the target, from `validate`.
+
+    Attributes
+    ----------
+    failures : dict
+        The groups that could not be estimated, each with the reason.
+    """
+
+    _formula: str
+    _by: Hashable
+    _rows: pd.DataFrame
+    failures: dict[Any, str]
+
+    def table(self) -> pd.DataFrame:
+        """Return a row for each group, estimator and term.
+
+        It has the ``estimate``, its 95% limits ``conf_low`` and ``conf_high``, the group's own
+        value as the ``truth``, the ``error``, whether the interval ``covered``, whether the fit
+        ``warned``, and the group's ``rows``. An estimator without intervals has NaN for those.
+        """
+        rows = self._rows
+        inside = (rows["conf_low"] <= rows["truth"]) & (rows["truth"] <= rows["conf_high"])
+        table = rows.assign(
+            error=rows["estimate"] - rows["truth"],
+            covered=inside.astype(float).where(rows["conf_low"].notna()),
+            warned=rows["warned"].astype(float),
+        )
+        first = ["group", "estimator", "term", "estimate", "conf_low", "conf_high", "truth"]
+        return table[[*first, "error", "covered", "warned", "rows"]]
+
+    def ranking(self, term: Any = None) -> pd.DataFrame:
+        """Return a row for each estimator, the best first, for one term or the main estimand.
+
+        The columns are the mean absolute ``error``, the ``coverage``, the median ``width``, and
+        the mean ``score``: the width, plus 40 times the distance by which the interval misses.
+        A lower score is better. Estimators without intervals come last, by their error.
+        """
+        rows = self._of_term(term)
+        missed = np.maximum(rows["conf_low"] - rows["truth"], 0) + np.maximum(
+            rows["truth"] - rows["conf_high"], 0
+        )
+        width = rows["conf_high"] - rows["conf_low"]
+        rows = rows.assign(error=rows["error"].abs(), width=width, score=width + PENALTY * missed)
+        ranking = rows.groupby("estimator", sort=False).agg(
+            error=("error", "mean"),
+            coverage=("covered", "mean"),
+            width=("width", "median"),
+            score=("score", "mean"),
+            groups=("group", "nunique"),
+        )
+        return ranking.sort_values(["score", "error"])
+
+    def summary(self, term: Any = None) -> Summary:
+        """Return the ranking as a report, as text, HTML or LaTeX."""
+        ranking, groups = self.ranking(term), self._rows["group"].nunique()
+        best, closest = ranking.index[0], ranking["error"].idxmin()
+        findings = [
+            f"The best intervals are those of '{best}'. They cover {ranking['coverage'][best]:.0%} of "
+            f"the time, where 95% is the aim. The smallest error is that of '{closest}'.",
+            "The error is the mean absolute one. The score is an interval's width, plus 40 times the "
+            "distance by which it misses; lower is better.",
+        ]
+        if groups < 10:
+            findings.append(f"With only {groups} groups, this ranking is rough.")
+        facts = [
+            ("Formula", self._formula),
+            ("Targets", f"{count(groups, 'group')} of {self._by}, each in turn"),
+        ]
+        failed = [
+            f"{printed(group)} is left out. {reason}" for group, reason in self.failures.items()
+        ]
+        cells = [["" if cell == "nan" else cell for cell in line] for line in as_cells(ranking)]
+        return Summary(
+            "Validation on Labelled Groups", facts, cells, {"Warnings": failed, "Notes": findings}
+        )
+
+    def plot(self, term: Any = None, ax: Any = None) -> Any:
+        """Draw each estimator's errors and intervals, for one term or by default the first.
+
+        Each line is one group's interval, less its truth. It misses if it does not cross zero.
+        """
+        term = self._rows["term"].iloc[0] if term is None else term
+        rows, ax = self._of_term(term), plots.axes(ax)
+        groups = pd.Index(rows["group"].unique())
+        estimators = rows.groupby("estimator", sort=False)
+        for j, (_, own) in enumerate(estimators):
+            x = j + 0.8 * ((groups.get_indexer(own["group"]) + 0.5) / len(groups) - 0.5)
+            colour, size = COLOURS[j % len(COLOURS)], 4 if len(groups) < 15 else 2.5
+            ax.vlines(
+                x,
+                own["conf_low"] - own["truth"],
+                own["conf_high"] - own["truth"],
+                color=colour,
+                lw=size / 4,
+            )
+            ax.plot(x, own["error"], "o", color=colour, ms=size)
+        ax.axhline(0, color="0.2", lw=0.8)
+        labels = [plots.plain(name).replace(" ", "\n", 1) for name, _ in estimators]
+        ax.set_xticks(range(len(labels)), labels, fontsize="small")
+        ax.set(
+            xlabel=f"Estimator, with a point for each {plots.plain(self._by)}",
+            ylabel=f"Estimate less truth: {plots.plain(term)}",
+        )
+        return ax
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _of_term(self, term: Any) -> pd.DataFrame:
+        rows = self.table()
+        main = rows.loc[rows["estimator"] == "source only", "term"]
+        chosen = rows[rows["term"].isin(main if term is None else [term])]
+        if chosen.empty:
+            raise LabelShiftError(
+                f"term must be one of {rows['term'].unique().tolist()}, not {shown(term)}."
+            )
+        return chosen
