@@ -155,7 +155,7 @@ SHIPPED = {
     "breast_cancer": "diagnosis ~ mean_radius + mean_texture + mean_smoothness"
     " + mean_concavity + mean_symmetry",
 }
-# Formulas for public data sets, by file name. Any other file's outcome is its last column.
+# Formulas for public data sets, by file name.
 FORMULAS = {
     "physionet2012": "sofa ~ hr + map + sys_bp + dias_bp + temp + gcs + glucose + bun"
     " + creatinine + hco3 + hct + potassium + magnesium + sodium + platelets + wbc",
@@ -195,18 +195,17 @@ class Population:
 
 
 def populations(folder: Path | None) -> dict[str, Population]:
-    """Return the shipped data sets, and those of every CSV file in `folder`."""
+    """Return the shipped data sets, and those of `FORMULAS` that are in `folder`."""
     frames = {name: datasets.load(name) for name in SHIPPED}
     frames["randhie"] = frames["randhie"].query("year == 1")
-    frames |= (
-        {path.stem: pd.read_csv(path) for path in sorted(folder.glob("*.csv"))} if folder else {}
-    )
+    paths = [folder / f"{name}.csv" for name in sorted(FORMULAS)] if folder else []
+    frames |= {path.stem: pd.read_csv(path) for path in paths if path.exists()}
     found = {}
     for name, frame in frames.items():
-        formula = (SHIPPED | FORMULAS).get(name, f"`{frame.columns[-1]}` ~ .")
+        formula = (SHIPPED | FORMULAS)[name]
         words = "".join(c if c.isalnum() or c == "_" else " " for c in formula).split()
-        used = list(frame) if formula.endswith(".") else [w for w in words if w in frame]
-        outcome = frame.columns[-1] if formula.endswith(".") else used[0]
+        used = [word for word in words if word in frame]
+        outcome = used[0]
         classes = formula.startswith("C(") or not pd.api.types.is_numeric_dtype(frame[outcome])
         found[name] = Population(frame[used].dropna(), formula, outcome, classes)
     return found

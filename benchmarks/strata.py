@@ -118,7 +118,7 @@ def with_check(formula: str, source: pd.DataFrame, target: pd.DataFrame) -> list
 
 
 def separately(formula: str, source: pd.DataFrame, target: pd.DataFrame) -> pd.Series:
-    """Fit each cell apart, and combine by the target's shares. A cell that cannot be is left out."""
+    """Fit each cell that can be fitted apart, and combine them by the target's shares."""
     total, rows = pd.Series(dtype=float), 0
     for cell, own in target.groupby("cell"):
         try:

@@ -98,8 +98,8 @@ class Analysis:
         for name in columns:
             if name in self.source.outcome_columns or columns.count(name) > 1:
                 raise LabelShiftError(
-                    f"by() cannot use {shown(name)}: it is the outcome, or is given twice. Group by "
-                    "other columns of the target."
+                    f"by() cannot use {shown(name)}: it is the outcome, or is given twice. Group "
+                    "by other columns of the target."
                 )
 
     def estimate(self, estimand: Estimand, *arguments: Any) -> tuple[Inference, Means]:

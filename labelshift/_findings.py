@@ -53,7 +53,7 @@ def _examine(analysis: Analysis, means: Means) -> Findings:
 
 
 def _drift_line(analysis: Analysis, drift: Drift) -> str:
-    given, test = analysis.call["drift"], analysis.assumption.test
+    given, test = analysis.call["drift"], analysis.assumption.of_means
     low, middle, high = drift.posterior.drift_quantiles([0.05, 0.5, 0.95])
     if isinstance(given, float):
         shown = (
@@ -66,5 +66,8 @@ def _drift_line(analysis: Analysis, drift: Drift) -> str:
         size = "no covariate is spare to show its size, which therefore comes from the prior alone."
     if isinstance(given, str):
         sites = analysis.reference.sites[given]
-        size += f" {len(sites.signs)} of the source's {count(sites.total, 'site')} show what it does to the outcome."
-    return f"Drift: {size} The estimate goes {drift.trust.mean():.0%} of the way from imputation to label shift."
+        size += f" The estimate learns from {len(sites.signs)} of {count(sites.total, 'site')}."
+    return (
+        f"Drift: {size} Under 0.1 sd is slight, and over 0.5 is large. The estimate goes "
+        f"{drift.trust.mean():.0%} of the way from regression imputation to label shift."
+    )

@@ -66,10 +66,11 @@ def validate(
     if options.get("pilot") is not None:
         whole("In validate, pilot is a number of rows, and", options["pilot"], 10)
     groups = pd.factorize(sample.frame[by], sort=True)[1].tolist()
-    if len(groups) < 2 or frames.is_missing(sample.frame[by]).any():
+    ungrouped = frames.is_missing(sample.frame[by]).sum()
+    if len(groups) < 2 or ungrouped:
         raise LabelShiftError(
-            f"Column {shown(by)} must give every row a group, and make two groups or more. It makes "
-            f"{len(groups)}, and is missing in {count(frames.is_missing(sample.frame[by]).sum())}."
+            f"Column {shown(by)} must give every row a group, and make two groups or more. It "
+            f"makes {len(groups)}, and is missing in {count(ungrouped)}."
         )
 
     rows, failures, token = [], {}, silenced.set(True)
@@ -86,8 +87,9 @@ def validate(
     if failures:
         first = next(iter(failures))
         message = (
-            f"{len(failures):,} of {count(len(groups), 'group')} could not be estimated, and are left "
-            f"out: {', '.join(map(printed, list(failures)[:5]))}. For {printed(first)}: {failures[first]}"
+            f"{len(failures):,} of {count(len(groups), 'group')} could not be estimated, and are "
+            f"left out: {', '.join(map(printed, list(failures)[:5]))}. "
+            f"For {printed(first)}: {failures[first]}"
         )
         if not rows:
             raise LabelShiftError(message)

@@ -34,6 +34,7 @@ class Assumption:
     """The test, and an entry per covariate for the rest."""
 
     test: ChiSquareTest
+    of_means: ChiSquareTest  # with strata, the same without the gaps within each stratum
     noise: float  # the variance that sampling gives a gap, if one row's is one
     labels: list[str]
     columns: list[Hashable]
@@ -99,18 +100,29 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
         np.diag(before_fit) > 1e-20
     )
 
-    rows_df = _rows_df(n1, n0)
-    tested = _tested(np.eye(size)[:, common], before_fit, rows_df, solution, u, k)
-    if source.saturated and source.outcome.categorical and not reference.added:
-        tested = tested[:, :0]
     unconstrained = gaps.values + _cost_of_the_simplex(solution, in_source)
-    covariance, df = tested.T @ gaps.covariance @ tested, min(rows_df, gaps.df)
-    test = omnibus(HYPOTHESIS, unconstrained @ tested, covariance, df)
+    rows_df, impossible = _rows_df(n1, n0), _past_the_simplex(solution)
+    if source.saturated and source.outcome.categorical and not reference.added:
+        testable = np.zeros(size, dtype=bool)  # the fit has used every function of the covariates
+    else:
+        testable = common
+
+    def test_of(columns: Array) -> tuple[ChiSquareTest, float]:
+        """Return the test of some gaps, and their noise against that of independent rows."""
+        tested = _tested(np.eye(size)[:, columns], before_fit, rows_df, solution, u, k)
+        covariance, plain = (tested.T @ each @ tested for each in (gaps.covariance, before_fit))
+        test = omnibus(HYPOTHESIS, unconstrained @ tested, covariance, min(rows_df, gaps.df))
+        return plus(test, *impossible), np.trace(covariance) / max(np.trace(plain), 1e-300)
+
+    test, inflation = test_of(testable)
+    of_means, products = test, reference.tested.products
+    if products:  # drift shows in the covariates themselves, and hardly in their products with Z
+        of_means, inflation = test_of(testable & (np.arange(size) < size - products))
     variances = np.maximum(np.diag(gaps.covariance), ABSORBED * np.diag(before_fit))
     return Assumption(
-        test=plus(test, *_past_the_simplex(solution)),
-        noise=(1 / n1 + 1 / n0)
-        * max(np.trace(covariance) / max(np.trace(tested.T @ before_fit @ tested), 1e-300), 1),
+        test=test,
+        of_means=of_means,
+        noise=(1 / n1 + 1 / n0) * max(inflation, 1),
         labels=[covariate.label for covariate in reference.covariates],
         columns=[covariate.column for covariate in reference.covariates],
         source=reference.means,

@@ -47,8 +47,9 @@ class Copies:
         return [
             f"The source has duplicates: {self.twinned.mean():.0%} of its {count(len(shares))} are "
             f"copies of another, such as those at index {shown(first)} and {shown(second)}. Copies "
-            "narrow the intervals, bias a flexible working model, and can set off the test of label "
-            "shift. Use drop_duplicates(), or name what they share with Sample(source, cluster=...)."
+            "narrow the intervals, bias a flexible working model, and can set off the test of "
+            "label shift. Use drop_duplicates(), or name what they share with "
+            "Sample(source, cluster=...)."
         ]
 
     @cached_property

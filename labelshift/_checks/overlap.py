@@ -82,8 +82,9 @@ def doubts(source: Source, target: PredictedTarget) -> list[str]:
         if thin.sum() > THIN + 2 / target.sampling.effective_size:
             ends = np.r_[-np.inf, at, np.inf][thin.argmax() + np.arange(2)]
             warnings.append(
-                f"The samples overlap poorly in {name}: {thin.sum():.0%} of the target lies where the "
-                f"source has few rows or none, above all from {ends[0]:.4g} to {ends[1]:.4g}. The "
+                f"The samples overlap poorly in {name}: {thin.sum():.0%} of the target lies where "
+                "the source has few rows or none, above all from "
+                f"{ends[0]:.4g} to {ends[1]:.4g}. The "
                 "estimate extrapolates there. Leave those rows out, or label rows like them."
             )
     return warnings

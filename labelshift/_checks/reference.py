@@ -27,6 +27,10 @@ class Tested:
     own: Array  # the covariates before the bar
     strata: int  # the columns of Z to cross them with
 
+    @property
+    def products(self) -> int:
+        return len(self.own) * self.strata
+
     def __call__(self, ranks: Array, strata: Array | None) -> Array:
         if strata is None:
             return ranks

@@ -62,25 +62,31 @@ def examine(
         "prior_share": prior_share(means),
     }
     line, warnings = label_shift(assumption, reference.source.sample.design)
+    unidentified = _signal(default.problem.outcome, strength)
+    outside, few_rows = _outside(assumption, solution), _few_rows(solution)
     lines = [
         f"Label shift: {line}",
-        f"Signal: the covariates give a held-out R-squared of {strength.r_squared:.2f}.",
-        f"Overlap: {figures['outside']:.1%} of the target at most is past the source's range in a "
-        f"covariate. The weighted source is worth {solution.effective_size:,.0f} rows.",
+        f"Signal: {_grade(unidentified)}. The covariates predict the outcome with a held-out "
+        f"R-squared of {strength.r_squared:.2f}; the higher, the narrower the intervals.",
+        f"Overlap: {_grade(outside + few_rows)}. At most {figures['outside']:.1%} of the target is "
+        f"past the source's range in a covariate (over {OUTSIDE:.0%} is poor). The weighted source "
+        f"is worth {solution.effective_size:,.0f} rows (under {SMALL_EFFECTIVE_SIZE} is poor).",
     ]
     if solution.solver is not Solver.SHIFT_DEPENDENT:
         lines.append(
-            f"Solver: {'settled' if solution.settled else 'NOT settled'}. Regularisation accounts "
-            f"for {figures['prior_share']:.0%} of the main estimate's variance."
+            f"Solver: {_grade(prior_warning(means) or not solution.settled)}. It "
+            f"{'settled' if solution.settled else 'did NOT settle'}, and its assumptions about rho "
+            f"make {figures['prior_share']:.0%} of the main estimate's variance (over "
+            f"{PRIOR_SHARE:.0%} is poor)."
         )
-    unidentified, outside = (
-        _signal(default.problem.outcome, strength),
-        _outside(assumption, solution),
-    )
     weak = unidentified or prior_warning(means)
-    warnings += weak + outside + _few_rows(solution) + _long_tail(default, means)
+    warnings += weak + outside + few_rows + _long_tail(default, means)
     warnings += _solver(default, solution, rough=default.rough and not weak)
     return Findings(assumption, figures, lines, warnings, unidentified + outside)
+
+
+def _grade(doubts: object) -> str:
+    return "POOR" if doubts else "good"
 
 
 def prior_share(means: Means) -> float:
@@ -111,7 +117,10 @@ def label_shift(assumption: Assumption, design: Design) -> tuple[str, list[str]]
     test, gaps = assumption.test, assumption.gap(assumption.weighted)
     if not test.df:
         return "untested. The covariates are too few to leave degrees of freedom.", []
-    line = f"{verdict(test)}, {test.figures}. The largest gap left is {abs(gaps).max():.2f} sd."
+    line = (
+        f"{verdict(test)}, {test.figures}. After weighting, the largest gap in a covariate's mean "
+        f"is {abs(gaps).max():.2f} sd (under 0.1 is small)."
+    )
     if test.pvalue >= ALARM:
         return line, []
     worst = np.argsort(-np.abs(assumption.z))[:3]
@@ -182,8 +191,8 @@ def _few_rows(solution: Solution) -> list[str]:
     if solution.effective_size < SMALL_EFFECTIVE_SIZE:
         warnings.append(
             f"The weighted source has an effective sample size of {solution.effective_size:.0f} "
-            f"out of {problem.source.sampling.rows:,} rows. Few of them resemble the target, and the "
-            "intervals may be too narrow. Label more rows like the target's."
+            f"out of {problem.source.sampling.rows:,} rows. Few of them resemble the target, and "
+            "the intervals may be too narrow. Label more rows like the target's."
         )
     return warnings
 

@@ -45,7 +45,7 @@ class Evidence:
     @property
     def drift_squared(self) -> float:
         """The plain estimate of tau^2: by how much the check's statistic exceeds its df."""
-        test = self.check.test
+        test = self.check.of_means
         return max(test.statistic / test.df - 1, 0) * self.check.noise if test.df else 0.0
 
 
@@ -61,7 +61,7 @@ class Posterior:
     def of(cls, evidence: Evidence, fixed_drift: float | None = None) -> "Posterior":
         drifts, chances = (DRIFTS, DRIFT_CHANCES) if fixed_drift is None else ([fixed_drift], [1.0])
         drift, shift = (grid.ravel() for grid in np.meshgrid(drifts, SHIFTS, indexing="ij"))
-        test, noise = evidence.check.test, evidence.check.noise
+        test, noise = evidence.check.of_means, evidence.check.noise
 
         # The check's statistic is a chi-square, inflated by the drift.
         inflation = 1 + drift**2 / noise

@@ -92,8 +92,8 @@ class Sites:
         if self.signs:
             return []
         return [
-            f"The source has too few sites of {shown(self.column)}, or too small ones, to show how sites "
-            "differ. The estimates are those of drift=True."
+            f"The source has too few sites of {shown(self.column)}, or too small ones, to show "
+            "how sites differ. The estimates are those of drift=True."
         ]
 
     def inform(self, drift: Drift, reference: Reference) -> Drift:
@@ -145,7 +145,7 @@ def _likeness(corrections: Array) -> float:
 
 
 def _units(reference: Reference) -> tuple[Array, Array]:
-    """Return the canonical functions in units of what is left unexplained, and the covariates' sd."""
+    """Return the canonical functions in units of their unexplained sd, and the covariates' sd."""
     canonical, spreads = reference.canonical, reference.spreads
     unexplained = np.sqrt(np.maximum(1 - canonical.r_squared, 1e-4))
     return canonical.at_rows / unexplained, np.where(spreads > 0, spreads, np.inf)
@@ -157,14 +157,14 @@ def _sites(source: FittedSource, column: Hashable) -> tuple[Array, Array]:
     frames.require_columns(sample.rows.frame, [column], "source")
     if column in (*sample.design.covariates, *sample.outcome_columns):
         raise LabelShiftError(
-            f"drift={shown(column)} names the source's sites, but the formula uses that column too. "
-            "A site that is left out could not be predicted: take it out of the formula."
+            f"drift={shown(column)} names the source's sites, but the formula uses that column "
+            "too. A site that is left out could not be predicted: take it out of the formula."
         )
     site = pd.factorize(sample.rows.frame[column], sort=True)[0]
     if site.min() < 0:
         raise LabelShiftError(
-            f"Column {shown(column)} of the source is missing in {count(np.sum(site < 0))}. To learn "
-            "the drift from it, give every row a site, or use drift=True."
+            f"Column {shown(column)} of the source is missing in {count(np.sum(site < 0))}. To "
+            "learn the drift from it, give every row a site, or use drift=True."
         )
     sizes = np.bincount(site, sample.masses.rows)
     usable = (sizes >= LEAST_ROWS) & (sizes.sum() - sizes >= 2 * LEAST_ROWS)

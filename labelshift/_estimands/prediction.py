@@ -32,7 +32,8 @@ def ratio_given(fit: Weighting, points: Array, given: Any) -> Array:
     sample, names = source.sample, [column.name for column in source.sample.design.given_columns]
     if not (sample.strata and isinstance(given, Mapping) and set(given) == set(names)):
         raise LabelShiftError(
-            f"given must map each variable after the formula's bar to a value: {shown(names)}, not {shown(given)}."
+            f"given must map each variable after the formula's bar to a value: {shown(names)}, "
+            f"not {shown(given)}."
         )
     row = sample.rows.frame.iloc[:1].copy()
     for name in names:

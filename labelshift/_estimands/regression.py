@@ -99,7 +99,7 @@ class Regression:
 def solve(
     estimator: Weighting, regression: Regression, solver: Callable[..., Any]
 ) -> tuple[Inference, Means]:
-    """`solver` takes the arguments of `equations.solve` after the first. `estimator` gives the start."""
+    """`estimator` gives the start, and `solver` takes the other arguments of `equations.solve`."""
     source, target = estimator.problem.source, estimator.problem.target
     names = regression.encoding.names
     any_outcome = source.sample.rows.frame[source.sample.outcome_columns].iloc[:1]

@@ -45,7 +45,7 @@ class Source:
     warnings: list[str]
 
     def part(self, rows: Array) -> "Source":
-        """Return some of the rows, in the same encoding. Their clusters count if there are several."""
+        """Return some rows, in the same encoding. Their clusters count if there are several."""
         masses, units = self.masses[rows], self.sampling.units
         if len(np.unique(masses.unit)) < 2:
             masses, units = replace(masses, unit=0 * masses.unit), ONE_STRATUM
@@ -139,8 +139,9 @@ def _variables(formula: Formula) -> tuple[list[Hashable], list[Hashable]]:
             "distributed alike given the outcome, and after it if it may shift on its own."
         )
     if not own:
+        where = " before its bar" if formula.given else ""
         raise LabelShiftError(
-            f"The formula {formula.text!r} has no covariates{' before its bar' * bool(formula.given)}. They are all that the target "
+            f"The formula {formula.text!r} has no covariates{where}. They are all that the target "
             "shows, so name at least one that is related to the outcome."
         )
     for name in left:

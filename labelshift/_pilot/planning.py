@@ -27,7 +27,8 @@ def labels_needed(fit: Weighting, pilot: Powered | None, width: float, level: fl
     if np.isinf(labels(z)):
         raise LabelShiftError(
             f"No number of labels gives a width of {width:g}: the target's own size leaves "
-            f"{2 * z * np.sqrt(floor.max()):.3g}. Ask for a wider interval, or add rows to the target."
+            f"{2 * z * np.sqrt(floor.max()):.3g}. Ask for a wider interval, or add rows to the "
+            "target."
         )
     needed = max(int(labels(z)), MIN_ROWS["pilot"])
     while needed < labels(special.stdtrit(needed - 2, (1 + level) / 2)):

@@ -82,7 +82,7 @@ class Powered(Estimator):
     def corrected(
         self, u: Array, predicted: Array, in_target: Moments, parameters: int = 1
     ) -> Means:
-        """Estimate the mean of each column of u, given its predictions in the pilot and the target."""
+        """Estimate each column's mean, given its predictions in the pilot and the target."""
         design, size = self.sample.sampling, u.shape[1]
         both = design.moments(design.sums(self.sample.masses, u, predicted))
         n = design.effective_size

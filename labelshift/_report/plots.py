@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis import Analysis
 from .._checks.assumption import Assumption
 from .._errors import LabelShiftError, one_of, optional, shown
 from .._estimands.distribution import cdf_band
@@ -17,7 +18,8 @@ MAX_POINTS = 2000
 MAX_COVARIATES = 25
 
 
-def draw(kind: str, ax: Any, solution: Solution, guess: Guess | None, check: Assumption) -> Any:
+def draw(kind: str, ax: Any, analysis: Analysis) -> Any:
+    solution, guess, check = analysis.solution, analysis.guess, analysis.assumption
     one_of("kind", kind, ["distribution", "rho", "balance", "path"])
     if kind == "path" and solution.path is None:
         raise LabelShiftError("A shift-dependent fit solves no equation, so it has no path.")

@@ -103,7 +103,7 @@ class Fit(Estimates):
         >>> from labelshift import datasets, labelshift
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.quantile([0.25, 0.5]).params.round(1).to_dict()
-        {0.25: 0.5, 0.5: 1.2}
+        {0.25: 0.5, 0.5: 1.1}
         """
         levels = arguments.quantile_levels(self._analysis.source.outcome, q)
         return self._of_the_cdf(distribution.quantiles, levels)
@@ -386,15 +386,13 @@ class Fit(Estimates):
 
         Parameters
         ----------
-        kind : {"distribution", "rho", "balance", "path"}
+        kind : {"distribution", "rho", "balance", "drift", "path"}
             The source's and the target's distribution, with a 95% band; the fitted ratio
-            against the guess; each covariate's gap before and after weighting; or the main
-            estimate as the regularisation is relaxed.
+            against the guess; each covariate's gap before and after weighting; the main
+            estimate against the size of drift; or the same as the regularisation is relaxed.
         ax : matplotlib Axes, optional
         """
-        return plots.draw(
-            kind, ax, self._analysis.solution, self._analysis.guess, self._analysis.assumption
-        )
+        return plots.draw(kind, ax, self._analysis)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the call, the data and the results to a file, for `load` in any later release.

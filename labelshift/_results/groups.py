@@ -206,6 +206,6 @@ def _check_line(checks: pd.DataFrame) -> str:
     if not tested:
         return "Label shift: untested in every group. The covariates are too few."
     return (
-        f"Label shift: rejected in {rejected:,} of the {count(tested, 'group')} that could be tested. "
-        f"If it held in all, chance would reject about {verdicts.ALARM * tested:.2g}."
+        f"Label shift: rejected in {rejected:,} of the {count(tested, 'group')} that could be "
+        f"tested. If it held in all, chance would reject about {verdicts.ALARM * tested:.2g}."
     )

@@ -75,10 +75,11 @@ class Validation:
         ranking, groups = self.ranking(term), self._rows["group"].nunique()
         best, closest = ranking.index[0], ranking["error"].idxmin()
         findings = [
-            f"The best intervals are those of '{best}'. They cover {ranking['coverage'][best]:.0%} of "
-            f"the time, where 95% is the aim. The smallest error is that of '{closest}'.",
-            "The error is the mean absolute one. The score is an interval's width, plus 40 times the "
-            "distance by which it misses; lower is better.",
+            f"The best intervals are those of '{best}'. They cover "
+            f"{ranking['coverage'][best]:.0%} of the time, where 95% is the aim. The smallest "
+            f"error is that of '{closest}'.",
+            "The error is the mean absolute one. The score is an interval's width, plus 40 times "
+            "the distance by which it misses; lower is better.",
         ]
         if groups < 10:
             findings.append(f"With only {groups} groups, this ranking is rough.")

@@ -24,7 +24,7 @@ class Mixture:
         return np.asarray(np.sum(self.probabilities * (self.variances + self.offsets**2), axis=0))
 
     def reach(self, z: float) -> tuple[Array, Array]:
-        """Return how far below and above the estimate the tails are as small as a normal's past z."""
+        """Return the distances below and above the estimate that leave a normal's tail past z."""
         distances, columns = self._distances, np.arange(self.offsets.shape[1])
 
         def side(scores: Array) -> Array:

@@ -35,7 +35,7 @@ def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solu
     for steps in range(1, MAX_STEPS + 1):
         point = linearise(problem, shapes, log_ratio)
         observed = point.state.imbalance + point.slopes @ (point.log_ratio - prior.mean)
-        posterior = prior.update(point.slopes, observed)
+        posterior = point.jackknifed(prior.update(point.slopes, observed))
         step = posterior.mean - point.log_ratio
         size, rise = point.size_of(step)
         if size < SETTLED or steps == MAX_STEPS:
@@ -62,6 +62,25 @@ class Linearised:
     shares: Array  # of the source rows, under that rho
     state: Balance
     slopes: Array  # M
+
+    def jackknifed(self, posterior: Posterior) -> Posterior:
+        """Take out each row's agreement with itself, which strata make too large to ignore.
+
+        M and the imbalance are sums over the same rows. With many features, their product
+        pulls the estimate towards imputation, as many instruments pull towards least squares.
+        """
+        source, values = self.problem.source, self.state.values
+        if not source.basis.strata:
+            return posterior
+        from_strata = 1 - self.state.features.psi.numerator.shape[1] / max(values.shape[1], 1)
+        own = from_strata * self.shares**2 / source.sample.masses.rows * np.sum(values**2, axis=1)
+        rows, centre = source.basis.at_rows, source.basis.at_rows.T @ self.shares
+        score = rows.T @ own - centre * own.sum()
+        noise = source.basis.loadings(own).T @ rows.toarray() - np.outer(score, centre)
+        noise -= np.outer(centre, rows.T @ own)
+        covariance = posterior.bias + posterior.gain @ posterior.gain.T
+        gain = posterior.gain + covariance @ noise @ posterior.gain
+        return replace(posterior, mean=posterior.mean + covariance @ score, gain=gain)
 
     def size_of(self, step: Array) -> tuple[float, float]:
         """Return the weighted standard deviation of a step in log rho, and its largest rise."""

@@ -66,4 +66,5 @@ def _posterior(
         [np.diag(np.r_[shares**-2.0, each]) for each in variances]
     )
     observed = point.state.imbalance + point.slopes @ (point.log_ratio - mean)
-    return averaged(mean, covariances, odds, point.slopes, observed)
+    posterior = averaged(mean, covariances, odds, point.slopes, observed)
+    return point.jackknifed(posterior) if len(odds) > 1 else posterior
