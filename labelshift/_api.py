@@ -37,9 +37,9 @@ def labelshift(
         log y, and ``C(y) ~`` the shares of y's values. ``y ~ x | sex + age`` assumes only
         that X given Y, sex and age is the same. A formula runs Python code: never pass one that
         you do not trust.
-    source : pandas or polars DataFrame, or pyarrow Table
-        The labelled sample.
-    target : pandas, polars or Dask DataFrame, optional
+    source : pandas or polars DataFrame, pyarrow Table, or Sample
+        The labelled sample. A `Sample` adds weights, clusters, strata or counts.
+    target : pandas, polars or Dask DataFrame, or Sample, optional
         The unlabelled sample; an outcome column in it is never read. By default, the rows
         of `source` that lack the outcome.
     rho : "auto", "uniform", callable, mapping, Tilt or DensityRatio
