@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint vignettes
+.PHONY: demo test lint docs figures vignettes
 
 demo: .venv/core
 	@$(BIN)/python docs/demo.py
@@ -14,6 +14,16 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Build the site afresh, so that no warning hides in a cache.
+docs: .venv/docs
+	rm -rf build/html build/doctrees
+	$(BIN)/sphinx-build --quiet --fail-on-warning -c docs -d build/doctrees . build/html
+	@echo "Open build/html/index.html"
+
+# Draw the manual's pictures again.
+figures: .venv/docs
+	$(BIN)/python docs/figures.py
+
 # Run the notebooks again, and save their outputs.
 vignettes: .venv/dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace vignettes/*.ipynb
@@ -23,6 +33,6 @@ vignettes: .venv/dev
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
 	touch $@
 
-.venv/dev .venv/benchmarks: .venv/core
+.venv/dev .venv/docs .venv/benchmarks: .venv/core
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[$(@F)]"
 	touch $@

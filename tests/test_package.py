@@ -1,5 +1,7 @@
 """The package as it is installed: its wheel, its imports, its data and its progress line."""
 
+import inspect
+import re
 import shutil
 import subprocess
 import sys
@@ -44,12 +46,28 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     assert printed.startswith(str(site)) and "Label Shift Estimates" in printed
 
 
-def test_the_reference_lists_every_public_name():
+@pytest.mark.parametrize("page", ["reference.md", "api.rst"])
+def test_the_reference_lists_every_public_name(page):
+    words = set(re.findall(r"\w+", (ROOT / "docs" / page).read_text()))
+    assert {*labelshift.__all__, *datasets.__all__} - words == set()
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["Check", "Fit", "Groups", "Sample", "SavedFit", "Simulation", "Summary", "Validation"],
+)
+def test_the_reference_lists_every_public_member(name):
+    code = " ".join(re.findall(r"`[^`\n]+`", (ROOT / "docs/reference.md").read_text()))
+    kind = getattr(labelshift, name)
+    members = {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}
+    assert {m for m in members if not m.startswith("_")} - set(re.findall(r"\w+", code)) == set()
+
+
+@pytest.mark.parametrize("function", [labelshift.labelshift, labelshift.Sample])
+def test_the_reference_gives_every_argument(function):
     reference = (ROOT / "docs/reference.md").read_text()
-    names = [*labelshift.__all__, *datasets.__all__]
-    for kind in labelshift.Fit, labelshift.Simulation, labelshift.Summary, labelshift.Check:
-        names += [name for name in dir(kind) if not name.startswith("_")]
-    assert [name for name in names if name not in reference] == []
+    written = re.search(rf"`{function.__name__}\((.*?)\)`", reference)[1]
+    assert re.findall(r"(?:^|, )(\w+)", written) == list(inspect.signature(function).parameters)
 
 
 @pytest.mark.parametrize("watched", [True, False])
