@@ -11,7 +11,7 @@ import pandas as pd
 
 from ._errors import LabelShiftError, optional, shown, silenced, warn, whole
 from ._progress import watched
-from ._report import plots
+from ._report.plots import canvas
 from ._results.estimates import Estimates
 from ._results.levels import normal_quantile
 from ._results.names import printed
@@ -80,20 +80,20 @@ class Simulation:
         term = terms[0] if term is None else term
         if term not in terms:
             raise LabelShiftError(f"term must be one of {terms}, not {shown(term)}.")
-        rows, ax = self.results[[name == term for name in self.results["term"]]], plots.axes(ax)
+        rows, ax = self.results[[name == term for name in self.results["term"]]], canvas.axes(ax)
         fixed = rows["truth"].nunique() == 1
         values = rows["estimate"] - (0 if fixed else rows["truth"])
-        boxes = {plots.plain(k): v for k, v in values.groupby(rows["estimator"], sort=False)}
+        boxes = {canvas.plain(k): v for k, v in values.groupby(rows["estimator"], sort=False)}
         ax.boxplot(
             list(boxes.values()),
             orientation="horizontal",
-            medianprops={"color": plots.TARGET},
-            flierprops={"markersize": 3, "markeredgecolor": plots.SOURCE},
+            medianprops={"color": canvas.TARGET},
+            flierprops={"markersize": 3, "markeredgecolor": canvas.SOURCE},
         )
         ax.set_yticks(range(1, len(boxes) + 1), list(boxes))
-        ax.axvline(rows["truth"].iloc[0] * fixed, color=plots.SOURCE, ls="--", label="Truth")
+        ax.axvline(rows["truth"].iloc[0] * fixed, color=canvas.SOURCE, ls="--", label="Truth")
         what = "Estimate" if fixed else "Error"
-        ax.set(xlabel=f"{what}: {plots.plain(term)}", ylabel="Estimator")
+        ax.set(xlabel=f"{what}: {canvas.plain(term)}", ylabel="Estimator")
         ax.set_ylim(len(boxes) + 0.5, 0.5)
         ax.legend(frameon=False, fontsize="small")
         return ax

@@ -137,23 +137,3 @@ def test_without_cloudpickle_only_the_lost_function_fails(frames, monkeypatch):
     assert_same(copy.regress("y ~ x3"), fit.regress("y ~ x3"), 0)
     with pytest.raises(LabelShiftError, match="'bend', which did not survive"):
         copy.predict(frames[1])
-
-
-@pytest.mark.parametrize("solver", ["auto", "landweber"])
-@pytest.mark.parametrize("kind", ["distribution", "rho", "balance", "path"])
-@pytest.mark.parametrize("data", ["frames", "classes"])
-def test_plots_draw_on_the_given_axes(request, data, kind, solver):
-    fit = labelshift(FORMULA, *request.getfixturevalue(data), rho="uniform", solver=solver)
-    figure, ax = plt.subplots()
-    assert fit.plot(kind, ax=ax) is ax
-    assert ax.get_xlabel() and ax.get_ylabel() and ax.has_data()
-    plt.close(figure)
-
-
-def test_plots_show_the_fits_numbers(fit):
-    y, cdf = fit.plot("distribution").lines[1].get_data()
-    np.testing.assert_allclose(cdf, fit.cdf(y).params)
-    spread, means = fit.plot("path").lines[0].get_data()
-    assert means[np.isclose(spread, 1)] == pytest.approx(fit.params["mean"])
-    assert abs(means[0]) < 0.2  # a tight prior keeps to the source's mean
-    plt.close("all")

@@ -27,8 +27,8 @@ from .._inputs.sample import Plan
 from .._inputs.scope import caller_scope
 from .._inputs.tally import screened
 from .._pilot import planning
-from .._report import plots
 from .._report.facts import facts
+from .._report.plots import kinds as plots
 from . import comparison
 from .check import Check
 from .estimates import Context, Estimates
@@ -387,9 +387,10 @@ class Fit(Estimates):
         Parameters
         ----------
         kind : {"distribution", "rho", "balance", "drift", "path"}
-            The source's and the target's distribution, with a 95% band; the fitted ratio
-            against the guess; each covariate's gap before and after weighting; the main
-            estimate against the size of drift; or the same as the regularisation is relaxed.
+            The source's and the target's distribution; the fitted ratio against the guess;
+            each covariate's gap before and after weighting; the main estimate against the size
+            of drift; or the same as the regularisation is relaxed. Each has 95% intervals, and
+            says so if the check rejects label shift.
         ax : matplotlib Axes, optional
         """
         return plots.draw(kind, ax, self._analysis)

@@ -17,7 +17,7 @@ from .._estimands.inference import Inference
 from .._estimands.stacking import stacked
 from .._inputs import arguments
 from .._inputs.tally import MANY_DROPPED, design_doubts
-from .._report import group_plot
+from .._report.plots import groups as group_plot
 from .._solvers.means import Means
 from .estimates import Context, Estimates
 from .names import Names, printed
@@ -123,9 +123,7 @@ class Groups(Estimates):
 
         A group that has a warning gets an open marker.
         """
-        outcome = self._whole._analysis.source.outcome
-        doubtful = self._checks["warnings"].map(bool).to_numpy()
-        return group_plot.draw(ax, self._inference, self._checks.index, doubtful, outcome)
+        return group_plot.draw(ax, self._inference, self._checks, self._whole._analysis)
 
     def __getitem__(self, group: Any) -> "Fit":
         """Return one group's own `Fit`."""

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LabelShiftError, count, shown
-from .._report import plots
+from .._report.plots import validation as validation_plot
 from .._report.summary import Summary, as_cells
 from .names import printed
 
 PENALTY = 40  # 2 / alpha: the interval score of Gneiting and Raftery, for 95% intervals
-COLOURS = ["0.6", "#E69F00", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "0.1"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,28 +100,7 @@ class Validation:
         Each line is one group's interval, less its truth. It misses if it does not cross zero.
         """
         term = self._rows["term"].iloc[0] if term is None else term
-        rows, ax = self._of_term(term), plots.axes(ax)
-        groups = pd.Index(rows["group"].unique())
-        estimators = rows.groupby("estimator", sort=False)
-        for j, (_, own) in enumerate(estimators):
-            x = j + 0.8 * ((groups.get_indexer(own["group"]) + 0.5) / len(groups) - 0.5)
-            colour, size = COLOURS[j % len(COLOURS)], 4 if len(groups) < 15 else 2.5
-            ax.vlines(
-                x,
-                own["conf_low"] - own["truth"],
-                own["conf_high"] - own["truth"],
-                color=colour,
-                lw=size / 4,
-            )
-            ax.plot(x, own["error"], "o", color=colour, ms=size)
-        ax.axhline(0, color="0.2", lw=0.8)
-        labels = [plots.plain(name).replace(" ", "\n", 1) for name, _ in estimators]
-        ax.set_xticks(range(len(labels)), labels, fontsize="small")
-        ax.set(
-            xlabel=f"Estimator, with a point for each {plots.plain(self._by)}",
-            ylabel=f"Estimate less truth: {plots.plain(term)}",
-        )
-        return ax
+        return validation_plot.draw(ax, self._of_term(term), self._by, term)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
