@@ -81,7 +81,7 @@ class Validation:
             "the distance by which it misses; lower is better.",
         ]
         if groups < 10:
-            findings.append(f"With only {groups} groups, this ranking is rough.")
+            findings.append(f"With only {count(groups, 'group')}, this ranking is rough.")
         facts = [
             ("Formula", self._formula),
             ("Targets", f"{count(groups, 'group')} of {self._by}, each in turn"),
