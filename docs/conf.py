@@ -93,6 +93,14 @@ def link_pages(app, doctree):
             link.replace_self(page)
 
 
+def trim_examples(app, doctree):
+    """Drop the blank line that doctest needs before a closing fence."""
+    for block in doctree.findall(nodes.literal_block):
+        if block.rawsource.startswith(">>>"):
+            block.rawsource = block.rawsource.rstrip()
+            block[:] = [nodes.Text(block.rawsource)]
+
+
 def hide_constructors(app, what, name, obj, options, signature, returns):
     """Results come from functions, so their constructors are of no use to a reader."""
     if what == "class" and signature and obj.__name__ not in SETTINGS:
@@ -108,5 +116,6 @@ def write_index(app, error):
 def setup(app):
     app.connect("source-read", add_contents)
     app.connect("doctree-read", link_pages)
+    app.connect("doctree-read", trim_examples)
     app.connect("autodoc-process-signature", hide_constructors)
     app.connect("build-finished", write_index)
