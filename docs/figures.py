@@ -144,6 +144,7 @@ FIGURES = {
     "steps": steps,
     "rho": lambda: example("guide.md").fit.plot("rho", canvas()),
     "balance": lambda: example("checks.md").fit.plot("balance", canvas(height=2.6)),
+    "drift": lambda: example("rejected.md").fit.plot("drift", canvas(height=3.6)),
     "validation": lambda: example("rejected.md").result.plot(ax=canvas(7.6, 3.4)),
     "groups": lambda: example("many-targets.md").months.plot(canvas()),
 }
