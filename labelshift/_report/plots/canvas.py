@@ -18,6 +18,7 @@ LETTER = 0.56 * NOTE_SIZE  # the width of an average one
 GAP = 4
 MARGIN = 40  # that matplotlib's default layout leaves for an axis's labels
 MAX_COLUMNS = 4
+SLACK = 1.06  # text can be this much longer at another resolution
 
 
 def axes(ax: Any, height: float = HEIGHT) -> Any:
@@ -80,14 +81,15 @@ def finish(ax: Any, alarms: Sequence[str] = (), notes: Sequence[str] = ()) -> An
     else:
         _make_room(ax, frame)
 
-    depth = GAP + _legend(ax)
+    under_label = _under_label(ax)
+    depth = GAP + _legend(ax, under_label)
     letters = max(int(size_in_points(ax)[0] / LETTER), 25)
     for sentences, colour in (alarms, ACCENT), (notes, "0.3"):
         if sentences:
             note = ax.annotate(
                 wrapped(" ".join(sentences), letters),
                 xy=(0, 0),
-                xycoords=(ax.transAxes, ax.xaxis.label),
+                xycoords=under_label,
                 xytext=(0, -depth),
                 textcoords="offset points",
                 va="top",
@@ -100,15 +102,18 @@ def finish(ax: Any, alarms: Sequence[str] = (), notes: Sequence[str] = ()) -> An
     return ax
 
 
-def _legend(ax: Any) -> float:
+def _under_label(ax: Any) -> Any:
+    """Return the axes' coordinates, moved down past the ticks and the label."""
+    inches = (ax.get_window_extent().y0 - ax.xaxis.get_tightbbox().y0) / ax.figure.dpi
+    transforms = optional("matplotlib.transforms", "Plotting")
+    return transforms.offset_copy(ax.transAxes, ax.figure, y=-SLACK * inches)
+
+
+def _legend(ax: Any, under_label: Any) -> float:
     """Add the legend, in as many columns as fit, and return its height in points."""
     entries, dpi = len(ax.get_legend_handles_labels()[1]), ax.figure.dpi
     if not entries:
         return 0.0
-    frame = ax.get_window_extent()
-    under_label = optional("matplotlib.transforms", "Plotting").offset_copy(
-        ax.transAxes, ax.figure, y=(ax.xaxis.get_tightbbox().y0 - frame.y0) / dpi
-    )
     for columns in range(min(entries, MAX_COLUMNS), 0, -1):
         box = ax.legend(
             loc="upper left",
@@ -121,7 +126,7 @@ def _legend(ax: Any) -> float:
             borderaxespad=GAP / NOTE_SIZE,
             columnspacing=1.2,
         ).get_window_extent()
-        if box.x1 <= frame.x1:
+        if SLACK * box.width <= ax.get_window_extent().width:
             break
     return float(GAP + box.height * 72 / dpi)
 

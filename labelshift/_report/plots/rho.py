@@ -53,7 +53,7 @@ def draw(ax: Any, analysis: Analysis) -> list[str]:
         rug = {"transform": ax.get_xaxis_transform(), "color": SOURCE, "alpha": 0.4}
         ax.plot(y, np.full(len(y), 0.015), "|", label="Source outcomes", **rug)
     top = 1.08 * max(*tops, 1)
-    ax.set(ylabel=r"Density ratio $\rho$, target / source", ylim=(-0.04 * top, top))
+    ax.set(ylabel="Density ratio $\\rho$,\ntarget to source", ylim=(-0.04 * top, top))
     outcomes.label_axis(ax, outcome)
     return notes
 
