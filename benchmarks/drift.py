@@ -16,6 +16,7 @@ QUARTILES = [0.25, 0.5, 0.75]
 MANY_GROUPS = 15
 PILOTS = [30, 60, 200]
 DRAWS = 3  # of a tilted or exact target, or of a pilot, for each natural target
+AUTOPSY_PILOTS = 8
 
 
 def each(function: Any, items: list[Any], given: Any) -> pd.DataFrame:
@@ -236,15 +237,16 @@ def one_site(item: tuple[pd.DataFrame, str], rng: np.random.Generator) -> pd.Dat
         "logistic learner, gaps as 0": labelshift(
             "cause ~ .", *filled, cond_model=LogisticRegression(C=0.1, max_iter=300)
         ),
+        "default, gaps as 0": labelshift("cause ~ .", *filled),
         "default, gaps kept": labelshift("cause ~ .", source, target, missing="keep"),
     }
-    for (model, fit), rows in zip(fits.items(), (filled[1], target), strict=True):
+    for (model, fit), rows in zip(fits.items(), (filled[1], filled[1], target), strict=True):
         drifting = fit.update(drift=True)
         figures = {
             name: accuracy(shares, truth)
             for name, shares in drifting.compare().drop("shift-dependent").iterrows()
         }
-        pilots = [rows.sample(100, random_state=rng) for _ in range(DRAWS)]
+        pilots = [rows.sample(100, random_state=rng) for _ in range(AUTOPSY_PILOTS)]
         tables = [drifting.update(pilot=pilot).compare() for pilot in pilots]
         for name in "pilot's labels only", "with pilot", "with pilot and drift":
             figures[name] = np.mean([accuracy(table.loc[name], truth) for table in tables])
