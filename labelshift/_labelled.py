@@ -5,16 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._checks import clusters
 from ._checks.covariates import covariates, ranks
-from ._checks.labelled import test_with_labels
+from ._checks.labelled import Pooled, test_with_labels
 from ._checks.verdicts import verdict
 from ._errors import LabelShiftError, count, one_of, warn
-from ._inputs import frames, outcome
+from ._inputs import frames
+from ._inputs import pilot as pilots
 from ._inputs import source as sources
 from ._inputs import target as targets
 from ._inputs.keywords import explains_keywords
 from ._inputs.sample import as_sample
 from ._inputs.scope import caller_scope
+from ._inputs.tally import screened
 from ._results.check import Check
 
 
@@ -30,7 +33,7 @@ def check_labelled(formula: str, source: Any, target: Any, *, missing: str = "dr
     ----------
     formula, source, missing
         As for `labelshift`.
-    target : pandas or polars DataFrame
+    target : pandas or polars DataFrame, or Sample
         With the outcome.
 
     Returns
@@ -50,26 +53,21 @@ def check_labelled(formula: str, source: Any, target: Any, *, missing: str = "dr
     one_of("missing", missing, ["drop", "keep", "raise"])
     unlabelled = as_sample(target, "labelled target")
     labelled = sources.read(formula, as_sample(source, "source"), missing, caller_scope())
-    design, target = labelled.design, unlabelled.frame
-    warnings = labelled.warnings + targets.read(labelled, unlabelled).warnings
-    frames.require_columns(target, labelled.outcome_columns, "target")
-    labelled.response.require_row_by_row(labelled.rows.frame)
-    target = target[labelled.screen.kept(target, "target", missing)]
-    if len(target) < 10:
-        raise LabelShiftError(
-            f"The target has {count(len(target), 'labelled row')}; 10 are needed."
-        )
+    read, plan = targets.read(labelled, unlabelled), unlabelled._plan
+    warnings = labelled.warnings + read.warnings + clusters.doubts(labelled, read)
+    frames.require_columns(unlabelled.frame, labelled.outcome_columns, "target")
+    size = screened(unlabelled.frame, plan, labelled.screen, "target", missing)[1].kept
+    if size < 10:
+        raise LabelShiftError(f"The target has {count(size, 'labelled row')}; 10 are needed.")
 
-    y = labelled.response.encode(target, "target")
-    known = labelled.outcome
-    both = outcome.Outcome.of(known.name, np.r_[known.values, y], known.levels)
-    rows = design.encode(target, "target")
-    of = covariates(design.columns.values(), labelled.rows, labelled.masses.mass, rows)
-    stacked = np.r_[ranks(of, labelled.rows), ranks(of, rows)]
-    joint, each = test_with_labels(both, stacked, np.arange(len(stacked)) >= len(labelled.rows))
+    known = pilots.read(labelled, unlabelled, "target")
+    columns = labelled.design.columns.values()
+    of = covariates(columns, labelled.rows, labelled.masses.mass, known.rows)
+    stacked = np.r_[ranks(of, labelled.rows), ranks(of, known.rows)]
+    joint, each = test_with_labels(Pooled(labelled, known), stacked)
 
     table = pd.DataFrame([vars(test) for test in each], [covariate.label for covariate in of])
-    used = f"{len(labelled.rows):,} source and {len(target):,} target rows were used."
+    used = f"{labelled.sampling.rows:,} source and {size:,} target rows were used."
     warn(warnings)
     return Check(
         **vars(joint),

@@ -1,42 +1,100 @@
 """The paper's own check, for a target that has labels: is X independent of R given Y?"""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._inputs.outcome import Outcome
+from .._inputs.pilot import PilotSample
+from .._inputs.source import Source
 from .._models.cells import splines
+from .._sampling.design import Masses, Moments, joint_df
 from .._sampling.sums import whitening
 from .._types import Array
 from .chisquare import ChiSquareTest, chi_square
+from .omnibus import omnibus
+
+HYPOTHESIS = "X given Y is the same in both samples"
 
 
-def test_with_labels(
-    outcome: Outcome, ranks: Array, in_target: Array
-) -> tuple[ChiSquareTest, list[ChiSquareTest]]:
-    """Test the covariates together and one by one; all arguments cover both samples.
+@dataclass(frozen=True)
+class Pooled:
+    """The lines of the source and then the target's. Each sample weighs its effective size."""
+
+    source: Source
+    target: PilotSample
+
+    @property
+    def masses(self) -> Masses:
+        parts = []
+        for sample in self.source, self.target:
+            own, scale = sample.masses, sample.sampling.effective_size / sample.sampling.mass
+            parts.append(Masses(own.rows, own.mass * scale, own.square * scale**2, own.unit))
+        return Masses.stacked(parts)
+
+    @property
+    def outcome(self) -> Outcome:
+        known = self.source.outcome
+        values = np.r_[known.values, self.target.y]
+        return Outcome.of(known.name, values, known.levels, masses=self.masses)
+
+    @property
+    def simple(self) -> bool:
+        return self.source.sampling.simple and self.target.sampling.simple
+
+    def by_design(self, values: Array) -> tuple[Array, float]:
+        """Return the covariance of the weighted totals of some values, and its df."""
+        first, second = self.source.sampling, self.target.sampling
+        of_source, of_target = np.split(values, [len(self.source.rows)])
+        source, target = _total(self.source, of_source), _total(self.target, of_target)
+        here, there = first.shared_with(second)
+        shared = source.scores[here].T @ target.scores[there]
+        parts = [
+            (np.trace(each.noise), min(design.df, max(design.effective_size - 1, 1)))
+            for each, design in ((source, first), (target, second))
+        ]
+        df = min(joint_df(*parts), first.df_with(second))
+        return source.noise + target.noise + shared + shared.T, df
+
+
+def _total(sample: Source | PilotSample, values: Array) -> Moments:
+    design = sample.sampling
+    return design.moments(design.sums(sample.masses, values * design.effective_size))
+
+
+def test_with_labels(both: Pooled, ranks: Array) -> tuple[ChiSquareTest, list[ChiSquareTest]]:
+    """Test the covariates together and one by one; `ranks` covers both samples.
 
     Regress each covariate's rank, and the sample indicator, on the outcome. Under label
     shift the two residuals are uncorrelated, and so are the second and the first's square.
     """
-    size = len(outcome.support) if outcome.discrete else max(6, round(len(ranks) ** 0.3))
+    outcome, mass = both.outcome, both.masses.mass
+    in_target, rows = np.arange(len(ranks)) >= len(both.source.rows), mass.sum()
+    size = len(outcome.support) if outcome.discrete else max(6, round(rows**0.3))
     basis = splines(outcome.scores, size)[outcome.codes]
-    basis = basis @ whitening(basis.T @ basis)
+    basis = basis @ whitening((basis.T * mass) @ basis)
 
     def residual(values: Array) -> Array:
-        return np.asarray(values - basis @ (basis.T @ values))
+        return np.asarray(values - basis @ ((basis.T * mass) @ values))
 
     sample, location = residual(in_target.astype(float)), residual(ranks)
     two_valued = np.array([len(np.unique(column)) <= 2 for column in ranks.T])
     parts = np.c_[location, residual(location**2) * ~two_valued]
     parts[:, parts.std(axis=0) < 1e-9] = 0
     # The spread of these residuals is borrowed from both samples, which suits a small pilot.
-    chance = np.clip(in_target - sample, 0, 1)
-    weights = (sample**2 + chance * (1 - chance)) / 2
-    totals, covariance = sample @ parts, (parts.T * weights) @ parts
-    covariance *= len(ranks) / (len(ranks) - basis.shape[1]) * (sample.std() > 1e-9)
+    chance: Array = np.clip(in_target - sample, 0, 1)
+    weights = mass * (sample**2 + chance * (1 - chance)) / 2
+    totals, covariance = (mass * sample) @ parts, (parts.T * weights) @ parts
+    for_the_fit = rows / max(rows - basis.shape[1], 1)
+    covariance *= for_the_fit * (sample.std() > 1e-9)
 
     def test(columns: Array) -> ChiSquareTest:
-        hypothesis = "X given Y is the same in both samples"
-        return chi_square(hypothesis, totals[columns], covariance[np.ix_(columns, columns)])
+        plain = covariance[np.ix_(columns, columns)]
+        if both.simple:
+            return chi_square(HYPOTHESIS, totals[columns], plain)
+        white = whitening(plain)
+        noise, df = both.by_design(sample[:, None] * parts[:, columns] @ white)
+        return omnibus(HYPOTHESIS, totals[columns] @ white, noise * for_the_fit, df)
 
     size = ranks.shape[1]
     return test(np.arange(2 * size)), [test(np.array([j, size + j])) for j in range(size)]

@@ -9,10 +9,12 @@ import numpy as np
 from .._fitted.canonical import Canonical
 from .._fitted.features import expectations
 from .._models.base import Predictions
-from .._sampling.design import joint_df
+from .._sampling.sums import whitening
+from .._solvers.allowances import pooled_noise
 from .._solvers.problem import Problem
 from .._types import Array
 from .chisquare import ChiSquareTest, chi_square
+from .omnibus import omnibus
 
 DEGREE = 3  # location, spread and skew
 
@@ -37,18 +39,20 @@ def test_shift(problem: Problem, canonical: Canonical) -> ChiSquareTest:
         # between folds counts twice, since two source rows each help to predict the other.
         apart = problem.target.moments(partial(_between_folds, features))
         in_source, df = first.covariance + apart.covariance, n1 - 1
-    # Weights and clusters add to that what they add to each sample's own noise.
-    noise = in_source / n1 + both / n0 + problem.between_samples(-first.scores, second.scores)
-    noise += first.noise - first.covariance / (n1 - 1) + second.noise - second.covariance / (n0 - 1)
-    designs = (
-        (np.diag(first.noise), source.sampling.df),
-        (np.diag(second.noise), problem.target.sampling.df),
-    )
-    return chi_square(
-        f"{problem.outcome.name} has the same distribution{given} in both samples",
-        second.mean - first.mean,
-        noise,
-        min(df, joint_df(*designs)),
+    hypothesis = f"{problem.outcome.name} has the same distribution{given} in both samples"
+    gaps, noise = second.mean - first.mean, in_source / n1 + both / n0
+    if source.sampling.simple and problem.target.sampling.simple:
+        return chi_square(hypothesis, gaps, noise, df)
+
+    from_source = first.noise
+    if not source.model.parametric:
+        from_source = from_source + apart.covariance / n1
+    from_target = pooled_noise(second, problem.target.sampling, first.covariance, n1)
+    by_design = from_source + from_target + problem.between_samples(-first.scores, second.scores)
+    white = whitening(noise)
+    parts = (np.trace(white.T @ each @ white) for each in (from_source, from_target))
+    return omnibus(
+        hypothesis, gaps @ white, white.T @ by_design @ white, min(df, problem.df(*parts))
     )
 
 

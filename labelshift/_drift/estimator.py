@@ -205,7 +205,7 @@ def _blended_scores(plain: Means, imputed: Means) -> Scores:
     first, second = plain.scores(), imputed.scores()
     rows = first.rows.copy()  # it ends with the allowance for unseen rows, which imputation lacks
     rows[: len(second.rows)] += second.rows
-    return Scores(rows, first.clusters + second.clusters)
+    return Scores(rows, first.clusters + second.clusters, first.strata + second.strata)
 
 
 def _tilted(shares: Array, y: Array, mean: float) -> Array:

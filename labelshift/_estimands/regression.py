@@ -124,8 +124,8 @@ def build(fitted: FittedSource, text: str, family: Any, scope: Mapping[str, Any]
     frames.require_columns(source, formula.columns_in(" ".join(codes)).values(), "source")
     screen = missing.learn(formula, codes, source)
     _require_complete(screen, source, "source")
-    response = outcome.learn(formula, source)
-    encoding, rows = design.learn(formula, source, keep_order=True)
+    response = outcome.learn(formula, source, fitted.sample.masses)
+    encoding, rows = design.learn(formula, source, keep_order=True, masses=fitted.sample.masses)
     y, names = response.encode(source, "source"), encoding.names
     family = _family(family, response.column, y)
 

@@ -120,26 +120,32 @@ class _SharedErrors:
         self.held: dict[int, Array] = {}
         self.earlier: list[list[int]] = []
         self.by_cluster: list[tuple[int, pd.Index, Array]] = []
+        self.by_stratum: list[tuple[int, pd.Index, Array]] = []
 
     def add(self, group: int, scores: Scores) -> None:
         self.held[group] = scores.rows.T
         self.by_cluster += [(group, *part) for part in scores.clusters]
+        self.by_stratum += [(group, *part) for part in scores.strata]
         if len(self.held) * scores.rows.size >= HELD_SCORES:
             self._flush()
 
     def covariance(self) -> Array:
         self._flush()
         if self.by_cluster:
-            labels = np.concatenate(
-                [labels.to_numpy(dtype=object) for _, labels, _ in self.by_cluster]
-            )
-            lines = np.repeat(pd.factorize(labels)[0], self.size)
-            columns = [np.tile(self._columns([g]), len(part)) for g, _, part in self.by_cluster]
-            entries = np.concatenate([part.ravel() for _, _, part in self.by_cluster])
-            shape = lines.max() + 1, len(self.products)
-            matrix = sparse.csr_array((entries, (lines, np.concatenate(columns))), shape)
-            self.products += (matrix.T @ matrix).toarray()
+            self.products += self._by_label(self.by_cluster)
+        if self.by_stratum:
+            self.products -= self._by_label(self.by_stratum)
         return self.products
+
+    def _by_label(self, parts: list[tuple[int, pd.Index, Array]]) -> Array:
+        """Return the crossproducts of scores whose lines are matched by their labels."""
+        labels = np.concatenate([labels.to_numpy(dtype=object) for _, labels, _ in parts])
+        lines = np.repeat(pd.factorize(labels)[0], self.size)
+        columns = [np.tile(self._columns([g]), len(part)) for g, _, part in parts]
+        entries = np.concatenate([part.ravel() for _, _, part in parts])
+        shape = lines.max() + 1, len(self.products)
+        matrix = sparse.csr_array((entries, (lines, np.concatenate(columns))), shape)
+        return np.asarray((matrix.T @ matrix).toarray())
 
     def _flush(self) -> None:
         if not self.held:

@@ -12,6 +12,7 @@ from .._inputs.target import Target
 from .._models.base import Cells, Predictions, WorkingModel
 from .._sampling.design import Masses, Moments, SamplingDesign
 from .._types import Array
+from .shared import SharedClusters
 from .source import FittedSource
 
 
@@ -43,6 +44,7 @@ class Predictor:
     cells: Cells
     exact: bool
     strata: Strata | None
+    shared: SharedClusters | None = None
 
     @classmethod
     def of(cls, source: FittedSource) -> "Predictor":
@@ -50,10 +52,15 @@ class Predictor:
 
     def __call__(self, weighted: tuple[Rows, Masses]) -> Block:
         rows, masses = weighted
-        return Block(rows, masses, self.predict(rows))
+        if self.shared is None:
+            return Block(rows, masses, self.predict(rows))
+        predictions = self.shared.predict(self.model, self.cells, rows, masses)
+        return Block(rows, masses, self._with_strata(predictions, rows))
 
     def predict(self, rows: Rows) -> Predictions:
-        predictions = self.model.predict(self.cells, rows, self.exact)
+        return self._with_strata(self.model.predict(self.cells, rows, self.exact), rows)
+
+    def _with_strata(self, predictions: Predictions, rows: Rows) -> Predictions:
         return replace(predictions, strata=self.strata(rows.matrix)) if self.strata else predictions
 
 
@@ -65,7 +72,8 @@ class PredictedTarget:
 
     @classmethod
     def of(cls, sample: Target, source: FittedSource) -> "PredictedTarget":
-        blocks = sample.blocks.map(Predictor.of(source))
+        shared = SharedClusters.of(source, sample.sampling)
+        blocks = sample.blocks.map(replace(Predictor.of(source), shared=shared))
         lines = blocks.map(_lines)
         if source.held_out.countable and source.model.parametric:  # one model, one small table
             lines = InMemory(joined(lines.total(_listed)))

@@ -15,7 +15,7 @@ from .._sampling.design import Masses
 from .._types import Array
 from . import columns, filling
 from .columns import Column
-from .evaluation import State, as_series, evaluate, explained
+from .evaluation import State, as_series, evaluate, explained, learn_from_counts
 from .filling import Filling, with_stand_in
 from .formula import Formula
 from .frames import is_missing, require_columns
@@ -228,6 +228,9 @@ def learn(
         if code in optional:
             seen[code] = _seen(formula, code, data, absent.get(code))
             stand_ins[code] = {alias: first.iloc[0] for alias, first in seen[code].items()}
+        if masses is not None:
+            counts = masses.rows[~absent[code]] if code in absent else masses.rows
+            learn_from_counts(formula, code, seen[code], counts, state)
         if code in absent:
             evaluate(formula, code, seen[code], "source", state)
             own = with_stand_in(data, absent[code], stand_ins[code])

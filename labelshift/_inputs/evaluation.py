@@ -12,11 +12,14 @@ import pandas as pd
 from formulaic.transforms import C
 
 from .._errors import LabelShiftError, count, shown
+from .._types import Array
 from .columns import Column
 from .formula import Formula
 
 # What transforms such as scale() have learnt, by the code of their call.
 State = dict[str, dict[str, Any]]
+
+MAX_REPEATED = 100_000
 
 # These have variables of their own, so each counts as a single step.
 SEALED = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.JoinedStr)
@@ -25,6 +28,23 @@ SEALED = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp,
 def evaluate(formula: Formula, code: str, data: pd.DataFrame, role: str, state: State) -> Any:
     """Return a term's value. A transform learns from `data` unless it is already in `state`."""
     return data[code] if code in data else steps(formula, code, data, role, state)[_key(code)]
+
+
+def learn_from_counts(
+    formula: Formula, code: str, data: pd.DataFrame, counts: Array, state: State
+) -> None:
+    """Let a term's transforms, such as bs(), learn from the rows that a table stands for.
+
+    Of more than `MAX_REPEATED` rows they see fewer, in nearly the same proportions.
+    """
+    if counts.max() == 1:
+        return
+    trial = dict(state)
+    evaluate(formula, code, data, "source", trial)
+    if len(trial) > len(state):
+        repeats = np.ceil(counts * min(MAX_REPEATED / counts.sum(), 1)).astype(int)
+        rows = data[list(formula.columns_in(code))].take(np.repeat(np.arange(len(data)), repeats))
+        evaluate(formula, code, rows.reset_index(drop=True), "source", state)
 
 
 def steps(

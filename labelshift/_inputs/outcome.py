@@ -14,7 +14,7 @@ from .._errors import LabelShiftError, count, shown
 from .._sampling.design import Masses
 from .._types import Array
 from . import columns, design, terms
-from .evaluation import State, as_series, evaluate
+from .evaluation import State, as_series, evaluate, learn_from_counts
 from .formula import Formula
 
 MAX_CLASSES = 50
@@ -156,11 +156,12 @@ class Response:
         terms.refuse_recomputed(self.formula, self.state, data, left_code(self.formula))
 
 
-def learn(formula: Formula, source: pd.DataFrame) -> Response:
+def learn(formula: Formula, source: pd.DataFrame, masses: Masses) -> Response:
     code = left_code(formula)
     name = formula.restore(re.sub(r"^(?:C|factor)\((\w+)(?:,.*)?\)$", r"\1", formula.left))
     kinds = design.learn_columns(formula, code, source, keep_order=True)
     state: State = {}
+    learn_from_counts(formula, code, design.read(kinds, source, "source"), masses.rows, state)
     values = _evaluate(formula, kinds, state, source, "source")
     column = columns.learn(values, name, code.startswith(("C(", "factor(")), keep_order=True)
     if column.kind == "date":

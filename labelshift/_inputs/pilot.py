@@ -27,8 +27,9 @@ def read(source: Source, sample: Sample, role: str = "pilot") -> PilotSample:
     frames.require_columns(frame, [*source.outcome_columns, *source.design.covariates], role)
     source.response.require_row_by_row(source.rows.frame)
     kept, tally = screened(frame, plan, source.screen, role, source.missing)
-    warnings, frame = tally.doubts(source.screen.causes, role), frame[kept]
-    sampling, keys = plan.design([plan.totals(frame, role)], role)
+    warnings = tally.doubts(source.screen.causes, role)
+    sampling, keys = plan.design([plan.totals(frame, kept, role)], role)
+    frame = frame[kept]
     return PilotSample(
         plan=plan,
         y=source.response.encode(frame, role),

@@ -24,7 +24,7 @@ class Sample:
     frame : pandas or polars DataFrame, or for the target a Dask one
     weights : column name, optional
         Sampling weights, of any scale. A row of weight zero is left out, and counted in the
-        summary.
+        summary. With `strata` it still counts as a draw, as outside a ``subset`` in R.
     cluster : column name, optional
         The units that were drawn independently, such as villages or patients. A label may be
         used again in another stratum. A label in both samples is taken for one cluster.
@@ -73,10 +73,14 @@ class Sample:
         return Plan(self.weights, self.cluster, self.strata, self.counts)
 
     def _where(self, values: dict[Hashable, Any]) -> "Sample":
-        """Return the rows that have these values."""
-        if frames.is_dask(self.frame):
-            return replace(self, frame=self.frame.map_partitions(partial(_matching, values)))
-        return replace(self, frame=_matching(values, self.frame))
+        """Return the rows that have these values. With strata the others stay, at weight zero."""
+        select, weights = partial(_matching, values), self.weights
+        if self.strata is not None:
+            weights = "within the group" if weights is None else f"{weights} within the group"
+            select = partial(_as_domain, values, self._plan, weights)
+        frame = self.frame
+        frame = frame.map_partitions(select) if frames.is_dask(frame) else select(frame)
+        return replace(self, frame=frame, weights=weights)
 
     def __repr__(self) -> str:
         given = [f"{key}={name!r}" for key, name in vars(self._plan).items() if name is not None]
@@ -85,6 +89,13 @@ class Sample:
 
 def _matching(values: dict[Hashable, Any], frame: pd.DataFrame) -> pd.DataFrame:
     return frame[matches(values, frame)]
+
+
+def _as_domain(
+    values: dict[Hashable, Any], plan: "Plan", name: str, frame: pd.DataFrame
+) -> pd.DataFrame:
+    weights = 1.0 if plan.weights is None else frame[plan.weights].astype(float)
+    return frame.assign(**{name: weights * matches(values, frame)})
 
 
 def matches(values: dict[Hashable, Any], frame: pd.DataFrame) -> Array:
@@ -139,11 +150,23 @@ class Plan:
         ]
         return pd.MultiIndex.from_arrays(parts)
 
-    def totals(self, frame: pd.DataFrame, role: str) -> tuple[pd.Index | None, Masses]:
-        """Return the distinct keys of one block of lines, and the sums for each."""
+    def totals(self, frame: pd.DataFrame, kept: Array, role: str) -> "Totals":
+        """Sum the kept lines of one block by unit. With strata, the others were draws too."""
+        listed = kept
+        if self.strata is not None:
+            names = [name for name in (self.strata, self.cluster) if name is not None]
+            known = frames.complete(frames.gaps(frame, names))
+            listed = kept | (known & (self.sizes(frame, role)[0] > 0))
+        if not listed.all():
+            frame = frame[self.columns][listed] if self.columns else frame.index[listed]
         keys = self.keys(frame, role)
-        codes, distinct = (None, None) if keys is None else keys.factorize()
-        return distinct, self._masses(frame, role, codes).merged(np.zeros(len(frame), np.intp))[1]
+        codes, distinct = (None, None) if keys is None else _factorized(keys)
+        lines, used = self._masses(frame, role, codes), kept[listed]
+        rows, mass, square = (
+            np.bincount(lines.unit, each * used) for each in (lines.rows, lines.mass, lines.square)
+        )
+        sums = Masses(rows, mass, square, np.zeros(len(rows), dtype=np.intp))
+        return Totals(distinct, sums, np.bincount(lines.unit, lines.rows))
 
     def masses(self, frame: pd.DataFrame, role: str, known: pd.Index | None) -> Masses:
         """Weigh the lines, with their units coded by their position among the `known` keys."""
@@ -158,24 +181,43 @@ class Plan:
             masses = Masses(rows, rows * weights, rows * weights**2, masses.unit)
         return masses if codes is None else replace(masses, unit=codes)
 
-    def design(
-        self, blocks: list[tuple[pd.Index | None, Masses]], role: str
-    ) -> tuple[SamplingDesign, pd.Index | None]:
+    def design(self, blocks: list["Totals"], role: str) -> tuple[SamplingDesign, pd.Index | None]:
         """Join the `totals` of all blocks into the sampling design. Return its keys too."""
-        masses, keys = Masses.stacked([part for _, part in blocks]), blocks[0][0]
+        blocks = [block for block in blocks if len(block.drawn)]
+        masses, keys = Masses.stacked([block.masses for block in blocks]), blocks[0].keys
         if keys is None:
             return SamplingDesign.of(ONE_STRATUM, masses), None
-        codes, known = keys.append([each for each, _ in blocks[1:]]).factorize()
+        codes, known = np.arange(len(keys)), keys
+        if blocks[1:]:
+            codes, known = _factorized(keys.append([block.keys for block in blocks[1:]]))
         strata, clusters = known.get_level_values(0), known.get_level_values(1)
         labels = clusters if clusters.is_unique else known.to_flat_index()
-        units = Units(self.cluster is not None, labels, *pd.factorize(strata))
+        drawn = np.bincount(codes, np.concatenate([block.drawn for block in blocks]))
+        stratum, names = pd.factorize(strata)
+        units = Units(self.cluster is not None, labels, stratum, names, drawn)
         design = SamplingDesign.of(units, replace(masses, unit=codes))
-        if design.clustered and len(known) < 2:
+        if design.clusters == 1:
             raise LabelShiftError(
                 f"All rows of the {role} are in one cluster of {shown(self.cluster)}, so nothing "
                 "shows how clusters vary. At least two are needed."
             )
         return design, known
+
+
+@dataclass(frozen=True)
+class Totals:
+    """One block of a sample, with a line for each of its units."""
+
+    keys: pd.Index | None
+    masses: Masses  # of the rows that are used
+    drawn: Array  # the number of rows, used or not
+
+
+def _factorized(keys: Any) -> tuple[Array, pd.Index]:
+    """Do as `factorize`, without making a tuple of each key."""
+    strata, clusters = keys.codes
+    codes = pd.factorize(strata.astype(np.int64) * len(keys.levels[1]) + clusters)[0]
+    return codes, keys[np.unique(codes, return_index=True)[1]]
 
 
 def _amounts(frame: pd.DataFrame, name: Hashable, role: str) -> Array:

@@ -95,11 +95,11 @@ def read(
     screen = screening.learn(formula, [outcome.left_code(formula), *terms], frame, optional)
     used, tally = screened(frame, plan, screen, "source", missing)
     warnings = tally.doubts(screen.causes, "source")
+    sampling, keys = plan.design([plan.totals(frame, used, "source")], "source")
     frame = frame if used.all() else frame[used]
-    sampling, keys = plan.design([plan.totals(frame, "source")], "source")
     masses = plan.masses(frame, "source", keys)
 
-    response = outcome.learn(formula, frame)
+    response = outcome.learn(formula, frame, masses)
     y = outcome.read(response, frame, masses)
     encoding, rows = design.learn(formula, frame, optional=screen.optional, masses=masses)
     compared = [*response.kinds.values(), *encoding.columns.values()]

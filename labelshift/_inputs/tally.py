@@ -137,9 +137,9 @@ def design_doubts(design: SamplingDesign, role: str) -> list[str]:
             f"The {role} has only {count(design.rows)}{worth}. The intervals rest on large-sample "
             "theory, and may be too narrow."
         )
-    if design.clustered and design.draws.sum() < FEW_CLUSTERS:
+    if design.clustered and design.clusters < FEW_CLUSTERS:
         warnings.append(
-            f"The {role} has only {count(design.draws.sum(), 'cluster')}. So few say little about "
+            f"The {role} has only {count(design.clusters, 'cluster')}. So few say little about "
             "how clusters vary, and the intervals may be too narrow."
         )
     lonely = np.flatnonzero(design.draws[design.stratum] == 1)

@@ -107,5 +107,4 @@ def _first_look(reader: Reader, limits: Limits, frame: pd.DataFrame) -> tuple[An
     for name in limits:
         columns.refuse_stray_text(frame[name], kept, "target")
     far = np.array([codes.tally(frame[name], kept, limits[name]) for name in limits])
-    used = frame[reader.plan.columns][kept] if reader.plan.columns else frame.index[kept]
-    return tally, far, [reader.plan.totals(used, "target")] if kept.any() else []
+    return tally, far, [reader.plan.totals(frame, kept, "target")]

@@ -99,7 +99,7 @@ def _fit(
     harmless = harmless_changes(coefficients, design, matrix[used][:, training.given])
     held_out = fitted.copy()
     if training.clustered:
-        fold = training.cluster_folds(y, CLUSTER_FOLDS)
+        fold = training.cluster_folds(CLUSTER_FOLDS)
         turns = _turns_by_fold(design, information, residuals, harmless, fold[used], fold.max() + 1)
         intercepts, slopes = whiten.on_columns(turns)
         held_out -= np.take_along_axis(matrix @ slopes + intercepts, fold[:, None], 1)[:, 0]

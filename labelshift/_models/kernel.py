@@ -64,10 +64,17 @@ class NadarayaWatson:
     def predict(self, cells: Cells, rows: Rows, exact: bool = False) -> Predictions:
         return self._smooth(cells, (rows.matrix - self.centre) @ self.projection, False)
 
-    def predict_source(self, cells: Cells, held_out: bool, exact: bool = False) -> Predictions:
-        return self._smooth(cells, self.source, held_out)
+    def predict_without(self, cells: Cells, rows: Rows, clusters: Array) -> Predictions:
+        """Predict each row without the source's cluster that is given for it."""
+        return self._smooth(cells, (rows.matrix - self.centre) @ self.projection, False, clusters)
 
-    def _smooth(self, cells: Cells, points: Array, leave_out: bool) -> Predictions:
+    def predict_source(self, cells: Cells, held_out: bool, exact: bool = False) -> Predictions:
+        clusters = self.masses.unit if held_out and self.clustered else None
+        return self._smooth(cells, self.source, held_out, clusters)
+
+    def _smooth(
+        self, cells: Cells, points: Array, leave_out: bool, clusters: Array | None = None
+    ) -> Predictions:
         n, masses = len(self.source), self.masses
         adding = membership(cells.members, len(cells), masses.mass / masses.mass.mean()).T.tocsr()
         with np.errstate(divide="ignore"):
@@ -77,8 +84,8 @@ class NadarayaWatson:
         for part in chunks(len(points), n, "Kernel smoothing"):
             weights = self.source @ points[part].T
             weights -= half_norms
-            if leave_out and self.clustered:
-                weights[masses.unit[:, None] == masses.unit[part]] = -np.inf
+            if clusters is not None:
+                weights[masses.unit[:, None] == clusters[part]] = -np.inf
             elif leave_out:
                 np.fill_diagonal(weights[part], weights[part].diagonal() + others_on_line[part])
             weights -= weights.max(axis=0)  # a far row keeps its nearest neighbours

@@ -83,7 +83,7 @@ def fit(training: Training) -> Multinomial:
     changes = harmless_changes(coefficients, likelihood.design, matrix[used][:, training.given])
     harmless, held_out = np.kron(np.eye(classes - 1), changes), fitted.copy()
     if training.clustered:
-        fold = training.cluster_folds(outcome.codes, CLUSTER_FOLDS)
+        fold = training.cluster_folds(CLUSTER_FOLDS)
         for k in np.unique(fold[used]):
             part = likelihood[fold[used] == k]
             score = part.value_and_score(coefficients)[1].T.ravel()

@@ -46,7 +46,7 @@ class Training:
         whole, and the rows of one line of a table of counts go to several folds.
         """
         if self.clustered:
-            fold = self.cluster_folds(y, folds)
+            fold = self.cluster_folds(folds)
             return np.eye(fold.max() + 1)[fold]
         order, rows = np.lexsort((self.rng.random(len(y)), y)), self.masses.rows
         first = np.empty(len(y))
@@ -54,8 +54,12 @@ class Training:
         turn = (np.arange(folds) - first[:, None]) % folds
         return np.asarray(np.ceil((rows[:, None] - turn) / folds) / rows[:, None])
 
-    def cluster_folds(self, y: Array, folds: int) -> Array:
-        """Return each line's fold, with clusters dealt out in the order of their mean `y`."""
-        cluster = np.unique(self.masses.unit, return_inverse=True)[1]
-        means = np.bincount(cluster, self.masses.rows * y) / np.bincount(cluster, self.masses.rows)
-        return np.asarray(np.argsort(np.argsort(means.round(12), kind="stable"))[cluster] % folds)
+    def cluster_folds(self, folds: int) -> Array:
+        return cluster_folds(self.outcome, self.masses, folds)
+
+
+def cluster_folds(outcome: Outcome, masses: Masses, folds: int) -> Array:
+    """Return each line's fold, with clusters dealt out in the order of their mean outcome."""
+    cluster, scores = np.unique(masses.unit, return_inverse=True)[1], outcome.scores[outcome.codes]
+    means = np.bincount(cluster, masses.rows * scores) / np.bincount(cluster, masses.rows)
+    return np.asarray(np.argsort(np.argsort(means.round(12), kind="stable"))[cluster] % folds)

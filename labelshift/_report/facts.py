@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._analysis import Analysis
 from .._errors import count
+from .._estimands.mean import main_functions
 from .._inputs.sample import Plan
 from .._sampling.design import SamplingDesign
 from .._solvers.solution import Solver
@@ -37,6 +40,9 @@ def facts(analysis: Analysis) -> list[tuple[str, str]]:
     for name, sample in samples.items():
         if sample.plan.columns:
             lines[f"{name} design"] = _design(sample.plan, sample.sampling)
+        if sample.sampling.clustered:
+            worth = _worth(analysis, sample)
+            lines[f"{name} design"] += f"; worth about {count(worth, 'independent row')}"
     if shared := len(analysis.problem.shared_clusters[0]):
         lines["Target design"] += f"; {count(shared, 'cluster')} also in the source"
     if analysis.drift:
@@ -50,6 +56,22 @@ def facts(analysis: Analysis) -> list[tuple[str, str]]:
     return list(lines.items())
 
 
+def _worth(analysis: Analysis, sample: Any) -> int:
+    """Return the independent rows that would give the outcome's mean or shares as precisely.
+
+    In the target, the fit's stand-in b(x) takes the outcome's place.
+    """
+    outcome, design, default = analysis.source.outcome, sample.sampling, analysis.default
+    u = main_functions(outcome)
+    if sample is analysis.problem.target.sample:
+        found = default.in_target.times(default.influence(u(outcome.values)).coefficients)
+    else:
+        y = outcome.values if sample is analysis.source else sample.y
+        found = design.moments(design.sums(sample.masses, u(y).dense()))
+    rows, noise = np.trace(found.covariance), np.trace(found.noise)
+    return round(rows / noise if noise > 1e-12 * rows / design.rows else design.effective_size)
+
+
 def _design(plan: Plan, design: SamplingDesign) -> str:
     parts = [f"counts {plan.counts}"] if plan.counts is not None else []
     if plan.weights is not None:
@@ -60,6 +82,6 @@ def _design(plan: Plan, design: SamplingDesign) -> str:
         parts.append(f"{len(design.draws):,} strata of {plan.strata}")
     if plan.cluster is not None:
         parts.append(
-            f"{count(design.draws.sum(), 'cluster')} of {plan.cluster}, with {design.df:,.0f} df"
+            f"{count(design.clusters, 'cluster')} of {plan.cluster}, with {design.df:,.0f} df"
         )
     return "; ".join(parts)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .. import _by_group
 from .. import _findings as findings_of
 from .._analysis import Analysis, run
-from .._checks import overlap, verdicts
+from .._checks import clusters, overlap, verdicts
 from .._checks.assumption import test_assumption
 from .._checks.chisquare import ChiSquareTest
 from .._checks.reference import Reference
@@ -62,11 +62,13 @@ class Fit(Estimates):
         inference, _, findings = findings_of.main(analysis)
         source, target = analysis.problem.source, analysis.problem.target.sample
         copies = analysis.reference.copies.doubts(analysis.problem.target, analysis.default.shares)
+        pilot = analysis.pilot.sample if analysis.pilot else None
         warnings = (
             *source.sample.warnings,
             *target.warnings,
             *source.warnings,
             *copies,
+            *clusters.doubts(source.sample, target, pilot, bool(analysis.drift)),
             *overlap.doubts(source.sample, analysis.problem.target),
             *findings.warnings,
         )

@@ -55,9 +55,16 @@ class Units:
     labels: pd.Index
     stratum: Array  # the code of each
     strata: pd.Index  # and the labels of those codes
+    drawn: Array  # the rows of each, whether they are used or not
+
+    @property
+    def stratified(self) -> bool:
+        return len(self.strata) > 1
 
 
-ONE_STRATUM = Units(False, pd.RangeIndex(1), np.zeros(1, dtype=np.intp), pd.RangeIndex(1))
+ONE_STRATUM = Units(
+    False, pd.RangeIndex(1), np.zeros(1, dtype=np.intp), pd.RangeIndex(1), np.zeros(1)
+)
 
 
 @dataclass(frozen=True)
@@ -67,7 +74,7 @@ class Moments:
     mean: Array
     covariance: Array  # of one row
     noise: Array  # the covariance of the mean, under the design
-    scores: Array  # each cluster's part in the mean's error; empty without clusters
+    scores: Array  # of each cluster, or else of each stratum: see `SamplingDesign.unit_scores`
 
     def times(self, matrix: Array) -> "Moments":
         covariance, noise = (matrix.T @ each @ matrix for each in (self.covariance, self.noise))
@@ -81,7 +88,17 @@ class SamplingDesign:
 
     @classmethod
     def of(cls, units: Units, masses: Masses) -> "SamplingDesign":
-        return cls(units, masses.merged(np.zeros(len(masses.unit), dtype=np.intp))[1])
+        """With strata, some rows of a sample are a domain: its other draws count as zeros.
+
+        The design fixed the number of draws in each stratum, but not how many fall in the domain.
+        """
+        totals = masses.merged(np.zeros(len(masses.unit), dtype=np.intp))[1]
+        if units.clustered and units.stratified:
+            every = np.flatnonzero(np.isin(units.stratum, units.stratum[totals.unit]))
+            sums = np.zeros((3, len(every)))
+            sums[:, np.searchsorted(every, totals.unit)] = totals.rows, totals.mass, totals.square
+            totals = Masses(sums[0], sums[1], sums[2], every)
+        return cls(units, totals)
 
     @cached_property
     def rows(self) -> int:
@@ -110,10 +127,21 @@ class SamplingDesign:
         """Whether the rows are independent, and weigh the same."""
         return self.independent and self.effective_size > self.rows * (1 - 1e-12)
 
+    @cached_property
+    def clusters(self) -> int:
+        """The number of clusters that have rows."""
+        return int(np.count_nonzero(self.totals.rows)) if self.clustered else 0
+
+    @property
+    def loss(self) -> float:
+        """The share of the rows' worth that weights and clusters can cost; zero with neither."""
+        worth = min(self.effective_size, self.clusters or np.inf)
+        return 0.0 if self.simple else max(1 - worth / self.rows, 0.0)
+
     @property
     def df(self) -> float:
         """The clusters less the strata, for t and F tests; infinite without clusters."""
-        return max(float(np.sum(self.draws - 1)), 1) if self.clustered else np.inf
+        return float(max(self.clusters - len(self.draws), 1)) if self.clustered else np.inf
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -126,7 +154,9 @@ class SamplingDesign:
     @cached_property
     def draws(self) -> Array:
         """The number of independent draws in each stratum: clusters, or rows."""
-        return np.bincount(self.stratum, None if self.clustered else self.totals.rows)
+        if self.clustered:
+            return np.bincount(self.stratum)
+        return self.totals.rows if self.independent else self.units.drawn[self.totals.unit]
 
     @cached_property
     def _centring(self) -> tuple[Array, Array]:
@@ -143,6 +173,10 @@ class SamplingDesign:
             return np.zeros(0, dtype=int), np.zeros(0, dtype=int)
         here = self.labels.get_indexer(other.labels)
         return here[here >= 0], np.flatnonzero(here >= 0)
+
+    def df_with(self, other: "SamplingDesign") -> float:
+        """Return the most degrees of freedom that both samples have: a shared cluster gives one."""
+        return max(self.df + other.df - len(self.shared_with(other)[0]), self.df, other.df)
 
     def positions(self, masses: Masses) -> Array:
         """Return the position of each line's unit among this sample's."""
@@ -165,6 +199,10 @@ class SamplingDesign:
         """Scale the strata's total influence, so that its crossproduct leaves the meat."""
         factor, inverse = self._centring
         return np.asarray(totals * np.sqrt(factor * inverse)[:, None])
+
+    def unit_scores(self, totals: Array) -> Array:
+        """Return the clusters' scores, or without clusters the strata's."""
+        return self.cluster_scores(totals) if self.clustered else self.stratum_scores(totals)
 
     def meat(self, squares: Array, totals: Array) -> Array:
         """Return the covariance of a sum of influence values.
@@ -198,15 +236,15 @@ class SamplingDesign:
         noise = self.meat(centring.T @ squares @ centring, totals)
         if self.independent:
             noise *= self.rows / (self.rows - 1)
-        scores = self.cluster_scores(totals) if self.clustered else totals[:0]
-        return Moments(mean, covariance, noise, scores)
+        return Moments(mean, covariance, noise, self.unit_scores(totals))
 
 
 def joint_df(*parts: tuple[Array, float]) -> float:
     """Return Satterthwaite's degrees of freedom for a sum of variances, each with its own.
 
-    Of several estimates, the one with the fewest decides.
+    Of several estimates, the one with the fewest decides, unless it varies by rounding alone.
     """
     total = np.maximum(sum(variances for variances, _ in parts), 1e-300)
-    largest = np.max(sum((variances / total) ** 2 / df for variances, df in parts), initial=0.0)
+    inverses = np.asarray(sum((variances / total) ** 2 / df for variances, df in parts))
+    largest = np.max(inverses[total > 1e-24 * np.max(total, initial=0.0)], initial=0.0)
     return max(1 / largest, 1.0) if largest > 0 else np.inf

@@ -89,6 +89,9 @@ class Influence:
         values = self.residuals() * self.scale[:, None]
         if not sampling.independent:
             stratum = sampling.positions(masses)
-            means = self.totals() * (sampling.draws > 1)[:, None] / sampling.draws[:, None]
+            # In a domain, this much centring also stands in for the draws that are zeros.
+            used, draws = sampling.totals.rows, sampling.draws
+            centring = (draws > 1) * (1 - np.sqrt(1 - used / draws)) / used
+            means = self.totals() * centring[:, None]
             values -= means[stratum] * (sampling.mass * masses.rows / masses.mass)[:, None]
         return np.asarray(values * np.sqrt(sampling.square_weights(masses))[:, None])

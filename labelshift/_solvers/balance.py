@@ -16,6 +16,8 @@ from .._types import Array
 from .allowances import pooled
 from .problem import Problem
 
+DRAWS_PER_FEATURE = 5  # with fewer, the inverse of an estimated covariance is mostly noise
+
 
 @dataclass(frozen=True)
 class Balance:
@@ -67,10 +69,10 @@ def balance(
     if not (source.sampling.simple and target.sampling.simple):
         rows, nothing = RowValues(lines.rows(values)), np.zeros((len(row_ratio), 0))
         sample, no_fit = source.sample, np.zeros((0, values.shape[1]))
-        by_design = Influence(
-            sample.sampling, sample.masses, row_ratio, rows, nothing, no_fit
-        ).meat()
-        excess = by_design - from_source + in_target.noise - in_target.covariance / n0
+        own = Influence(sample.sampling, sample.masses, row_ratio, rows, nothing, no_fit)
+        excess = own.meat() - from_source + in_target.noise - in_target.covariance / n0
+        if len(problem.shared_clusters[0]):
+            excess += problem.between_samples(-own.scores(), in_target.scores)
         df = min(source.sampling.df, target.sampling.df, n0)
         white = white @ _for_the_design(white.T @ excess @ white, df)
     return Balance(features.times(white), values @ white, in_target.times(white))
@@ -123,10 +125,11 @@ def _target_sums(
 def _for_the_design(excess: Array, df: float) -> Array:
     """Return the further whitening that weights and clusters call for.
 
-    `excess` is what they add to a covariance of I. It rests on `df` draws, so its design
-    effects are shrunk towards their mean. None is taken to be under one.
+    `excess` is what they add to a covariance of I. It rests on `df` draws. With few, the fit
+    would lean on the directions that look precise by chance, and its variance would be too
+    low, so all get the mean design effect. None is taken to be under one.
     """
     effects, axes = np.linalg.eigh(np.eye(len(excess)) + excess)
-    trust = df / (df + 2 * len(effects))
+    trust = max(1 - DRAWS_PER_FEATURE * len(effects) / df, 0)
     effects = trust * effects + (1 - trust) * effects.sum() / max(len(effects), 1)
     return np.asarray(axes / np.sqrt(np.maximum(effects, 1)))

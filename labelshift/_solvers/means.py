@@ -27,9 +27,13 @@ class Scores:
 
     rows: Array  # a line for each source row, or for whatever else is the same for all targets
     clusters: tuple[tuple[pd.Index, Array], ...] = ()  # with a label for each line
+    strata: tuple[tuple[pd.Index, Array], ...] = ()  # likewise; their crossproducts are subtracted
 
     def times(self, matrix: Array) -> "Scores":
-        return Scores(self.rows @ matrix, tuple((at, s @ matrix) for at, s in self.clusters))
+        clusters, strata = (
+            tuple((at, s @ matrix) for at, s in parts) for parts in (self.clusters, self.strata)
+        )
+        return Scores(self.rows @ matrix, clusters, strata)
 
 
 @dataclass(frozen=True)

@@ -117,6 +117,11 @@ class Prior:
             )
         return cls(guess, looseness**2 * np.array(covariances), odds, looseness**2 * jagged)
 
+    def with_trend(self, shape: Array) -> "Prior":
+        """Add a free trend, given at the cells."""
+        shape = np.pad(shape, (0, len(self.mean) - len(shape)))
+        return replace(self, covariances=self.covariances + LINEAR * np.outer(shape, shape))
+
     def update(self, slopes: Array, observed: Array) -> Posterior:
         """Condition on  observed = slopes @ (g - mean) + standard normal noise."""
         return averaged(self.mean, self.covariances, self.odds.ravel(), slopes, observed)

@@ -9,6 +9,7 @@ from .._fitted.source import FittedSource
 from .._fitted.target import PredictedTarget
 from .._inputs.outcome import Outcome
 from .._models.base import Cells
+from .._sampling.design import joint_df
 from .._types import Array
 
 
@@ -42,6 +43,12 @@ class Problem:
             return 0.0
         products = source_scores[in_source].T @ target_scores[in_target]
         return np.asarray(products + products.T)
+
+    def df(self, from_source: Array, from_target: Array) -> float:
+        """Return the degrees of freedom of variances with these two parts."""
+        first, second = self.source.sampling, self.target.sampling
+        df = joint_df((from_source, first.df), (from_target, second.df))
+        return min(df, first.df_with(second))
 
     @cached_property
     def shared_clusters(self) -> tuple[Array, Array]:

@@ -30,6 +30,8 @@ def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solu
     source, t = problem.source, problem.cells.scores
     shapes = splines(t, max(SPLINES, round(problem.sizes[0] ** 0.25)))
     prior = Prior.of(t, _log_guess(problem, guess), source.spiked_cells, looseness, source.basis)
+    if problem.target.sampling.loss:
+        prior = prior.with_trend(looseness * _tilt_in_the_outcome(problem))
 
     log_ratio = np.zeros(source.basis.size)
     for steps in range(1, MAX_STEPS + 1):
@@ -133,6 +135,19 @@ def _reweigh(source: FittedSource, log_ratio: Array, last_step: Array) -> Reweig
     weights = shares * (1 + change - shares @ change)
     kept = np.maximum(weights, 0)
     return Reweighting(weights, kept / kept.sum() / source.shares, source.basis.loadings(shares))
+
+
+def _tilt_in_the_outcome(problem: Problem) -> Array:
+    """Return a trend in y itself, as free as the target's design can be costly.
+
+    Weights and clusters move the outcome's distribution in ways that no smooth rho follows.
+    With this trend, covariates that reveal the outcome give the survey's own mean.
+    """
+    outcome = problem.outcome
+    y = np.clip(problem.cells.points, outcome.support[0], outcome.support[-1])
+    like_scores = np.ptp(outcome.scores) / np.ptp(outcome.support)
+    centred = (y - outcome.shares @ outcome.support) * like_scores
+    return np.asarray(np.sqrt(problem.target.sampling.loss) * centred)
 
 
 def _log_guess(problem: Problem, guess: Guess | None) -> Array:

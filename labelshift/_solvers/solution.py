@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from .._fitted.features import Features
-from .._sampling.design import Moments, joint_df
+from .._sampling.design import Moments
 from .._sampling.influence import Influence, RowValues
 from .._sampling.sums import gram, membership, moments
 from .._types import Array
@@ -164,9 +164,8 @@ class Solution(Weighting):
             sampling=(sampling + sampling.T) / 2,
             bias=loaded.T @ self.bias @ loaded,
             scores=partial(self._scores, source, unseen, target),
-            df=joint_df(
-                (np.diag(from_source), designs[0].df), (np.diag(from_target), designs[1].df)
-            ),
+            df=self.problem.df(np.diag(from_source), np.diag(from_target)),
+            binomial_size=allowances.binomial_size(target, designs[1]),
         )
 
     def step_bias(self, below: OfOutcome) -> tuple[Array, Array]:
@@ -202,12 +201,12 @@ class Solution(Weighting):
 
     @cached_property
     def _scale(self) -> Array:
-        leverage = self.shares + np.einsum(
-            "ij,ij->i", self._rows.loadings @ self.gain, self._centred[0]
-        )
-        return self.row_ratio * allowances.for_leverage(
-            leverage / self.problem.source.sample.masses.rows
-        )
+        source, features = self.problem.source, self._centred[0]
+        pulls = self._rows.loadings @ self.gain
+        if source.sampling.clustered:
+            return self.row_ratio * allowances.for_clusters(source, self.shares, pulls, features)
+        leverage = self.shares + np.einsum("ij,ij->i", pulls, features)
+        return self.row_ratio * allowances.for_leverage(leverage / source.sample.masses.rows)
 
     def _target_term(self, alpha: Array, k: Observable | None) -> tuple[Moments, Array]:
         """Return the target's moments of k + b, and its covariance in the weighted source."""
@@ -223,4 +222,7 @@ class Solution(Weighting):
         clusters = [
             (d.labels, s) for d, s in zip(designs, (own, target.scores), strict=True) if d.clustered
         ]
-        return Scores(unseen if designs[0].clustered else np.r_[own, unseen], tuple(clusters))
+        rows, by_strata = unseen, not (designs[1].clustered or designs[1].independent)
+        if not designs[0].clustered:
+            rows = np.r_[own, unseen]
+        return Scores(rows, tuple(clusters), ((designs[1].labels, target.scores),) * by_strata)
