@@ -103,6 +103,8 @@ def _one_group(
     inside, options = matches({by: group}, sample.frame), dict(options)
     drift, labels = options.pop("drift", True), options.pop("pilot", None)
     source, target = (replace(sample, frame=sample.frame[rows]) for rows in (~inside, inside))
+    if sample.cluster is not None and target.frame[sample.cluster].nunique() == 1:
+        target = replace(target, cluster=None)  # the truth is then that cluster's own
     fit = labelshift(without_in_dot(formula, by), source, target, **options)
 
     # The truth is that of the rows that have an outcome, so those alone are the target.

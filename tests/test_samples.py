@@ -9,7 +9,7 @@ from helpers import FORMULA, assert_same, linear
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.neighbors import KNeighborsRegressor
 
-from labelshift import Kernel, LabelShiftError, Sample, check_labelled, labelshift, load
+from labelshift import Kernel, LabelShiftError, Sample, check_labelled, labelshift, load, validate
 
 DESIGN = {"weights": "w", "cluster": "c", "strata": "h", "counts": "n"}
 
@@ -108,6 +108,19 @@ def test_update_and_load_keep_the_design(surveys, tmp_path):
     assert_same(opened.update(". ~ . - x1"), fit.update(". ~ . - x1"))
 
 
+def test_validate_can_hide_one_cluster_at_a_time(surveys):
+    assert len(validate(FORMULA, Sample(surveys[0], cluster="h"), "h").table()) == 4 * 4
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_weighted_pilot_gives_a_finite_band(surveys):
+    """Past the pilot's last outcome an indicator is constant, but for the rounding of weights."""
+    rng, fit = np.random.default_rng(0), fitted(surveys)
+    for _ in range(5):
+        pilot = Sample(survey(rng, 0.5, 200, clusters=15, size=4), weights="w", cluster="c")
+        assert np.isfinite(fit.update(pilot=pilot).quantile().confint()).all(axis=None)
+
+
 def test_the_summary_states_the_design(surveys):
     target = surveys[1]
     kish = target["w"].sum() ** 2 / (target["w"] ** 2).sum()
@@ -136,6 +149,7 @@ def test_copies_in_a_cluster_are_worth_one_row():
         ("w", 3, np.nan, "'w' of the {} is missing in 1 row, first at index 3"),
         ("w", 3, np.inf, "'w' of the {}.* inf"),
         ("w", slice(None), 0, "Every weight of the {} is zero"),
+        ("w", slice(None), 1e-200, "Every weight of the {} is under 1e-100"),
         ("n", slice(None), 0, "The {} is empty"),
         ("n", 3, 1.5, "counts 'n' of the {} must be whole numbers, but hold 1.5 at index 3"),
         ("n", 3, -2, "'n' of the {} is negative"),

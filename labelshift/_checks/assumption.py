@@ -101,7 +101,7 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
     )
 
     unconstrained = gaps.values + _cost_of_the_simplex(solution, in_source)
-    rows_df, impossible = _rows_df(n1, n0), _past_the_simplex(solution)
+    df, impossible = min(_rows_df(n1, n0), gaps.df), _past_the_simplex(solution)
     if source.saturated and source.outcome.categorical and not reference.added:
         testable = np.zeros(size, dtype=bool)  # the fit has used every function of the covariates
     else:
@@ -109,9 +109,9 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
 
     def test_of(columns: Array) -> tuple[ChiSquareTest, float]:
         """Return the test of some gaps, and their noise against that of independent rows."""
-        tested = _tested(np.eye(size)[:, columns], before_fit, rows_df, solution, u, k)
+        tested = _tested(np.eye(size)[:, columns], before_fit, df, solution, u, k)
         covariance, plain = (tested.T @ each @ tested for each in (gaps.covariance, before_fit))
-        test = omnibus(HYPOTHESIS, unconstrained @ tested, covariance, min(rows_df, gaps.df))
+        test = omnibus(HYPOTHESIS, unconstrained @ tested, covariance, df)
         return plus(test, *impossible), np.trace(covariance) / max(np.trace(plain), 1e-300)
 
     test, inflation = test_of(testable)

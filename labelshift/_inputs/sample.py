@@ -14,6 +14,8 @@ from .._types import Array
 from . import frames
 from .columns import Column
 
+LEAST_WEIGHT = 1e-100
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sample:
@@ -185,6 +187,11 @@ class Plan:
         """Join the `totals` of all blocks into the sampling design. Return its keys too."""
         blocks = [block for block in blocks if len(block.drawn)]
         masses, keys = Masses.stacked([block.masses for block in blocks]), blocks[0].keys
+        if masses.square.sum() < LEAST_WEIGHT**2:
+            raise LabelShiftError(
+                f"Every weight of the {role} is under {LEAST_WEIGHT:g}, too small to square. "
+                f"Multiply {shown(self.weights)} by a constant: its scale does not matter."
+            )
         if keys is None:
             return SamplingDesign.of(ONE_STRATUM, masses), None
         codes, known = np.arange(len(keys)), keys

@@ -26,6 +26,7 @@ SLOPE_SPREAD = 0.5  # the slope is shrunk towards one, under a prior of this sta
 FEW_EVENTS = 2  # with this many events in the pilot, half of the predictor's gain is believed
 MATCHED = 0.9  # if the target has this share of the pilot's rows, the pilot is part of it
 SOURCE_POINTS = 200
+ROUNDING = 1e-14  # the variance that weighted sums can give a constant, against its square
 
 
 @dataclass(frozen=True)
@@ -86,8 +87,10 @@ class Powered(Estimator):
         design, size = self.sample.sampling, u.shape[1]
         both = design.moments(design.sums(self.sample.masses, u, predicted))
         n = design.effective_size
-        variance_u, variance_f = np.split(np.diag(both.covariance), 2)
-        covariance = np.diag(both.covariance, size)
+        varies = np.diag(both.covariance) > ROUNDING * both.mean**2
+        spread = both.covariance * np.outer(varies, varies)
+        variance_u, variance_f = np.split(np.diag(spread), 2)
+        covariance = np.diag(spread, size)
 
         # The regression slope of u on f, and the variance of that slope.
         explained = covariance**2 / np.maximum(variance_f, 1e-300)
@@ -98,8 +101,8 @@ class Powered(Estimator):
             doubt / information,
         )
         if self.apart:  # the target's mean of f is then the noisier, the smaller the target
-            own = np.diag(both.noise)[size:]
-            share = own / np.maximum(own + np.diag(in_target.noise), 1e-300)
+            own, other = np.maximum([np.diag(both.noise)[size:], np.diag(in_target.noise)], 0)
+            share = own / np.maximum(own + other, 1e-300)
             slope, slope_variance = slope * share, slope_variance * share**2
 
         residual, target = (
