@@ -150,6 +150,7 @@ def run(
         reference = earlier.reference
     else:  # the same rows, though the unlabelled ones among them are now counted otherwise
         reference = Reference(replace(earlier.problem.source, sample=source))
+    reference = reference.for_target(target)
 
     predicted = earlier and earlier.problem.target
     if not (

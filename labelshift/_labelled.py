@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ._checks import clusters
-from ._checks.covariates import covariates, ranks
+from ._checks.covariates import covariates, ranks, with_gaps
 from ._checks.labelled import Pooled, test_with_labels
 from ._checks.verdicts import verdict
 from ._errors import LabelShiftError, count, one_of, warn
@@ -62,7 +62,8 @@ def check_labelled(formula: str, source: Any, target: Any, *, missing: str = "dr
 
     known = pilots.read(labelled, unlabelled, "target")
     columns = labelled.design.columns.values()
-    of = covariates(columns, labelled.rows, labelled.masses.mass, known.rows)
+    patchy = with_gaps(known.rows, [column.name for column in columns if column.kind != "date"])
+    of = covariates(columns, labelled.rows, labelled.masses.mass, patchy)
     stacked = np.r_[ranks(of, labelled.rows), ranks(of, known.rows)]
     joint, each = test_with_labels(Pooled(labelled, known), stacked)
 

@@ -256,3 +256,17 @@ def test_a_regression_refuses_gaps_that_its_formula_does_not_fill(holed):
     x = holed[1]["x"]
     columns = np.column_stack([np.ones(len(x)), x.fillna(0), x.isna()])
     assert_near(fit.regress("y ~ x.fillna(0) + x.isna()"), np.linalg.lstsq(columns, holed[1].y)[0])
+
+
+def test_the_check_has_a_row_for_gaps_in_the_target_only(frames):
+    source, target = frames
+    holed = target.assign(x1=target["x1"].mask(target.index % 5 == 0))
+    fit = labelshift("y ~ x1 + x2 + x3", source, holed, missing="keep")
+    row = fit.check().table.loc["x1 is missing"]
+    assert (row["source"], row["target"]) == pytest.approx((0, holed["x1"].isna().mean()))
+    assert row["after"] > 0.5 and row["z"] > 5 and fit.check().pvalue < 0.001
+    assert fit.check().diagnostics["outside"] < 0.1
+    assert "x1 is missing" not in fit.update(target=target).check().table.index
+
+    one = target.assign(x1=target["x1"].mask(target.index == 0))
+    assert fit.update(target=one).check().table.loc["x1 is missing", "z"] == 0

@@ -19,7 +19,7 @@ from .._solvers.means import Observable
 from .._solvers.solution import Solution
 from .._types import Array
 from .chisquare import ChiSquareTest, chi_square
-from .covariates import Covariate, ranks
+from .covariates import GAP, Covariate, ranks
 from .omnibus import ROWS_PER_GAP, omnibus, plus
 from .reference import Reference, Tested
 
@@ -128,13 +128,20 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
         source=reference.means,
         weighted=reference.weighted_means(solution.shares),
         target=tallies[0],
-        spread=reference.spreads,
+        spread=_spreads(reference, tallies[0]),
         z=np.where(common, gaps.values / np.sqrt(np.maximum(variances, 1e-300)), 0.0)[
             : len(varying)
         ],
         outside=tallies[1],
         far=tallies[2],
     )
+
+
+def _spreads(reference: Reference, in_target: Array) -> Array:
+    """Gaps that the source lacks have no spread there, and get that of both samples together."""
+    new = [each.level == GAP and each.column in reference.new_gaps for each in reference.covariates]
+    share = np.where(new, in_target / 2, 0)
+    return np.asarray(reference.spreads + np.sqrt(share * (1 - share)))
 
 
 def _rows_df(n1: float, n0: float) -> float:

@@ -1,6 +1,6 @@
 """The covariates as the checks see them: ranks for numbers, indicators for levels."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -54,15 +54,16 @@ class Covariate:
         scale = (
             (upper - lower or np.average(np.abs(values - median), weights=own) or 1.0) * np.pi / 3
         )
-        known = replace(self, limits=(values.min(), values.max()), median=median, scale=scale)
+        limits = (0.0, 1.0) if self.level == GAP else (values.min(), values.max())
+        known = replace(self, limits=limits, median=median, scale=scale)
         shares = np.bincount(known.bins(known.values(source)), weights, BINS + 1) / weights.sum()
         return replace(known, mid_ranks=np.cumsum(shares) - shares / 2)
 
 
 def covariates(
-    columns: Iterable[Column], source: Rows, weights: Array, target: Rows | None = None
+    columns: Iterable[Column], source: Rows, weights: Array, patchy: Collection[Hashable] = ()
 ) -> list[Covariate]:
-    """A column's gaps are a covariate if the source has any, or the `target` if that is given."""
+    """A column's gaps are a covariate if the source has any, or if it is `patchy` in the target."""
     found = []
     for column in columns:
         if column.kind == "date":
@@ -77,9 +78,14 @@ def covariates(
         elif not gaps.all():
             label = f"length of {column.name}" if column.kind == "text" else str(column.name)
             found.append(Covariate(label, column.name, None))
-        if gaps.any() or (target is not None and _gaps(target.columns[column.name]).any()):
+        if gaps.any() or column.name in patchy:
             found.append(Covariate(f"{column.name} is missing", column.name, GAP))
     return [covariate.learn(source, weights) for covariate in found]
+
+
+def with_gaps(rows: Rows, names: Iterable[Hashable]) -> frozenset[Hashable]:
+    """Return those of some columns that have a gap."""
+    return frozenset(name for name in names if _gaps(rows.columns[name]).any())
 
 
 def _gaps(values: Array) -> Array:

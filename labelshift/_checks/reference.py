@@ -1,7 +1,7 @@
 """What the checks need of the source. It is worked out once, and serves every target."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,10 +12,11 @@ from .._fitted.source import FittedSource
 from .._inputs.columns import Column
 from .._inputs.design import Rows
 from .._inputs.strata import products
+from .._inputs.target import Target
 from .._types import Array
 from . import signal
 from .copies import Copies
-from .covariates import Covariate, covariates, ranks
+from .covariates import Covariate, covariates, ranks, with_gaps
 
 MAX_PRODUCTS = 120
 
@@ -43,12 +44,23 @@ class Reference:
     added: tuple[Column, ...] = ()  # columns to check beside the formula's
     fixed: tuple[Covariate, ...] = ()  # covariates as a larger source learnt them
     sites: dict[Hashable, Any] = field(default_factory=dict)  # what each column of sites has shown
+    new_gaps: frozenset[Hashable] = frozenset()  # columns that have gaps in the target only
+
+    def for_target(self, target: Target) -> "Reference":
+        """Return a reference that also checks the gaps which only this target has."""
+        patchy = {cause.column for cause in target.tally.filled} & set(
+            self.source.sample.rows.columns
+        )
+        new = frozenset(patchy) - with_gaps(self.source.sample.rows, patchy)
+        return self if new == self.new_gaps else replace(self, sites={}, new_gaps=new)
 
     @cached_property
     def covariates(self) -> list[Covariate]:
         sample = self.source.sample
         columns = [*sample.design.columns.values(), *self.added]
-        return list(self.fixed) or covariates(columns, self._rows, sample.masses.mass)
+        return list(self.fixed) or covariates(
+            columns, self._rows, sample.masses.mass, self.new_gaps
+        )
 
     @cached_property
     def ranks(self) -> Array:

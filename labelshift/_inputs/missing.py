@@ -23,6 +23,7 @@ class Cause:
     unmatched: bool = False  # the row has values, which the term's bins or keys leave out
     made_from: tuple[Hashable, ...] = ()  # the columns of a term that may make gaps of its own
     of_outcome: bool = False
+    column: Hashable = None  # whose own gaps these are, if they are not a term's
 
     @property
     def way_out(self) -> str:
@@ -49,7 +50,10 @@ class Screen:
     @property
     def causes(self) -> list[Cause]:
         left = self.formula.columns_in(self.formula.left).values()
-        found = [Cause(f"column {shown(name)}", of_outcome=name in left) for name in self.needed]
+        found = [
+            Cause(f"column {shown(name)}", of_outcome=name in left, column=name)
+            for name in self.needed
+        ]
         for term in self.terms:
             label = f"the term {self.formula.restore(term.code)}"
             used = tuple(self.formula.columns_in(term.code).values())

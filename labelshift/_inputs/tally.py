@@ -90,7 +90,7 @@ class Tally:
         return [
             f"The {role} has gaps where the source has none: {listed}{more}. The source cannot "
             "show what such a gap means, so each was filled with a typical source value. If they "
-            "are many, that pulls the result towards the source, and check() may not show it. "
+            "are many, that pulls the result towards the source. "
             "Leave such a column out, or blank it in the source by the same rule."
         ]
 
