@@ -238,7 +238,7 @@ def memory(count: int, seed: int) -> dict[str, str]:
 
 
 if __name__ == "__main__":
-    given = options(__doc__, 150, ["real", "counts", "number", "classes", "further", "tests"])
+    given = options(__doc__, 250, ["real", "counts", "number", "classes", "further", "tests"])
     warnings.simplefilter("ignore", LabelShiftWarning)
     if "real" in given.only and given.data:
         show("A covariate that reveals the outcome, against R", against_survey(given.data))
