@@ -2,12 +2,11 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from ._analysis import Analysis
 from ._checks import verdicts
 from ._checks.verdicts import ALARM, Findings
 from ._drift.estimator import Drift
+from ._drift.posterior import Posterior
 from ._errors import count
 from ._estimands.inference import Inference
 from ._estimands.mean import mean_or_shares
@@ -54,11 +53,9 @@ def _examine(analysis: Analysis, means: Means) -> Findings:
 
 def _drift_line(analysis: Analysis, drift: Drift) -> str:
     given, test = analysis.call["drift"], analysis.assumption.of_means
-    low, middle, high = drift.posterior.drift_quantiles([0.05, 0.5, 0.95])
+    low, middle, high = Posterior.of(drift.evidence).drift_quantiles([0.05, 0.5, 0.95])
     if isinstance(given, float):
-        shown = (
-            f"; the covariates show {np.sqrt(drift.evidence.drift_squared):.2f}" if test.df else ""
-        )
+        shown = f"; the covariates show about {middle:.2f}" if test.df else ""
         size = f"fixed at {given:g} sd{shown}."
     elif test.df:
         size = f"the covariates show about {middle:.2f} sd (90% from {low:.2f} to {high:.2f})."

@@ -261,6 +261,7 @@ def test_compare_shows_the_known_biases(big):
         "regression imputation": 0.6,
         "shift-dependent": 1.2,
         "flexible": 1,
+        "with drift": 1,
     }
     assert table.to_dict() == pytest.approx(expected, abs=0.1)
     assert table["flexible"] == big[0].params["mean"]

@@ -169,7 +169,7 @@ def test_indicators_are_shared_and_need_five_rows(holed):
     assert design.names[-3:] == ["x is missing", "h is missing", "x:z is missing"]
     assert sum("is missing" in name for name in design.names) == 3
     given = keep("y ~ x3 + h | positive + z", source, target)._analysis.source.design.given_terms()
-    assert [label for label, _ in given] == ["positive", "z", "positive is missing"]
+    assert [label for label, _ in given] == ["positive", "z", "positive is missing", "z is missing"]
 
 
 def test_the_kernel_smooths_the_filled_columns(holed):

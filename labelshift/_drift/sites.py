@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 from .._checks.assumption import test_assumption
 from .._checks.reference import Reference
@@ -24,17 +24,19 @@ from .._solvers import default
 from .._solvers.problem import Problem
 from .._types import Array
 from .estimator import Drift, Scenarios
+from .posterior import NEGLIGIBLE
 
 FOLDS = 10
 MOST_SITES = 50
 LEAST_ROWS = 10
 TYPICAL_DRIFT = 0.25  # counts as one more site
 OWN_CHECK = 0.25  # the share of a site's drift that goes by its own check, and not by the average
-SCALES = np.geomspace(0.1, 4, 15)  # of the errors, against the drift that the covariates show
-SCALE_SPREAD = 0.5  # of their log-normal prior
+SCALES = np.geomspace(0.1, 100, 28)  # of the errors, against the drift that the covariates show
+SCALE_PRIOR = stats.t(4, scale=0.5)  # of its log: the tail lets sites show what covariates hide
 TRENDS = (0.0, 0.5, 1.0, 2.0)  # how far the errors follow the covariates' means, on that scale
 TRUST_SPREAD = 0.2  # how far they follow the label-shift correction
 UNLIKE = 0.01  # the p-value under which a target is no longer taken for one more site
+SURELY = 0.1  # the quantile of the sites' drift below which the target's is not taken to lie
 EVEN_ODDS = 3  # with this many sites, they count as much as the model without them
 
 
@@ -115,26 +117,36 @@ class Sites:
         kernels = np.array(
             [s**2 * apart + t**2 * by_means + by_correction for s in SCALES for t in TRENDS]
         )
-        inverses = np.linalg.inv(kernels[:, :-1, :-1] + np.diag(self.noise))
-        errors = self.errors @ functions
-        evidence = errors.shape[1] * np.linalg.slogdet(inverses)[1] - np.einsum(
-            "ij,gik,kj->g", errors, inverses, errors
-        )
-        prior = np.repeat(-((np.log(SCALES) / SCALE_SPREAD) ** 2), len(TRENDS))
-        of_sites = np.einsum("gij,gj->gi", inverses, kernels[:, -1, :-1])
-        unexplained = kernels[:, -1, -1] - np.einsum("gi,gi->g", of_sites, kernels[:, -1, :-1])
+        chances, of_sites, unexplained = self._predicted(kernels, self.errors @ functions)
 
+        # Whatever the target's covariates show, it has drifted no less than the sites surely have.
+        order = np.argsort(unexplained)
+        least = unexplained[order][np.searchsorted(np.cumsum(chances[order]), SURELY)]
         old, say = drift.scenarios, size**2 / (size**2 + EVEN_ODDS**2) * _likeness(corrections)
         scenarios = Scenarios(
-            probabilities=np.r_[
-                (1 - say) * old.probabilities, say * special.softmax((evidence + prior) / 2)
-            ],
-            trust=np.r_[old.trust, np.zeros((len(kernels), old.trust.shape[1]))],
-            drift=np.r_[old.drift, np.maximum(unexplained, 0)],
-            signal_drift=np.r_[old.signal_drift, np.zeros(len(kernels))],
+            probabilities=np.r_[(1 - say) * old.probabilities, say * chances],
+            trust=np.r_[old.trust, np.zeros((len(chances), old.trust.shape[1]))],
+            drift=np.r_[np.maximum(old.drift, least), unexplained],
+            signal_drift=np.r_[old.signal_drift, np.zeros(len(chances))],
             of_sites=np.r_[np.zeros((len(old.drift), size)), of_sites],
         )
         return replace(drift, scenarios=scenarios, site_errors=self.errors)
+
+    def _predicted(self, kernels: Array, errors: Array) -> tuple[Array, Array, Array]:
+        """Condition each process on the sites' errors, and predict the target's.
+
+        Return the plausible ones' chances, their weights on the sites, and their variances.
+        """
+        inverses = np.linalg.inv(kernels[:, :-1, :-1] + np.diag(self.noise))
+        misfit = np.einsum("ij,gik,kj->g", errors, inverses, errors, optimize=True)
+        evidence = (errors.shape[1] * np.linalg.slogdet(inverses)[1] - misfit) / 2
+        chances = special.softmax(
+            evidence + np.repeat(SCALE_PRIOR.logpdf(np.log(SCALES)), len(TRENDS))
+        )
+        of_sites = np.einsum("gij,gj->gi", inverses, kernels[:, -1, :-1])
+        unexplained = kernels[:, -1, -1] - np.einsum("gi,gi->g", of_sites, kernels[:, -1, :-1])
+        kept = chances > NEGLIGIBLE
+        return chances[kept] / chances[kept].sum(), of_sites[kept], np.maximum(unexplained[kept], 0)
 
 
 def _likeness(corrections: Array) -> float:

@@ -30,9 +30,8 @@ class Stretched:
         for stretch in self.stretches:
             lower, upper = stretch(z)
             below, above = below + lower, above + upper
-        return replace(self.plain, variances=below)(z)[0], replace(self.plain, variances=above)(z)[
-            1
-        ]
+        lower = replace(self.plain, variances=below)(z)[0]
+        return lower, replace(self.plain, variances=above)(z)[1]
 
 
 def for_shares(estimator: Estimator, means: Means, shares: Array, *stretches: Stretch) -> Stretched:
@@ -61,14 +60,14 @@ class MixtureInterval:
 
 @dataclass(frozen=True)
 class Rescaled:
-    """The interval of the higher of two values' share, as that of the mean."""
+    """The interval of the higher of two values' share, which is the last, as that of the mean."""
 
     shares: Interval
     low: float
     high: float
 
     def __call__(self, z: float) -> tuple[Array, Array]:
-        lower, upper = (self.low + (self.high - self.low) * limit[1:] for limit in self.shares(z))
+        lower, upper = (self.low + (self.high - self.low) * limit[-1:] for limit in self.shares(z))
         return lower, upper
 
 

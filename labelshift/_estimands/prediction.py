@@ -26,9 +26,24 @@ def corrected(fit: Weighting, rows: Rows) -> Array:
     return np.concatenate([features(predictor.predict(rows[part])) for part in parts])
 
 
-def ratio_given(fit: Weighting, points: Array, given: Any) -> Array:
-    """Return rho(y, z) at some outcomes, for one value of each variable after the bar."""
-    source, chances = fit.problem.source, fit.corrected_chances()
+def ratio(fit: Weighting, points: Array, given: Any = None) -> Array:
+    """Return rho at some outcomes: in the stratum that is `given`, or averaged over the strata."""
+    source, outcome = fit.problem.source, fit.problem.outcome
+    if given is not None:
+        chances = fit.corrected_chances()
+        tilt = strata_at(source, given) @ chances.tilt
+        return np.interp(points, source.cells.points, chances.denominator * np.exp(tilt))
+    if not source.sample.strata:
+        return np.interp(points, outcome.support, fit.ratio)
+    # One outcome may have a single row, in a single stratum, so average within the cells.
+    cell = np.unique(source.cells.members, return_inverse=True)[1]
+    mass = np.bincount(cell, source.shares)
+    at_cells = np.bincount(cell, source.shares * fit.ratio[outcome.codes]) / mass
+    return np.interp(points, np.bincount(cell, source.shares * outcome.values) / mass, at_cells)
+
+
+def strata_at(source: FittedSource, given: Any) -> Array:
+    """Return Z for one value of each variable after the bar."""
     sample, names = source.sample, [column.name for column in source.sample.design.given_columns]
     if not (sample.strata and isinstance(given, Mapping) and set(given) == set(names)):
         raise LabelShiftError(
@@ -38,8 +53,7 @@ def ratio_given(fit: Weighting, points: Array, given: Any) -> Array:
     row = sample.rows.frame.iloc[:1].copy()
     for name in names:
         row[name] = [given[name]]
-    tilt = sample.strata(sample.design.encode(row, "given strata").matrix)[0] @ chances.tilt
-    return np.interp(points, source.cells.points, chances.denominator * np.exp(tilt))
+    return np.asarray(sample.strata(sample.design.encode(row, "given strata").matrix)[0])
 
 
 def imputed(problem: Problem) -> Array:

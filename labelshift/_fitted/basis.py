@@ -1,6 +1,7 @@
 """The basis of log rho: a solver finds coefficients, and the basis makes them a value per row."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -41,17 +42,9 @@ class Basis:
                     f"The terms after the bar give rho {size:,} coefficients, and the limit is "
                     f"{MAX_COEFFICIENTS:,}. Merge levels or classes, or fit the strata apart."
                 )
-            wider = sparse.hstack(
-                [at_rows, sparse.csr_array(np.c_[strata, products(strata, at_rows @ shapes)])],
-                "csr",
-            )
-            return cls(
-                wider,
-                None,
-                shapes,
-                strata.shape[1],
-                int(np.linalg.matrix_rank(strata.T @ strata, 1e-9 * len(strata))),
-            )
+            wider = sparse.hstack([at_rows, sparse.csr_array(by_strata(at_rows, strata, shapes))])
+            rank = int(np.linalg.matrix_rank(strata.T @ strata, 1e-9 * len(strata)))
+            return cls(wider.tocsr(), None, shapes, strata.shape[1], rank)
         if line_of_row is None:
             return cls(at_rows, None, shapes)
         lines = np.repeat(line_of_row, np.diff(at_rows.indptr))
@@ -82,3 +75,8 @@ class Basis:
         shape = len(values), loadings.shape[1]
         by_line = np.bincount(self.pairs, loadings.data, shape[0] * shape[1]).reshape(shape)
         return np.asarray(values.T @ by_line)
+
+
+def by_strata(of_outcome: Any, strata: Array, shapes: Array) -> Array:
+    """Return the columns for h(z) and the g_j(y), given those for g(y)."""
+    return np.asarray(np.c_[strata, products(strata, of_outcome @ shapes)])

@@ -69,6 +69,9 @@ class WithDrift:
     estimand: Estimand
     arguments: tuple[Any, ...] = ()
 
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return str, (str(self),)  # so that pickled estimates do not carry the data
+
     def __str__(self) -> str:
         found = self.estimand(
             self.analysis.narrowed(self.analysis.allowing_drift()), *self.arguments

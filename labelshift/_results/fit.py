@@ -282,14 +282,16 @@ class Fit(Estimates):
         """
         outcome = self._analysis.source.outcome
         points = arguments.outcome_values(outcome, arguments.listed("y", y))
-        ratio = np.interp(points, outcome.support, self._analysis.weighting.ratio)
-        if given is not None:
-            ratio = prediction.ratio_given(self._analysis.weighting, points, given)
+        ratio = prediction.ratio(self._analysis.weighting, points, given)
         return ratio if pd.api.types.is_list_like(y) else float(ratio[0])
 
     @property
     def weights(self) -> pd.Series:
-        """`rho` at each row of `source`, for ``sample_weight=``; zero if dropped or unlabelled."""
+        """`rho` at each row of `source`, for ``sample_weight=``; zero if dropped or unlabelled.
+
+        With strata or `drift` they depend on the covariates too. They do not include a
+        `Sample`'s own weights, and a pilot does not change them.
+        """
         analysis = self._analysis
         weights = np.zeros(len(analysis.source.kept))
         weights[analysis.source.kept] = analysis.weighting.row_ratio
@@ -378,7 +380,7 @@ class Fit(Estimates):
         >>> from labelshift import datasets, labelshift
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(20_000, seed=0))
         >>> round(fit.labels_needed(0.25), -1)
-        100
+        110
         """
         wanted = between("width", width, 0), between("level", level, 0, 1)
         return planning.labels_needed(self._analysis.weighting, self._analysis.pilot, *wanted)

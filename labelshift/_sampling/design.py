@@ -244,6 +244,7 @@ def joint_df(*parts: tuple[Array, float]) -> float:
 
     Of several estimates, the one with the fewest decides, unless it varies by rounding alone.
     """
+    parts = tuple((np.maximum(variances, 0), df) for variances, df in parts)  # against rounding
     total = np.maximum(sum(variances for variances, _ in parts), 1e-300)
     inverses = np.asarray(sum((variances / total) ** 2 / df for variances, df in parts))
     largest = np.max(inverses[total > 1e-24 * np.max(total, initial=0.0)], initial=0.0)

@@ -41,7 +41,7 @@ def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solu
     return Solution(
         problem=problem,
         solver=Solver.DEFAULT,
-        label=f"linear system, {ROUNDS} rounds",
+        label=f"linear system, {ROUNDS} steps",
         reweigh=partial(_reweigh, source, shares),
         working_ratio=ratio,
         features=state.features,

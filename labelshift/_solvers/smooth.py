@@ -37,13 +37,15 @@ def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solu
     for steps in range(1, MAX_STEPS + 1):
         point = linearise(problem, shapes, log_ratio)
         observed = point.state.imbalance + point.slopes @ (point.log_ratio - prior.mean)
-        posterior = point.jackknifed(prior.update(point.slopes, observed))
+        posterior = prior.update(point.slopes, observed)
         step = posterior.mean - point.log_ratio
         size, rise = point.size_of(step)
         if size < SETTLED or steps == MAX_STEPS:
             break
         log_ratio = point.log_ratio + step * min(1, MAX_STEP / size, MAX_RISE / rise)
 
+    posterior = point.jackknifed(posterior)
+    step = posterior.mean - point.log_ratio
     again = partial(solve, problem, guess and guess.without_function())
     solution = point.solution(
         prior.with_steps(posterior, point.slopes, observed),
@@ -70,19 +72,17 @@ class Linearised:
 
         M and the imbalance are sums over the same rows. With many features, their product
         pulls the estimate towards imputation, as many instruments pull towards least squares.
+        The correction is of first order, so half of it is kept as a doubt.
         """
         source, values = self.problem.source, self.state.values
         if not source.basis.strata:
             return posterior
         from_strata = 1 - self.state.features.psi.numerator.shape[1] / max(values.shape[1], 1)
         own = from_strata * self.shares**2 / source.sample.masses.rows * np.sum(values**2, axis=1)
-        rows, centre = source.basis.at_rows, source.basis.at_rows.T @ self.shares
-        score = rows.T @ own - centre * own.sum()
-        noise = source.basis.loadings(own).T @ rows.toarray() - np.outer(score, centre)
-        noise -= np.outer(centre, rows.T @ own)
-        covariance = posterior.bias + posterior.gain @ posterior.gain.T
-        gain = posterior.gain + covariance @ noise @ posterior.gain
-        return replace(posterior, mean=posterior.mean + covariance @ score, gain=gain)
+        score = source.basis.at_rows.T @ (own - self.shares * own.sum())
+        change = (posterior.bias + posterior.gain @ posterior.gain.T) @ score
+        doubt = np.outer(change / 2, change / 2)
+        return replace(posterior, mean=posterior.mean + change, bias=posterior.bias + doubt)
 
     def size_of(self, step: Array) -> tuple[float, float]:
         """Return the weighted standard deviation of a step in log rho, and its largest rise."""

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from .._errors import count
 from .._ratio import Guess
 from .._types import Array
 from . import smooth
@@ -41,12 +42,17 @@ def solve(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> Solu
             1, smooth.MAX_STEP / size, smooth.MAX_RISE / rise
         )
 
+    if _pools(problem):
+        posterior = point.jackknifed(posterior)
     again = partial(solve, problem, guess and guess.without_function())
     path = Path("Spread of the prior on the shares", np.logspace(-3, 0, 13), 1, again)
-    solution = point.solution(
-        posterior, step, f"pooled strata, {rounds} round{'s' * (rounds > 1)}", path
-    )
+    label = f"{'pooled' if _pools(problem) else 'separate'} strata, {count(rounds, 'step')}"
+    solution = point.solution(posterior, posterior.mean - point.log_ratio, label, path)
     return replace(solution, unbounded=np.bincount(problem.outcome.codes, solution.weights))
+
+
+def _pools(problem: Problem) -> bool:
+    return problem.source.basis.rank * (len(problem.cells) - 1) >= LEAST_TO_POOL
 
 
 def _posterior(
@@ -55,7 +61,7 @@ def _posterior(
     """A flat part of the prior is centred on the present value, so that it leaves no trace."""
     basis, classes = problem.source.basis, len(shares)
     crossed, mean = basis.size - classes - basis.strata, point.log_ratio.copy()
-    if basis.rank * (classes - 1) < LEAST_TO_POOL:
+    if not _pools(problem):
         odds, variances = np.ones(1), [np.full(basis.strata + crossed, FLAT)]
     else:
         odds, mean[classes:] = INTERACTION_ODDS, 0
@@ -66,5 +72,4 @@ def _posterior(
         [np.diag(np.r_[shares**-2.0, each]) for each in variances]
     )
     observed = point.state.imbalance + point.slopes @ (point.log_ratio - mean)
-    posterior = averaged(mean, covariances, odds, point.slopes, observed)
-    return point.jackknifed(posterior) if len(odds) > 1 else posterior
+    return averaged(mean, covariances, odds, point.slopes, observed)

@@ -17,6 +17,7 @@ from .._checks.chisquare import ChiSquareTest
 from .._errors import LabelShiftError, count
 from .._estimands.distribution import _QuantileInterval
 from .._estimands.inference import Inference, ShareInterval
+from .._estimands.intervals import Rescaled
 from .._results.estimates import Context, Estimates
 from . import recovery
 from .encoding import reason, unpickled
@@ -112,7 +113,8 @@ def _estimates(old: Any) -> Estimates:
 
 def _interval(old: Any) -> Any:
     if not is_a(old, "_QuantileInterval"):
-        return old and ShareInterval(**vars(old))
+        shares = old and ShareInterval(old.shares, old.variances, old.size)
+        return Rescaled(shares, *old.ends) if old and tuple(old.ends) != (0, 1) else shares
     # The rule by which 0.1.0 took the extreme outcomes for a floor and a cap.
     outcome, rows = old.outcome, len(old.outcome.values)
     ends, next_in = outcome.counts[[0, -1]], outcome.counts[[1, -2]]

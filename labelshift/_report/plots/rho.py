@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._analysis import Analysis
-from ..._estimands.prediction import ratio_given
+from ..._estimands import prediction
 from ..._inputs.outcome import Outcome
 from ..._inputs.sample import matches
 from ..._sampling.sums import quantiles
@@ -67,7 +67,7 @@ def _curve(
 ) -> float:
     """Draw the j-th ratio, and return the height that it needs."""
     outcome, weighting = analysis.problem.outcome, analysis.weighting
-    ratio = ratio_given(weighting, outcome.support[at], given) if given else weighting.ratio[at]
+    ratio = prediction.ratio(weighting, outcome.support[at], given or None)
     limits = rho_limits.of_fitted(analysis, at, given, ratio)
     style = {"color": COLOURS[j], "label": entry(verdict.stratum(given)) if given else "Fitted"}
     if outcome.categorical:

@@ -11,8 +11,9 @@ from ..._analysis import Analysis
 from ..._estimands.inference import Z95, Inference, standard_errors
 from ..._estimands.intervals import Fieller, for_shares
 from ..._estimands.mean import mean_or_shares
+from ..._estimands.prediction import strata_at
+from ..._fitted.basis import by_strata
 from ..._fitted.source import FittedSource
-from ..._inputs.strata import products
 from ..._models.cells import interpolation
 from ..._sampling.design import Moments
 from ..._sampling.influence import RowValues
@@ -50,8 +51,11 @@ def of_fitted(
 
     # The solver's posterior for log rho, and the noise in scaling rho to a mean of one.
     source = analysis.problem.source
-    strata = _strata(source, given)
-    basis = _basis(source, at, strata)
+    strata = strata_at(source, given) if given else np.zeros(0)
+    of_outcome = interpolation(outcome.scores[at], source.cells.scores).toarray()
+    basis = np.c_[
+        of_outcome, by_strata(of_outcome, np.tile(strata, (len(at), 1)), source.basis.shapes)
+    ]
     covariance = basis @ (solution.gain @ solution.gain.T + solution.bias) @ basis.T
     scaling = _in_source(source, solution.row_ratio[:, None]).noise
     reach = mean_or_shares(solution)[0].critical(Z95) * standard_errors(covariance + scaling)
@@ -108,21 +112,3 @@ def _indicators(ends: Array, y: Array) -> RowValues:
 
 def _in_source(source: FittedSource, values: Array) -> Moments:
     return source.sampling.moments(source.sampling.sums(source.sample.masses, values))
-
-
-def _strata(source: FittedSource, given: dict[Hashable, Any]) -> Array:
-    """Return Z for one value of each variable after the bar."""
-    sample = source.sample
-    if sample.strata is None:
-        return np.zeros(0)
-    row = sample.rows.frame.iloc[:1].copy()
-    for name, value in given.items():
-        row[name] = [value]
-    return np.asarray(sample.strata(sample.design.encode(row, "given strata").matrix)[0])
-
-
-def _basis(source: FittedSource, at: Array, strata: Array) -> Array:
-    """Return the basis of log rho at some outcomes in one stratum, laid out as in `Basis`."""
-    of_outcome = interpolation(source.outcome.scores[at], source.cells.scores).toarray()
-    z = np.tile(strata, (len(at), 1))
-    return np.asarray(np.c_[of_outcome, z, products(z, of_outcome @ source.basis.shapes)])

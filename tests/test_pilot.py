@@ -1,0 +1,117 @@
+"""`pilot=`: valid whatever has shifted, and the more precise the better the predictions."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from helpers import FORMULA, assert_near, assert_same, linear, two_classes
+from scipy import stats
+
+from labelshift import LabelShiftError, labelshift, load
+
+
+def disguised(rng, n):
+    """A target whose mean is zero, and whose covariates say that it is one."""
+    return linear(rng.normal(1, size=n), rng).eval("y = y - 1")
+
+
+@pytest.fixture
+def fooled(frames):
+    target = disguised(np.random.default_rng(1), 3000)
+    return labelshift(FORMULA, frames[0], target), target
+
+
+def covers(estimates, truth):
+    limits = estimates.confint()
+    return ((limits["lower"] <= truth) & (truth <= limits["upper"])).to_numpy()
+
+
+def test_a_pilot_covers_where_no_check_can_see_the_change(fooled):
+    (fit, target), rng, found = fooled, np.random.default_rng(2), []
+    for _ in range(60):
+        pilot = target.sample(40, random_state=rng)
+        powered = fit.update(pilot=pilot)
+        found.append([*covers(powered, 0), powered.params.item() ** 2, pilot["y"].mean() ** 2])
+    coverage, error, of_labels = np.mean(found, axis=0)
+    assert not covers(fit, 0).any() and coverage >= 0.87 and error < 0.75 * of_labels
+    assert "CONTRADICTS" in str(powered) and powered.check().diagnostics["pilot_pvalue"] < 0.01
+
+
+def test_it_is_the_regression_estimator_of_survey_sampling(fooled):
+    fit, target = fooled
+    rows = target.assign(f=fit.predict(target))
+    line = smf.ols("y ~ f", rows[:600]).fit()
+    variance = line.scale / 600 + line.params["f"] ** 2 * rows["f"].var() / len(rows)
+    powered = fit.update(pilot=target[:600])
+    assert powered.params.item() == pytest.approx(line.predict(rows).mean(), abs=0.002)
+    assert powered.bse.item() == pytest.approx(np.sqrt(variance), rel=0.02)
+
+
+def test_the_labels_alone_give_students_interval(fooled):
+    fit, target = fooled
+    table = fit.update(pilot=target[:25]).compare(intervals=True)
+    expected = stats.ttest_1samp(target["y"][:25], 0).confidence_interval()
+    found = table.loc[("pilot's labels only", "mean"), ["lower", "upper"]]
+    np.testing.assert_allclose(found, expected, atol=0.005)
+    assert table.loc["regression imputation", "lower"].isna().all()
+
+
+@pytest.mark.parametrize("drift", [False, True])
+def test_every_estimand_follows_the_pilot(fooled, drift):
+    fit, target = fooled
+    fit = fit.update(pilot=disguised(np.random.default_rng(3), 400), drift=drift)
+    assert_near(fit, 0)
+    assert_near(fit.quantile([0.25, 0.5]), stats.norm.ppf([0.25, 0.5]))
+    assert_near(fit.cdf(0), 0.5)
+    assert_near(fit.regress("y ~ x3"), [-0.5, 0.5])
+    assert_near(fit.estimate(lambda rows, theta: rows["y"] ** 2 - theta, 1), 1)
+
+
+def test_drift_narrows_the_interval_where_the_source_agrees(fit, frames):
+    alone = fit.update(pilot=frames[1][:30])
+    assert (alone.update(drift=True).bse < alone.bse).all()
+
+
+def test_no_case_in_the_pilot_is_no_proof_of_none():
+    rng = np.random.default_rng(0)
+    source, target = two_classes(rng, 500, 0.4, (2, 1)), two_classes(rng, 2000, 0.02, (2, 1))
+    fit = labelshift("y ~ .", source, target, pilot=target[~target["y"]][:40])
+    wilson = stats.binomtest(0, 40).proportion_ci(method="wilson").high
+    assert fit.confint().loc[True, "upper"] == pytest.approx(wilson, rel=0.35)
+
+
+def test_the_planned_labels_give_the_wanted_width(fit):
+    rng = np.random.default_rng(1)
+    target = linear(rng.normal(1, size=20_000), rng)
+    fit = fit.update(target=target)
+    for planner in fit, fit.update(pilot=target[-300:]):
+        limits = fit.update(pilot=target[: planner.labels_needed(0.1)]).confint()
+        assert np.ptp(limits.to_numpy()) == pytest.approx(0.1, rel=0.15)
+    with pytest.raises(LabelShiftError, match="No number of labels"):
+        fit.labels_needed(0.001)
+
+
+def test_groups_dask_and_files_keep_the_pilot(fit, frames, tmp_path):
+    target = frames[1].assign(half=np.arange(len(frames[1])) % 2)
+    fit, odd = fit.update(target=target, pilot=target[:80]), target[target["half"] == 1]
+    alone = fit.update(target=odd, pilot=odd[:40])
+    np.testing.assert_allclose(fit.by("half").confint().loc[1], alone.confint().iloc[0])
+    assert_same(fit.update(target=dd.from_pandas(target, 3)), fit)
+    fit.save(tmp_path / "pilot.fit")
+    assert_same(load(tmp_path / "pilot.fit"), fit)
+
+
+@pytest.mark.parametrize(
+    ("pilot", "words"),
+    [
+        (lambda rows: rows[:4], "at least 10"),
+        (lambda rows: rows.drop(columns="y"), "'y'"),
+        (lambda rows: rows.assign(y=np.nan), "missing"),
+        (lambda rows: 50, "pilot"),
+        (lambda rows: pd.DataFrame(columns=rows.columns), "pilot"),
+    ],
+)
+def test_a_bad_pilot_says_why(fit, frames, pilot, words):
+    with pytest.raises(LabelShiftError, match=words):
+        fit.update(pilot=pilot(frames[1]))
