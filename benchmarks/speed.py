@@ -11,6 +11,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ import numpy as np
 import pandas as pd
 from common import show
 
-from labelshift import Kernel, Landweber, Tilt, datasets, labelshift
+from labelshift import Kernel, Landweber, Sample, Tilt, datasets, labelshift
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
@@ -104,14 +105,73 @@ def classes() -> list[dict[str, str]]:
     x = rng.normal(size=(4000, 5)) + 1.5 * np.eye(3, 5)[y]
     rows = pd.DataFrame(x).add_prefix("x").assign(y=y)
 
-    def bootstrap() -> None:
-        quantifier = AggregativeBootstrap(EMQ(LogisticRegression()), n_test_samples=500)
-        quantifier.fit(x[:2000], y[:2000]).predict_conf(x[2000:])
+    def ours() -> Any:
+        return labelshift("C(y) ~ .", rows[:2000], rows[2000:])
 
-    times = timed(lambda: labelshift("C(y) ~ .", rows[:2000], rows[2000:]).confint(), bootstrap)
+    def theirs() -> Any:
+        quantifier = AggregativeBootstrap(EMQ(LogisticRegression()), n_test_samples=500)
+        return quantifier.fit(x[:2000], y[:2000])
+
+    fit, trained = ours(), theirs()
+    first = timed(lambda: ours().confint(), lambda: theirs().predict_conf(x[2000:]))
+    further = timed(
+        lambda: fit.update(target=rows[2000:]).confint(), lambda: trained.predict_conf(x[2000:])
+    )
     get_reusable_executor().shutdown()  # QuaPy's idle workers would hold this process open
-    work = "Three classes with intervals; 2,000 + 2,000 rows"
-    return [line(work, times[0], "QuaPy's bootstrap of EMQ", times[1], True)]
+    works = "Three classes with intervals; 2,000 + 2,000 rows", "A further target, by `update`"
+    return [
+        line(work, times[0], "QuaPy's bootstrap of EMQ", times[1], True)
+        for work, times in zip(works, (first, further), strict=True)
+    ]
+
+
+def _grouped(groups: int) -> tuple[float, float, float]:
+    """Return the time of `by`, that of separate fits going by the first few, and the memory."""
+    source, target = wide(20_000, 0, 0), wide(250 * groups, 0.5, 1)
+    target["group"] = np.arange(len(target)) // 250
+    start = time.perf_counter()
+    labelshift(WIDE, source, target).by("group").confint()
+    seconds, few = time.perf_counter() - start, [target[target["group"] == j] for j in range(20)]
+    (apart,) = timed(lambda: [labelshift(WIDE, source, rows).confint() for rows in few], rounds=2)
+    return seconds, apart / len(few) * groups, peak_gib()
+
+
+def targets() -> list[dict[str, str]]:
+    from sklearn.ensemble import RandomForestRegressor
+
+    lines = []
+    for groups in 100, 1000:
+        ours, apart, memory = in_new_process(_grouped, groups)
+        work = f"Fit and `by`; {groups:,} groups of 250 rows, source of 20,000"
+        lines.append(line(work, ours, "separate fits", apart, True))
+        lines[-1]["Result"] += f"; {memory:.2f} GiB for the process"
+    source, target = wide(2000, 0, 0), wide(2000, 0.5, 1)
+    forest = partial(labelshift, WIDE, source, target, cond_model=RandomForestRegressor(50))
+    times = timed(partial(forest().update, target=target), forest, rounds=1)
+    work = "`update(target=)` with a forest; 2,000 + 2,000 rows"
+    return [*lines, line(work, times[0], "a new fit", times[1], True)]
+
+
+def features() -> list[dict[str, str]]:
+    rng = np.random.default_rng(2)
+    frames = [
+        wide(20_000, centre, seed).assign(
+            w=rng.uniform(1, 3, 20_000), unit=rng.integers(500, size=20_000) + 500 * seed
+        )
+        for seed, centre in enumerate((0, 0.5))
+    ]
+    plain = partial(labelshift, WIDE, *frames)
+    surveys = [Sample(frame, weights="w", cluster="unit") for frame in frames]
+    works = {
+        "`regress` on 16 covariates": partial(plain().regress, WIDE),
+        "`drift=True`": partial(plain, drift=True),
+        "Weights and 500 clusters in each sample": partial(labelshift, WIDE, *surveys),
+    }
+    base, *times = timed(plain, *works.values())
+    return [
+        line(f"{work}; 20,000 + 20,000 rows", seconds, "the plain fit", base, False)
+        for work, seconds in zip(works, times, strict=True)
+    ]
 
 
 def _million() -> tuple[list[float], float]:
@@ -186,7 +246,10 @@ def parquet() -> list[dict[str, str]]:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (small, classes, large, kernel, importing, parquet)}
+    parts = {
+        part.__name__: part
+        for part in (small, classes, targets, features, large, kernel, importing, parquet)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     warnings.simplefilter("ignore")

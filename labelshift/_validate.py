@@ -156,13 +156,10 @@ def _rows(inference: Inference) -> Iterator[dict[str, Any]]:
 def _truth(analysis: Analysis, target: Sample, quantiles: Any) -> dict[Any, float]:
     outcome, hidden = analysis.source.outcome, pilots.read(analysis.source, target, "target")
     y, shares = hidden.y, hidden.masses.mass / hidden.sampling.mass
-    truth: dict[Any, float] = {"mean": float(shares @ y)}
+    truth: dict[Any, float] = {"mean": float(np.clip(shares @ y, y.min(), y.max()))}
     if outcome.levels:
-        truth = dict(
-            zip(
-                outcome.levels, np.bincount(y.astype(int), shares, len(outcome.levels)), strict=True
-            )
-        )
+        totals = np.bincount(y.astype(int), shares, len(outcome.levels))
+        truth = dict(zip(outcome.levels, totals / totals.sum(), strict=True))
     if quantiles is not None:
         levels = arguments.quantile_levels(outcome, quantiles)
         truth |= dict(zip(levels.tolist(), weighted_quantiles(y, shares, levels), strict=True))

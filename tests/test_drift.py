@@ -49,6 +49,7 @@ def test_an_exact_label_shift_costs_little():
 
 def test_a_fixed_size_runs_from_label_shift_to_imputation(fit):
     assert_same(fit.update(drift=0), fit)
+    np.testing.assert_allclose(fit.update(drift=1e-6).confint(), fit.confint(), atol=1e-4)
     fits = [fit.update(drift=size) for size in (0.05, 0.2, 1, 30)]
     assert np.all(np.diff([width(each).item() for each in fits]) > 0)
     assert np.all(np.diff([each.params.item() for each in fits]) < 0)
@@ -113,6 +114,7 @@ def test_the_summaries_point_to_drift_and_explain_it(moved):
     assert f"[{lower:.4g}, {upper:.4g}]" in " ".join(str(plain).split())
     assert "fit.update(drift=True)" in plain.warnings[0] and not moved.warnings
     one_test = labelshift("ill ~ positive", *binary_test((90, 100), (5, 100), (220, 1000)))
+    assert "prior's alone" in " ".join(str(one_test).split())
     assert "prior alone" in " ".join(str(one_test.update(drift=True)).split())
 
 

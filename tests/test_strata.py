@@ -1,5 +1,7 @@
 """`y ~ x | z`: X given Y and Z is the same, and Z may shift in any way."""
 
+import re
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -141,3 +143,27 @@ def test_poor_overlap_is_named(sexes):
         LabelShiftWarning, match="no rows in 1 combination.*sex = 'F' and old = True"
     ):
         labelshift(f"{GIVEN} + old", source.query("sex == 'M' or not old"), target)
+
+
+def test_a_banded_number_counts_by_its_bands_alone(sexes):
+    source, target = (rows.assign(age=np.where(rows["sex"] == "F", 60, 20)) for rows in sexes)
+    source["age"] += np.arange(len(source)) % 9
+    target["age"] += 15
+    banded, plain = (
+        labelshift("y ~ x1 + x2 + x3 | I(age > 50)", source, target),
+        labelshift(GIVEN, *sexes),
+    )
+    assert_same(banded, plain, 1e-4)
+    assert banded.warnings == plain.warnings
+    assert banded.check().pvalue == pytest.approx(plain.check().pvalue, abs=0.02)
+
+
+def test_the_call_that_a_rejection_suggests_can_be_pasted(sexes):
+    rng = np.random.default_rng(0)
+    source, target = (
+        rows.assign(age=np.exp(rng.normal(k, size=3000)))
+        for k, rows in zip((0, 0.5), sexes, strict=True)
+    )
+    fit = labelshift("y ~ x1 + x2 + x3 + log(age) | sex", source, target)
+    suggested = re.search(r"fit.update\('(.*?)'\), only if", " ".join(fit.warnings))[1]
+    assert_same(fit.update(suggested), fit.update("y ~ x1 + x2 + x3 | sex + log(age)"))

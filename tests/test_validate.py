@@ -62,3 +62,11 @@ def test_bad_input_says_why(sites):
     ]:
         with pytest.raises((LabelShiftError, TypeError), match=words):
             validate(FORMULA, rows, "site", **options)
+
+
+def test_a_true_share_of_one_is_exactly_one(classes):
+    source, target = classes
+    rows = pd.concat(
+        [source.assign(site=source.index % 2), target[target["y"] == "a"].assign(site=2)]
+    )
+    assert validate(FORMULA, rows, "site").table()["truth"].max() == 1

@@ -35,6 +35,7 @@ class Assumption:
 
     test: ChiSquareTest
     of_means: ChiSquareTest  # with strata, the same without the gaps within each stratum
+    impossible: bool  # most of the statistic comes from a share that would be negative
     noise: float  # the variance that sampling gives a gap, if one row's is one
     labels: list[str]
     columns: list[Hashable]
@@ -122,6 +123,7 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
     return Assumption(
         test=test,
         of_means=of_means,
+        impossible=impossible[0] > test.statistic / 2,
         noise=(1 / n1 + 1 / n0) * max(inflation, 1),
         labels=[covariate.label for covariate in reference.covariates],
         columns=[covariate.column for covariate in reference.covariates],

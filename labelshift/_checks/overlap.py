@@ -44,7 +44,7 @@ class _Counter:
 
 
 def doubts(source: Source, target: PredictedTarget) -> list[str]:
-    given = source.design.given_columns
+    given = [column for column in source.design.given_columns if column.name not in source.banded]
     factors = [column for column in given if column.kind in ("factor", "flag")]
     limits = {c.name: source.limits[c.name] for c in given if c.kind == "number"}
     edges = {

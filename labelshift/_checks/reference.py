@@ -57,7 +57,8 @@ class Reference:
     @cached_property
     def covariates(self) -> list[Covariate]:
         sample = self.source.sample
-        columns = [*sample.design.columns.values(), *self.added]
+        columns = [c for c in sample.design.columns.values() if c.name not in sample.banded]
+        columns += self.added
         return list(self.fixed) or covariates(
             columns, self._rows, sample.masses.mass, self.new_gaps
         )

@@ -26,6 +26,11 @@ UNSEEN = 0.1  # in standard errors
 OUTSIDE = 0.1
 FAR = 0.01
 SMALL_EFFECTIVE_SIZE = 25
+READINGS = {
+    "not rejected": "good, though no proof",
+    "in doubt": "a reason to compare the estimate with drift",
+    "REJECTED": "poor",
+}
 SMOOTHNESS = (
     "These intervals allow for a step in rho at each value, as far as the data hint at one. If "
     "you know of a step, such as a cut-off for entering the target, give the known step as rho=."
@@ -64,9 +69,10 @@ def examine(
     line, warnings = label_shift(assumption, reference.source.sample.design)
     unidentified = _signal(default.problem.outcome, strength)
     outside, few_rows = _outside(assumption, solution), _few_rows(solution)
+    predicted = "what the strata leave" if reference.source.sample.strata else "the outcome"
     lines = [
         f"Label shift: {line}",
-        f"Signal: {_grade(unidentified)}. The covariates predict the outcome with a held-out "
+        f"Signal: {_grade(unidentified)}. The covariates predict {predicted} with a held-out "
         f"R-squared of {strength.r_squared:.2f}; the higher, the narrower the intervals.",
         f"Overlap: {_grade(outside + few_rows)}. At most {figures['outside']:.1%} of the target is "
         f"past the source's range in a covariate (over {OUTSIDE:.0%} is poor). The weighted source "
@@ -117,27 +123,34 @@ def label_shift(assumption: Assumption, design: Design) -> tuple[str, list[str]]
     test, gaps = assumption.test, assumption.gap(assumption.weighted)
     if not test.df:
         return "untested. The covariates are too few to leave degrees of freedom.", []
+    reading = READINGS[verdict(test)]
     line = (
-        f"{verdict(test)}, {test.figures}. After weighting, the largest gap in a covariate's mean "
-        f"is {abs(gaps).max():.2f} sd (under 0.1 is small)."
+        f"{verdict(test)}, {test.figures}, which is {reading}. The largest gap left in a "
+        f"covariate's mean is {abs(gaps).max():.2f} sd."
     )
     if test.pvalue >= ALARM:
         return line, []
     worst = np.argsort(-np.abs(assumption.z))[:3]
     worst = worst[np.abs(assumption.z[worst]) >= min(2, np.abs(assumption.z).max())]
     listed = ", ".join(f"{assumption.labels[j]} ({gaps[j]:+.2f} sd)" for j in worst)
+    reason = f"after weighting, the target still differs from the source in {listed}"
+    if assumption.impossible:
+        reason = f"only a negative share would explain the target, which differs in {listed}"
+    steps = [
+        "fit.update(drift=True), which allows for the change",
+        "fit.update(drift='site'), if the source has a column of sites or years, here 'site'",
+        "fit.update(pilot=labelled_rows), if you can label some rows of the target at random",
+    ]
     name = assumption.columns[worst[0]]
-    formula = design.with_stratum(name) if name in design.covariates else None
-    strata = (
-        f"fit.update({formula!r}), if {name} affects the other covariates and shifts on its own; "
-    )
+    if name in design.covariates and (formula := design.with_stratum(name)):
+        steps.append(
+            f"fit.update({formula!r}), only if you know that {name}, like age or sex, shifts on "
+            "its own and affects the other covariates"
+        )
     return line, [
-        f"The data contradict label shift ({test.figures}): after weighting, the target still "
-        f"differs from the source in {listed}. The estimates may be far outside their intervals. "
-        "Next steps: fit.update(drift=True), which allows for the change; "
-        "fit.update(drift='site'), with the source's column of sites or years; "
-        f"{strata if formula else ''}or fit.update(pilot=labelled_rows), with some labelled rows "
-        "of the target. Leaving out covariates until the test passes voids the test."
+        f"The data contradict label shift ({test.figures}): {reason}. The estimates may be far "
+        f"outside their intervals. Next steps: {'; '.join(steps[:-1])}; or {steps[-1]}. Leaving "
+        "out covariates until the test passes voids the test."
     ]
 
 

@@ -117,6 +117,10 @@ class Drift(Weighting):
         beside_trend, alone = self.plain.step_bias(below)
         return self.trust.mean() * beside_trend, self.trust.mean() * alone
 
+    def variance_slopes(self, covariance: Array) -> tuple[Array, Array]:
+        linear, quadratic = self.plain.variance_slopes(covariance)
+        return self.trust.mean() * linear, self.trust.mean() ** 2 * quadratic
+
     def means_of_rows(self, u: RowValues, k: Observable | None = None) -> Means:
         from_sites = self.scenarios.of_sites @ u.weighted_sums(self.site_errors.T)
         parts, k, loadings, trust = self._by_direction(u, k)

@@ -75,7 +75,9 @@ class Posterior:
         prior = (np.reshape(chances, (-1, 1)) * shift_chances).ravel()
         probabilities = special.softmax(likelihood + np.log(prior))
         kept = probabilities > NEGLIGIBLE
-        trust = from_shift / variance
+        # A fixed size is for seeing what drift does to the plain estimate, so nothing else
+        # may move it: sampling noise then counts as shift, and no drift means full trust.
+        trust = (from_shift + (0 if fixed_drift is None else evidence.noise)) / variance
         return cls(probabilities[kept] / probabilities[kept].sum(), drift[kept], trust[kept])
 
     def drift_quantiles(self, levels: list[float]) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -99,9 +99,17 @@ class Design:
         alias = next(alias for alias, column in self.columns.items() if column.name == name)
         if not own or alias in formula.columns_in(formula.given):
             return None
-        strata = f"{formula.given} + {alias}" if formula.given else alias
+        alone = [term for term, columns in used if columns == {name}] or [alias]
+        strata = " + ".join([formula.given, *alone] if formula.given else alone)
         moved = "".join(f" - {term}" for term, columns in used if name in columns)
         return replace(formula, columns=quoted).restore(f". ~ .{moved} | {strata}")
+
+    def named_by(self, positions: Collection[int]) -> set[Hashable]:
+        """Return the frame's columns that go into these columns of the matrix."""
+        terms = [
+            str(term) for term, own in self.spec.term_indices.items() if set(own) & set(positions)
+        ]
+        return set(self.formula.columns_in(" ".join(terms)).values())
 
     def given_terms(self) -> list[tuple[str, tuple[int, ...]]]:
         """Return each term after the bar, with its columns of the matrix."""

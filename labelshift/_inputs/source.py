@@ -64,6 +64,18 @@ class Source:
         }
 
     @cached_property
+    def banded(self) -> set[Hashable]:
+        """The numbers that count only by their bands, as in ``| I(age > 50)``, and go unchecked."""
+        terms = self.strata.terms if self.strata else ()
+        exact = self.design.named_by(
+            [j for term in terms if not term.is_factor for j in term.columns]
+        )
+        numbers = [column.name for column in self.design.given_columns if column.kind == "number"]
+        return {
+            name for name in numbers if name not in exact and self.rows.frame[name].nunique() > 2
+        }
+
+    @cached_property
     def right_screen(self) -> Screen:
         """The screen for a frame without the outcome."""
         return self.screen.only(right_codes(self.design.formula))

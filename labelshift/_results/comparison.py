@@ -85,7 +85,10 @@ class WithDrift:
             f"{printed(name)} = {text(value)} [{text(low)}, {text(high)}]"
             for name, value, low, high in rows[:50]
         ]
-        return (
+        note = (
             "If X given Y may have drifted, update(drift=True) gives, with 95% intervals: "
             f"{'; '.join(listed)}{'; ...' if rows[50:] else ''}."
         )
+        if not self.analysis.assumption.of_means.df:
+            note += " No covariate is spare to show the drift, so its size is the prior's alone."
+        return note

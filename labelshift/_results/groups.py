@@ -26,6 +26,10 @@ if TYPE_CHECKING:
     from .fit import Fit
 
 NAMED = 5  # groups in one warning
+OWN_DRIFTS = (
+    "Drift: each group is taken to drift on its own. If they may drift together, take their "
+    "average from the whole fit, and not from a contrast."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,7 +101,12 @@ class Groups(Estimates):
             if fact[0] not in ("Solver", "Drift", "Pilot rows")
         ]
         facts.append(("Groups", f"{len(checks):,}, by {' and '.join(map(str, columns))}"))
-        context = Context(facts, [_check_line(checks)], tuple(dict.fromkeys(warnings)), whole.nobs)
+        verdict = [_check_line(checks)]
+        if _by_group.are_strata(whole._analysis, columns):
+            verdict = [f"{whole._context.checks[0]} This is one test of all the strata."]
+        elif whole._analysis.drift:
+            verdict.append(OWN_DRIFTS)
+        context = Context(facts, verdict, tuple(dict.fromkeys(warnings)), whole.nobs)
         return cls(inference, context, whole, members, checks)
 
     def quantile(self, q: ArrayLike = 0.5) -> Estimates:

@@ -77,8 +77,9 @@ class Validation:
             f"The best intervals are those of '{best}'. They cover "
             f"{ranking['coverage'][best]:.0%} of the time, where 95% is the aim. The smallest "
             f"error is that of '{closest}'.",
-            "The error is the mean absolute one. The score is an interval's width, plus 40 times "
-            "the distance by which it misses; lower is better.",
+            "The error is the mean absolute one, and the width is the median. The score is the "
+            "mean of an interval's width plus 40 times the distance by which it misses; lower is "
+            "better.",
         ]
         if groups < 10:
             findings.append(f"With only {count(groups, 'group')}, this ranking is rough.")
