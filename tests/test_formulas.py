@@ -211,3 +211,11 @@ def test_scipys_random_variables_are_read_as_its_distributions(frames, solver):
     np.testing.assert_allclose(ratio([0, 2]), np.exp([-0.5, 1.5]))
     with pytest.raises(LabelShiftError, match="both continuous or both discrete"):
         DensityRatio(stats.Binomial(n=5, p=0.5), stats.norm())
+
+
+@pytest.mark.parametrize("right", ["x3 + k + x1", "x2 + x1 - 1"])
+def test_plain_columns_are_encoded_as_formulaic_would(frames, right):
+    design = labelshift(f"y ~ {right}", *frames)._analysis.source.design
+    expected = formulaic.model_matrix(right, frames[1])
+    assert design.names == list(expected)
+    np.testing.assert_array_equal(design.encode(frames[1], "target").matrix, expected)

@@ -4,7 +4,7 @@ Under label shift the weighted source matches the target in every function of X.
 weights were fitted to match a few; the covariates' ranks are tested for the rest.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -108,9 +108,14 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
     else:
         testable = common
 
+    def noise() -> Array:
+        return solution.means_of_rows(u, k, unseen_rows=False).sampling
+
     def test_of(columns: Array) -> tuple[ChiSquareTest, float]:
         """Return the test of some gaps, and their noise against that of independent rows."""
-        tested = _tested(np.eye(size)[:, columns], before_fit, df, solution, u, k)
+        tested = _tested(
+            np.eye(size)[:, columns], before_fit, df, np.asarray(gaps.coefficients), noise
+        )
         covariance, plain = (tested.T @ each @ tested for each in (gaps.covariance, before_fit))
         test = omnibus(HYPOTHESIS, unconstrained @ tested, covariance, df)
         return plus(test, *impossible), np.trace(covariance) / max(np.trace(plain), 1e-300)
@@ -153,7 +158,7 @@ def _rows_df(n1: float, n0: float) -> float:
 
 
 def _tested(
-    axes: Array, before_fit: Array, df: float, solution: Solution, u: RowValues, k: Observable
+    axes: Array, before_fit: Array, df: float, alpha: Array, noise: Callable[[], Array]
 ) -> Array:
     """Return the directions to test: those at right angles to the ones that the fit moves in.
 
@@ -162,7 +167,7 @@ def _tested(
     white = scale = axes @ whitening(axes.T @ before_fit @ axes, floor=1e-20)
     if df < ROWS_PER_GAP * white.shape[1]:
         scale = axes / np.sqrt(np.diag(axes.T @ before_fit @ axes))
-    moves = solution.influence(u).coefficients @ scale
+    moves = alpha @ scale
     spent, directions = np.linalg.eigh(moves.T @ moves)
     directions = scale @ directions
     variances = np.einsum("ij,ij->j", directions, before_fit @ directions)
@@ -170,8 +175,7 @@ def _tested(
     if variances[spare].sum() > ABSORBED:
         return np.asarray(directions[:, spare])
     # The fit used every covariate, but a rank is not quite the function that it matched.
-    noise = solution.means_of_rows(u, k, unseen_rows=False).sampling
-    left, directions = np.linalg.eigh(white.T @ noise @ white)
+    left, directions = np.linalg.eigh(white.T @ noise() @ white)
     return np.asarray(white @ directions[:, left > ABSORBED])
 
 

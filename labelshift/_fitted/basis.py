@@ -1,6 +1,7 @@
 """The basis of log rho: a solver finds coefficients, and the basis makes them a value per row."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,17 +65,23 @@ class Basis:
     def loadings(self, row_weights: Array) -> sparse.csr_array:
         """Return H with each row times its weight."""
         plain = self.at_rows
-        data = plain.data * np.repeat(row_weights, np.diff(plain.indptr))
-        return sparse.csr_array((data, plain.indices, plain.indptr), plain.shape)
+        return sparse.csr_array(
+            (self._entries(row_weights), plain.indices, plain.indptr), plain.shape
+        )
 
     def effects(self, row_weights: Array, values: Array) -> Array:
         """Return how the weighted sums of values, given by line, rise with each coefficient."""
-        loadings = self.loadings(row_weights)
         if self.pairs is None:
-            return np.asarray(loadings.T @ values).T
-        shape = len(values), loadings.shape[1]
-        by_line = np.bincount(self.pairs, loadings.data, shape[0] * shape[1]).reshape(shape)
-        return np.asarray(values.T @ by_line)
+            return np.asarray(self.loadings(row_weights).T @ values).T
+        by_line = np.bincount(self.pairs, self._entries(row_weights), len(values) * self.size)
+        return np.asarray(values.T @ by_line.reshape(len(values), self.size))
+
+    def _entries(self, row_weights: Array) -> Array:
+        return np.asarray(self.at_rows.data * row_weights.take(self._row_of_entry))
+
+    @cached_property
+    def _row_of_entry(self) -> Array:
+        return np.repeat(np.arange(self.at_rows.shape[0]), np.diff(self.at_rows.indptr))
 
 
 def by_strata(of_outcome: Any, strata: Array, shapes: Array) -> Array:

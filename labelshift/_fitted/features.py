@@ -35,7 +35,7 @@ class Features:
         return np.asarray(values / predictions.index.shape[1])
 
     def of_table(self, table: Array) -> Array:
-        return table @ self.numerator / np.maximum(table @ self.denominator, 1e-300)[:, None]
+        return (self.numerator.T @ table.T / np.maximum(table @ self.denominator, 1e-300)).T
 
     def times(self, matrix: Array) -> "Features":
         return replace(self, numerator=self.numerator @ matrix)

@@ -43,6 +43,8 @@ def tally(column: pd.Series, kept: Array, limits: tuple[float, float]) -> Array:
     low, high = limits
     values = floats(column) if column.dtype.kind in "iuf" else np.full(len(column), np.nan)
     far = values[kept & ((values < 2 * low - high) | (values > 2 * high - low))]
+    if not len(far):
+        return np.zeros(len(CODES) + 1, dtype=int)
     coded = np.isin(far, CODES)
     by_code = np.bincount(np.searchsorted(CODES, far[coded]), minlength=len(CODES))
     return np.r_[by_code, np.sum(~coded)]

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import formulaic
@@ -127,6 +128,12 @@ class Design:
         """Encode rows in which no term is missing but optional ones; a `Screen` finds those."""
         indicators = len(self.filling.names) if self.filling else 0
         _refuse_large(len(frame), len(self.spec.column_names) + indicators, role)
+        if self._as_they_stand:
+            require_columns(frame, self.covariates, role)
+            numbers = {c.name: c.read(frame[c.name], role) for c in self.columns.values()}
+            by_term = {a: numbers[c.name] for a, c in self.columns.items()}
+            by_term["Intercept"] = np.ones(len(frame))
+            return Rows(frame, numbers, np.array([by_term[t] for t in self.spec.column_names]).T)
         data, values = read(self.columns, frame, role), {}
         absent = _absent(self.optional, frame, role)
         for code in dict.fromkeys([*self.computed, *absent]):
@@ -139,6 +146,16 @@ class Design:
             matrix = self.spec.get_model_matrix(_beside(values, data), context=values)
             matrix = np.asarray(matrix, dtype=float)
         return self._rows(frame, data, matrix, absent, role)
+
+    @cached_property
+    def _as_they_stand(self) -> bool:
+        """Whether the matrix is just some numeric columns, which are far quicker to stack."""
+        numeric = all(column.kind == "number" for column in self.columns.values())
+        return (
+            numeric
+            and not self.optional
+            and {*self.spec.column_names} <= {"Intercept", *self.columns}
+        )
 
     def require_unchanged(self, source: Rows) -> None:
         """Refuse to go on if a function of the user's no longer gives what it gave in the fit."""
@@ -186,7 +203,8 @@ def _plain(column: Column, values: pd.Series) -> Array:
 
 def _beside(values: dict[str, Any], data: pd.DataFrame) -> pd.DataFrame:
     """Return the columns that `values` does not stand in for."""
-    return data.drop(columns=[alias for alias in data if alias in values])
+    replaced = [alias for alias in data.columns if alias in values]
+    return data.drop(columns=replaced) if replaced else data
 
 
 def _settled(values: Any, column: Column | None, role: str) -> Any:

@@ -21,7 +21,7 @@ from .outcome import Outcome, Response
 from .sample import Plan, Sample
 from .strata import Strata
 from .tally import Tally, design_doubts, screened
-from .terms import right_codes
+from .terms import factors, right_codes
 
 RARE_CLASS = 10
 
@@ -78,7 +78,7 @@ class Source:
     @cached_property
     def right_screen(self) -> Screen:
         """The screen for a frame without the outcome."""
-        return self.screen.only(right_codes(self.design.formula))
+        return self.screen.only(sorted({f.expr for f in factors(self.design.spec.formula)}))
 
 
 def read(
@@ -96,13 +96,14 @@ def read(
     """
     frame, plan = sample.frame, sample._plan
     formula = parse(text, frame, scope, not_in_dot=[*plan.columns, *sites])
-    left, right = _variables(formula)
+    terms = right_codes(formula)
+    left, right = _variables(formula, terms)
     frames.require_columns(frame, left + right, "source")
     formula = replace(formula, raw=tuple(name for name in right if name in raw))
     labelled = _labelled(frame, left) if split else np.ones(len(frame), dtype=bool)
     frame = frame[labelled] if split else frame
 
-    given, terms = InMemory(frame), right_codes(formula)
+    given = InMemory(frame)
     optional = terms if missing == "keep" else []
     screen = screening.learn(formula, [outcome.left_code(formula), *terms], frame, optional)
     used, tally = screened(frame, plan, screen, "source", missing)
@@ -139,9 +140,8 @@ def read(
     )
 
 
-def _variables(formula: Formula) -> tuple[list[Hashable], list[Hashable]]:
+def _variables(formula: Formula, terms: list[str]) -> tuple[list[Hashable], list[Hashable]]:
     left = list(formula.columns_in(outcome.left_code(formula)).values())
-    terms = right_codes(formula)
     right = list(formula.columns_in(" ".join(terms)).values())
     before_bar = right_codes(replace(formula, right=formula.before_bar)) if formula.given else terms
     own = formula.columns_in(" ".join(before_bar))

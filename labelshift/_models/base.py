@@ -23,6 +23,12 @@ class Cells:
     def __len__(self) -> int:
         return len(self.points)
 
+    @property
+    def key(self) -> bytes:
+        """The same for cells that give the same probabilities."""
+        parts = self.points, self.edges, self.score_edges, self.widths
+        return b"".join(part.tobytes() for part in parts if part is not None)
+
     def probabilities(self, distribution: Any, on_scores: bool = False) -> Array:
         """Lay a frozen SciPy distribution with one entry per row over the cells."""
         if self.widths is not None and hasattr(distribution, "pdf") and not on_scores:

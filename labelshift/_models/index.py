@@ -1,7 +1,7 @@
 """Working models in which X acts on Y through one number, the index."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ class IndexModel:
     fitted: Array  # the index of the source rows
     held_out: Array
     grid: Array
+    tables: dict[bytes, Array] = field(default_factory=dict)  # at the grid, for each set of cells
 
     def predict(self, cells: Cells, rows: Rows, exact: bool = False) -> Predictions:
         return self._look_up(cells, self.index(rows), exact)
@@ -45,7 +46,9 @@ class IndexModel:
             return Predictions.per_row(*map(table, index.T))
         steps = (index - self.grid[0]) / (self.grid[1] - self.grid[0])
         lines = np.rint(np.clip(steps, 0, GRID_STEPS)).astype(np.intp)
-        return Predictions(table(self.grid), lines, shared=True)
+        if (key := cells.key) not in self.tables:
+            self.tables[key] = table(self.grid)
+        return Predictions(self.tables[key], lines, shared=True)
 
 
 def index_grid(index: Array, weights: Array) -> Array:

@@ -47,7 +47,14 @@ def in_cells(probabilities: Array, support: Array, cells: Cells) -> Array:
 
 
 def softmax(log_odds: Array) -> Array:
-    return np.asarray(special.softmax(np.c_[np.zeros(len(log_odds)), log_odds], axis=1))
+    return np.asarray(special.softmax(_by_class(log_odds), axis=0).T)
+
+
+def _by_class(log_odds: Array) -> Array:
+    """Return a line for each class, the first included: sums down a few long lines are quick."""
+    lines = np.zeros((log_odds.shape[1] + 1, len(log_odds)))
+    lines[1:] = log_odds.T
+    return lines
 
 
 def is_large(training: Training) -> bool:
@@ -113,8 +120,7 @@ class Likelihood:
         return Likelihood(self.design[part], self.observed[part], self.weights[part])
 
     def value_and_score(self, coefficients: Array) -> tuple[float, Array]:
-        log_odds = np.c_[np.zeros(len(self.design)), self.design @ coefficients]
-        logs = special.log_softmax(log_odds, axis=1)
+        logs = special.log_softmax(_by_class(self.design @ coefficients), axis=0).T
         residuals = (self.observed - np.exp(logs))[:, 1:] * self.weights[:, None]
         value = self.weights @ np.einsum("ij,ij->i", self.observed, logs)
         return float(value), self.design.T @ residuals

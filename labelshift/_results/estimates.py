@@ -51,7 +51,7 @@ class Estimates:
     @property
     def params(self) -> pd.Series:
         """The estimates. Quantiles of ordered categories are categories."""
-        return self._series(self._inference.values, "estimate")
+        return pd.Series(self._shown(self._inference.values), self._index, name="estimate")
 
     @property
     def bse(self) -> pd.Series:
@@ -89,7 +89,7 @@ class Estimates:
         CDF's, and are infinite where they reach the edge of the source's outcomes.
         """
         lower, upper = self._inference.limits(normal_quantile(level))
-        return pd.concat([self._series(lower, "lower"), self._series(upper, "upper")], axis=1)
+        return pd.DataFrame({"lower": self._shown(lower), "upper": self._shown(upper)}, self._index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return `confint` at the level 1 - alpha, as statsmodels spells it."""
@@ -130,7 +130,7 @@ class Estimates:
         table[f"[{(1 - level) / 2:.4g}"] = limits["lower"]
         table[f"{(1 + level) / 2:.4g}]"] = limits["upper"]
         if inference.source_values is not None:
-            table["source"] = self._series(inference.source_values, "source")
+            table["source"] = self._shown(inference.source_values)
         return Summary(
             "Label Shift Estimates",
             [("Estimand", f"{inference.title} in the target"), *self._context.facts],
@@ -196,14 +196,12 @@ class Estimates:
     def _index(self) -> pd.Index:
         return as_index(self._inference.names, self._inference.index_names)
 
-    def _series(self, values: Array, name: str) -> pd.Series:
-        levels = self._inference.levels
-        if levels:
-            labels = pd.Categorical.from_codes(
-                np.nan_to_num(values, nan=-1).astype(int), pd.Index(levels), ordered=True
-            )
-            return pd.Series(labels, self._index, name=name)
-        return pd.Series(values.copy(), self._index, name=name)
+    def _shown(self, values: Array) -> Any:
+        """Return a copy of some values, or the categories that they stand for."""
+        if not self._inference.levels:
+            return values.copy()
+        codes = np.nan_to_num(values, nan=-1).astype(int)
+        return pd.Categorical.from_codes(codes, pd.Index(self._inference.levels), ordered=True)
 
     def _against_zero(self) -> tuple[Array, Array]:
         inference = self._inference

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._types import Array
 from .design import Masses, SamplingDesign
@@ -23,9 +24,15 @@ class RowValues:
         )
 
     def weighted_sums(self, weights: Any) -> Array:
-        """Return weights' @ matrix, for a vector of weights or a dense or sparse matrix."""
+        """Return weights' @ matrix, for a vector of weights or a dense or CSR matrix."""
         if self.groups is not None and weights.ndim == 1:
             weights = np.bincount(self.groups, weights, len(self.table))
+        elif self.groups is not None and sparse.issparse(weights):
+            lines, width = np.repeat(self.groups, np.diff(weights.indptr)), weights.shape[1]
+            cells = np.bincount(
+                lines * width + weights.indices, weights.data, len(self.table) * width
+            )
+            weights = cells.reshape(len(self.table), width)
         elif self.groups is not None:
             weights = membership(self.groups, len(self.table)).T @ weights
         return np.asarray(weights.T @ self.table)
@@ -50,7 +57,8 @@ class Influence:
     coefficients: Array
 
     def residuals(self, rows: slice | Array = slice(None)) -> Array:
-        return np.asarray(self.u.dense(rows) - self.features[rows] @ self.coefficients)
+        fitted = self.features[rows] @ self.coefficients
+        return np.asarray(np.subtract(self.u.dense(rows), fitted, out=fitted))
 
     def products(self, weights: Array) -> Array:
         """Return the weighted sum of the residuals' products."""

@@ -46,6 +46,7 @@ class Means:
     mixture: Mixture | None = None  # of the errors, where they are not normal
     binomial_size: Array | None = None  # of shares, where it is not the estimator's
     by_labels: Array | None = None  # the part of each variance that a larger pilot would shrink
+    coefficients: Array | None = None  # a solver's alpha, which makes b(x) of its features
 
     @property
     def covariance(self) -> Array:

@@ -139,14 +139,19 @@ class Solution(Weighting):
 
     def influence(self, u: RowValues) -> Influence:
         """Return the source's influence values, rho (u - b), as sandwich's `estfun` does."""
+        return self._influence(u)[0]
+
+    def _influence(self, u: RowValues) -> tuple[Influence, Array]:
+        """Return L' u too, from which both alpha and the bias follow."""
         u, sample = u.minus(u.weighted_sums(self.shares)), self.problem.source.sample
-        alpha = self.gain.T @ u.weighted_sums(self._rows.loadings)
-        return Influence(sample.sampling, sample.masses, self._scale, u, self._centred[0], alpha)
+        loaded, features = u.weighted_sums(self._rows.loadings), self._centred[0]
+        alpha = self.gain.T @ loaded
+        return Influence(sample.sampling, sample.masses, self._scale, u, features, alpha), loaded
 
     def means_of_rows(
         self, u: RowValues, k: Observable | None = None, unseen_rows: bool = True
     ) -> Means:
-        source = self.influence(u)
+        source, loaded = self._influence(u)
         target, in_source = self._target_term(source.coefficients, k)
         unseen = np.zeros((0, u.table.shape[1]))
         if unseen_rows and self.solver in (Solver.DEFAULT, Solver.LANDWEBER):
@@ -158,7 +163,6 @@ class Solution(Weighting):
         sampling = from_source + from_target + unseen.T @ unseen
         if len(self.problem.shared_clusters[0]):
             sampling += self.problem.between_samples(source.scores(), target.scores)
-        loaded = source.u.weighted_sums(self._rows.loadings)
         return Means(
             values=u.weighted_sums(self.weights) + (k.in_target.mean[: len(sampling)] if k else 0),
             sampling=(sampling + sampling.T) / 2,
@@ -166,6 +170,7 @@ class Solution(Weighting):
             scores=partial(self._scores, source, unseen, target),
             df=self.problem.df(np.diag(from_source), np.diag(from_target)),
             binomial_size=allowances.binomial_size(target, designs[1]),
+            coefficients=source.coefficients,
         )
 
     def step_bias(self, below: OfOutcome) -> tuple[Array, Array]:
