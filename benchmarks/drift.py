@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import options, show, study
+from designs import Design
 from joblib import Parallel, delayed
+from scipy import stats
 from splits import ASIDE, TUNING, Split, read, splits
 
 from labelshift import labelshift, validate
@@ -198,6 +200,9 @@ def ppi_on_scores(size: int, _: Any, target: pd.DataFrame) -> pd.DataFrame:
 def pilots(given: Any) -> None:
     rows = each(piloted, splits(TUNING, given.data), given).sort_values("labels", kind="stable")
     show("Pilots on natural and exact targets", lines(rows, ["scene", "labels", "estimator"]))
+
+
+def scores(given: Any) -> None:
     files, designs = read("ppi_scores", given.data), {"rare outcome, 3%": rare_draw}
     for name, own in [] if files is None else files.groupby("dataset"):
         designs[name] = partial(scores_draw, own[["y", "score"]].dropna())
@@ -216,6 +221,27 @@ def pilots(given: Any) -> None:
             }
             found.append({"Data": name, "Labels": size, **cells})
     show("Pilots with a black-box score", found)
+
+
+def disguised(size: float, rng: np.random.Generator) -> Any:
+    """The covariates move as if the outcome had risen by 0.5, and it rose by `size` less."""
+    source, target, _ = Design(stats.norm(0.5), 1000, 1000)(rng)
+    return source, target.assign(y=target["y"] - size), {"mean": 0.5 - size}
+
+
+def with_settings(labels: int, drift: bool, source: pd.DataFrame, target: pd.DataFrame) -> Any:
+    pilot = target[:labels] if labels else None
+    return labelshift("y ~ .", source, target, drift=drift, pilot=pilot)
+
+
+def hidden(given: Any) -> None:
+    settings = {"drift": (0, True), "50 labels": (50, False), "50 labels and drift": (50, True)}
+    estimators, found = {name: partial(with_settings, *own) for name, own in settings.items()}, []
+    for size in 0, 0.25, 1:
+        table = study(partial(disguised, size), estimators, given).table().loc["mean"]
+        cells = {name: f"{row.mse**0.5:.3f}, {row.coverage:.3f}" for name, row in table.iterrows()}
+        found.append({"Hidden drift": size, **cells})
+    show("RMSE and coverage under a drift that mimics label shift", found)
 
 
 def accuracy(shares: pd.Series, truth: pd.Series) -> float:
@@ -271,7 +297,7 @@ def autopsies(given: Any) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (natural, scenes, pilots, autopsies)}
-    given = options(__doc__, 400, list(parts))
+    parts = {part.__name__: part for part in (natural, scenes, pilots, scores, hidden, autopsies)}
+    given = options(__doc__, 300, list(parts))
     for name in given.only:
         parts[name](given)

@@ -229,7 +229,7 @@ def test_what_only_the_target_has(frames, formula, change, message):
         ("y ~ 1", "no covariates"),
         ("y ~", "no covariates"),
         ("y ~ x1 +", "Could not compute"),
-        ("y ~ x1 | x2 | x3", "bar"),
+        ("y ~ x1 | x2 | x3", "may have one"),
         ("y ~ lg(x1)", "calls 'lg', which is not defined"),
         ("y ~ log(g)", r"Could not compute 'log\(g\)'"),
         ("y ~ x1 + name", "'name' of the source has .* looks like an identifier"),

@@ -23,7 +23,7 @@ from .._solvers.problem import Problem
 from .._types import Array
 
 SLOPE_SPREAD = 0.5  # the slope is shrunk towards one, under a prior of this standard deviation
-FEW_EVENTS = 2  # with this many events in the pilot, half of the predictor's gain is believed
+FEW_EVENTS = 3  # with this many events in the pilot, a quarter of the predictor's gain is doubted
 MATCHED = 0.9  # if the target has this share of the pilot's rows, the pilot is part of it
 SOURCE_POINTS = 200
 ROUNDING = 1e-14  # the variance that weighted sums can give a constant, against its square
@@ -149,7 +149,7 @@ class Powered(Estimator):
         alone = design.moments(design.sums(self.sample.masses, indicators))
         events = np.minimum(alone.mean, 1 - alone.mean) * design.effective_size
         own, plain = np.diag(means.sampling), np.diag(alone.noise)
-        added = np.maximum(plain - own, 0) * FEW_EVENTS / (events + FEW_EVENTS)
+        added = np.maximum(plain - own, 0) * (FEW_EVENTS / (events + FEW_EVENTS)) ** 2
         binomial, seen = alone.mean * (1 - alone.mean), events > 1e-9
         size = np.where(seen, binomial / np.maximum(own + added, 1e-300), design.effective_size)
         return replace(means, sampling=means.sampling + np.diag(added), binomial_size=size)
