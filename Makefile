@@ -1,5 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable
+# Modules are compiled as they are first used, which is far quicker than compiling them all.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs figures vignettes
 
@@ -26,13 +29,13 @@ figures: .venv/docs
 
 # Run the notebooks again, and save their outputs.
 vignettes: .venv/dev
-	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace vignettes/*.ipynb
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python docs/run_vignettes.py
 
 .venv/core: setup.cfg
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	$(INSTALL) .
 	touch $@
 
 .venv/dev .venv/docs .venv/benchmarks: .venv/core
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[$(@F)]"
+	$(INSTALL) ".[$(@F)]"
 	touch $@

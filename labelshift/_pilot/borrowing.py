@@ -1,7 +1,7 @@
 """A pilot together with drift: the drift estimate is the prior, and the pilot's the observation."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -28,13 +28,6 @@ class Borrowing(Estimator):
     @property
     def support(self) -> Array:
         return self.pilot.support
-
-    def cumulative(self) -> Array:
-        return self._cumulative
-
-    @cached_property
-    def _cumulative(self) -> Array:
-        return self.cdf_by_means()
 
     def means(self, u: OfOutcome) -> Means:
         outcome, observed = self.problem.outcome, self.pilot.means(u)

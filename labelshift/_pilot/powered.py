@@ -63,13 +63,6 @@ class Powered(Estimator):
         spaced = np.linspace(0, len(known) - 1, max(SOURCE_POINTS, FEW_VALUES)).round().astype(int)
         return np.union1d(self.sample.y, known[spaced])
 
-    def cumulative(self) -> Array:
-        return self._cumulative
-
-    @cached_property
-    def _cumulative(self) -> Array:
-        return self.cdf_by_means()
-
     def means(self, u: OfOutcome) -> Means:
         at_cells = u(self.problem.outcome.nearest(self.problem.cells.points)).dense()
         predicted = self.chances.times(at_cells)(self.predictions)

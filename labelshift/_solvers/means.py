@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -103,9 +103,9 @@ class Estimator(ABC):
     def means(self, u: OfOutcome) -> Means:
         """Estimate the target's mean of each column of u(Y)."""
 
-    @abstractmethod
     def cumulative(self) -> Array:
         """Return the estimate of the CDF at `support`. It need not rise, nor stay in [0, 1]."""
+        return self._means_of_indicators
 
     @property
     def support(self) -> Array:
@@ -127,8 +127,8 @@ class Estimator(ABC):
         """The estimator to use where u is a step function."""
         return self
 
-    def cdf_by_means(self) -> Array:
-        """Return `cumulative` the slow way, as the means of its indicators."""
+    @cached_property
+    def _means_of_indicators(self) -> Array:
         parts = np.array_split(self.support, -(-len(self.support) // 100))
         return np.concatenate([self.means(below(part)).values for part in parts])
 
