@@ -11,6 +11,7 @@ from ._errors import count
 from ._estimands.inference import Inference
 from ._estimands.mean import mean_or_shares
 from ._pilot.comparison import test_against_pilot
+from ._pilot.doubts import doubts as pilot_doubts
 from ._solvers.means import Means
 
 
@@ -48,7 +49,7 @@ def _examine(analysis: Analysis, means: Means) -> Findings:
             else "agrees with"
         )
         lines.append(f"Pilot: it {word} the estimate under label shift alone, {test.figures}.")
-        warnings = warnings + pilot.sample.warnings
+        warnings = warnings + pilot_doubts(pilot, analysis.reference.copies)
     return replace(found, lines=lines, warnings=warnings)
 
 
@@ -62,10 +63,11 @@ def _drift_line(analysis: Analysis, drift: Drift) -> str:
         size = f"the covariates show about {middle:.2f} sd (90% from {low:.2f} to {high:.2f})."
     else:
         size = "no covariate is spare to show its size, which therefore comes from the prior alone."
+    line = (
+        f"Drift: {size} Under 0.1 sd is slight, and over 0.5 is large. The estimate goes "
+        f"{drift.trust.mean():.0%} of the way from regression imputation to label shift"
+    )
     if isinstance(given, str):
         sites = analysis.reference.sites[given]
-        size += f" The estimate learns from {len(sites.signs)} of {count(sites.total, 'site')}."
-    return (
-        f"Drift: {size} Under 0.1 sd is slight, and over 0.5 is large. The estimate goes "
-        f"{drift.trust.mean():.0%} of the way from regression imputation to label shift."
-    )
+        line += f", before what it learns from {len(sites.signs)} of {count(sites.total, 'site')}"
+    return line + "."

@@ -108,10 +108,13 @@ def test_groups_and_dask_give_the_same_numbers(moved, frames):
     np.testing.assert_allclose(groups.confint().loc[1], alone.confint().iloc[0])
 
 
-def test_the_summaries_point_to_drift_and_explain_it(moved):
+def test_the_summaries_point_to_drift_and_explain_it(moved, frames):
     plain = moved.update(drift=False)
     lower, upper = moved.confint().iloc[0]
     assert f"[{lower:.4g}, {upper:.4g}]" in " ".join(str(plain).split())
+    source = frames[0].assign(clinic=np.arange(len(frames[0])) % 5)
+    assert "fit.update(drift='clinic')" in plain.update(source=source).warnings[0]
+    assert "drift='" not in plain.warnings[0]
     assert "fit.update(drift=True)" in plain.warnings[0] and not moved.warnings
     one_test = labelshift("ill ~ positive", *binary_test((90, 100), (5, 100), (220, 1000)))
     assert "prior's alone" in " ".join(str(one_test).split())
@@ -162,6 +165,14 @@ def test_sites_reveal_a_drift_that_the_covariates_hide(centre):
     source["y"] += offsets[source["site"]]
     fit = labelshift("y ~ x1 + x2 + x3", source, drifted(rng, 300, 0, centre), drift="site")
     assert 0.8 < width(fit).item() / (4 * offsets.std()) < 1.5
+
+
+def test_quiet_sites_do_not_explain_away_a_real_shift():
+    rng = np.random.default_rng(0)
+    source = drifted(rng, 4000, 0).assign(site=np.arange(4000) % 20)
+    fit = labelshift("y ~ .", source, drifted(rng, 4000, 0, centre=0.35), drift="site")
+    table = fit.compare()["mean"]
+    assert table["with drift"] > (table["flexible"] + table["regression imputation"]) / 2
 
 
 def test_one_site_is_no_evidence_and_a_missing_site_is_an_error(fit, frames):

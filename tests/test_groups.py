@@ -158,3 +158,9 @@ def test_groups_keep_a_categorys_order_and_take_dates(classes):
 def test_a_bad_grouping_says_why(fit, columns, message):
     with pytest.raises(LabelShiftError, match=message):
         fit.by(columns)
+
+
+def test_grouping_by_a_covariate_warns_unless_it_is_a_stratum(frames):
+    with pytest.warns(LabelShiftWarning, match="selected by the covariate 'g'"):
+        labelshift(f"{FORMULA} + g", *frames).by("g")
+    assert "selected by" not in " ".join(labelshift(f"{FORMULA} | g", *frames).by("g").warnings)

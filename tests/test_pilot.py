@@ -5,10 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import FORMULA, assert_near, assert_same, linear, two_classes
+from helpers import FORMULA, assert_near, assert_same, binary_test, linear, two_classes
 from scipy import stats
+from sklearn.ensemble import ExtraTreesRegressor
 
-from labelshift import LabelShiftError, labelshift, load
+from labelshift import LabelShiftError, LabelShiftWarning, Sample, labelshift, load
 
 
 def disguised(rng, n):
@@ -115,3 +116,44 @@ def test_groups_dask_and_files_keep_the_pilot(fit, frames, tmp_path):
 def test_a_bad_pilot_says_why(fit, frames, pilot, words):
     with pytest.raises(LabelShiftError, match=words):
         fit.update(pilot=pilot(frames[1]))
+
+
+def test_a_pilot_that_is_no_random_sample_of_the_target_warns(fit, frames):
+    source, target = frames
+    assert not fit.update(pilot=target[:100]).warnings
+    weighted = Sample(target.assign(w=np.where(target["y"] > 1, 5, 1)), weights="w")
+    patchy = target.assign(y=target["y"].where(target["y"] > 0.5))
+    trees = {"source": pd.concat([source, target[:60]]), "cond_model": ExtraTreesRegressor(5)}
+    for changes, words in [
+        ({"pilot": source[:100]}, "not look like a random sample"),
+        ({"pilot": weighted.frame[:100], "target": weighted}, "taken as unweighted"),
+        ({"pilot": patchy}, "A pilot is then biased"),
+        ({"pilot": target[:60], **trees}, "Leave the pilot's rows out of the source"),
+        ({"pilot": target[:40].assign(y=0.0)}, "is 0 in all but 0 rows"),
+    ]:
+        with pytest.warns(LabelShiftWarning, match=words):
+            fit.update(**changes)
+
+
+@pytest.fixture
+def tested():
+    return labelshift("ill ~ positive", *binary_test((90, 100), (5, 100), (12, 50)))
+
+
+def test_a_small_target_takes_nothing_from_a_large_pilot_of_other_rows(tested):
+    pilot = binary_test((135, 150), (18, 350), (0, 0))[0]
+    table = tested.update(pilot=pilot).compare(intervals=True)
+    widths = (table["upper"] - table["lower"]).droplevel("term")
+    assert widths["with pilot"] < 1.02 * widths["pilot's labels only"]
+
+
+def test_a_third_value_of_a_binary_outcome_is_refused(tested):
+    pilot = binary_test((9, 10), (1, 30), (0, 0))[0].replace({"ill": {1: 9}})
+    with pytest.raises(LabelShiftError, match="ill is 9 in 10 rows.*always 0 or 1"):
+        tested.update(pilot=pilot)
+
+
+def test_even_a_share_of_zero_needs_labels(tested):
+    none = tested.update(target=pd.DataFrame({"positive": [0] * 5000}), drift=1e-6)
+    needed = none.labels_needed(0.05)
+    assert stats.binomtest(0, needed).proportion_ci(method="wilson").high <= 0.05

@@ -39,8 +39,7 @@ class Copies:
         share = shares[self.rows] @ self.twinned / max(shares[self.rows].sum(), 1e-300)
         if share < FEW_TWINS:
             return []
-        by_chance = target.blocks.total(partial(_matches, self._known)) / target.sampling.mass
-        if share < FEW_TWINS + 2 * by_chance:
+        if share < FEW_TWINS + 2 * self.share_in_source(target):
             return []
         twins = self.rows[self.pattern == self.pattern[self.twinned][0]]
         first, second = self.source.rows.frame.index[twins[:2]]
@@ -51,6 +50,13 @@ class Copies:
             "label shift. Use drop_duplicates(), or name what they share with "
             "Sample(source, cluster=...)."
         ]
+
+    def share_in_source(self, target: PredictedTarget) -> float:
+        """Return the share of a target whose covariates are those of some source row."""
+        return float(target.blocks.total(partial(_matches, self._known)) / target.sampling.mass)
+
+    def mass_in_source(self, block: Block) -> float:
+        return _matches(self._known, block)
 
     @cached_property
     def _known(self) -> Array:

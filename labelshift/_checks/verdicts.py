@@ -6,14 +6,15 @@ import numpy as np
 
 from .._errors import count, shown
 from .._estimands.inference import Z95, Inference
-from .._inputs.design import Design
 from .._inputs.outcome import Outcome
 from .._solvers.means import Means
+from .._solvers.problem import Problem
 from .._solvers.solution import Solution, Solver
 from .._types import Array
 from . import signal
 from .assumption import Assumption
 from .chisquare import ChiSquareTest
+from .next_steps import next_steps
 from .reference import Reference
 
 ALARM = 0.01  # the p-value under which the test of label shift warns
@@ -66,7 +67,7 @@ def examine(
         "effective_size": solution.effective_size,
         "prior_share": prior_share(means),
     }
-    line, warnings = label_shift(assumption, reference.source.sample.design)
+    line, warnings = label_shift(assumption, default.problem)
     unidentified = _signal(default.problem.outcome, strength)
     outside, few_rows = _outside(assumption, solution), _few_rows(solution)
     predicted = "what the strata leave" if reference.source.sample.strata else "the outcome"
@@ -119,7 +120,7 @@ def verdict(test: ChiSquareTest) -> str:
     )
 
 
-def label_shift(assumption: Assumption, design: Design) -> tuple[str, list[str]]:
+def label_shift(assumption: Assumption, problem: Problem) -> tuple[str, list[str]]:
     test, gaps = assumption.test, assumption.gap(assumption.weighted)
     if not test.df:
         return "untested. The covariates are too few to leave degrees of freedom.", []
@@ -136,20 +137,9 @@ def label_shift(assumption: Assumption, design: Design) -> tuple[str, list[str]]
     reason = f"after weighting, the target still differs from the source in {listed}"
     if assumption.impossible:
         reason = f"only a negative share would explain the target, which differs in {listed}"
-    steps = [
-        "fit.update(drift=True), which allows for the change",
-        "fit.update(drift='site'), if the source has a column of sites or years, here 'site'",
-        "fit.update(pilot=labelled_rows), if you can label some rows of the target at random",
-    ]
-    name = assumption.columns[worst[0]]
-    if name in design.covariates and (formula := design.with_stratum(name)):
-        steps.append(
-            f"fit.update({formula!r}), only if you know that {name}, like age or sex, shifts on "
-            "its own and affects the other covariates"
-        )
     return line, [
         f"The data contradict label shift ({test.figures}): {reason}. The estimates may be far "
-        f"outside their intervals. Next steps: {'; '.join(steps[:-1])}; or {steps[-1]}. Leaving "
+        f"outside their intervals. {next_steps(problem, assumption.columns[worst[0]])} Leaving "
         "out covariates until the test passes voids the test."
     ]
 

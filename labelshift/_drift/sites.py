@@ -35,7 +35,7 @@ SCALES = np.geomspace(0.1, 100, 28)  # of the errors, against the drift that the
 SCALE_PRIOR = stats.t(4, scale=0.5)  # of its log: the tail lets sites show what covariates hide
 TRENDS = (0.0, 0.5, 1.0, 2.0)  # how far the errors follow the covariates' means, on that scale
 TRUST_SPREAD = 0.2  # how far they follow the label-shift correction
-UNLIKE = 0.01  # the p-value under which a target is no longer taken for one more site
+UNLIKE = 0.05  # the p-value under which a target is no longer taken for one more site
 SURELY = 0.1  # the quantile of the sites' drift below which the target's is not taken to lie
 EVEN_ODDS = 3  # with this many sites, they count as much as the model without them
 
@@ -47,6 +47,8 @@ class Signs:
     correction: Array  # the label-shift estimate less imputation, by direction
     means: Array  # of the covariates, from the source's, in its standard deviations
     drift_squared: float
+    gap_squared: float  # in the predictions
+    gap_noise: float  # the part of that which sampling would give
 
     @classmethod
     def of(cls, drift: Drift, functions: Array, spreads: Array) -> "Signs":
@@ -56,6 +58,8 @@ class Signs:
             correction,
             np.divide(check.target - check.source, spreads),
             drift.evidence.drift_squared,
+            float(np.sum(drift.evidence.gaps**2)),
+            float(np.sum(drift.evidence.noise)),
         )
 
 
@@ -110,6 +114,8 @@ class Sites:
         corrections, means = (
             np.array([getattr(s, name) for s in everyone]) for name in ("correction", "means")
         )
+        # A trend is followed only as far as the sites reach.
+        means[-1] = means[-1].clip(means[:-1].min(axis=0), means[:-1].max(axis=0))
         by_correction = TRUST_SPREAD**2 * corrections @ corrections.T / corrections.shape[1]
         by_means = typical * means @ means.T / max(np.sum(means[:-1] ** 2) / size, 1e-12)
 
@@ -122,7 +128,7 @@ class Sites:
         # Whatever the target's covariates show, it has drifted no less than the sites surely have.
         order = np.argsort(unexplained)
         least = unexplained[order][np.searchsorted(np.cumsum(chances[order]), SURELY)]
-        old, say = drift.scenarios, size**2 / (size**2 + EVEN_ODDS**2) * _likeness(corrections)
+        old, say = drift.scenarios, size**2 / (size**2 + EVEN_ODDS**2) * _likeness(everyone)
         scenarios = Scenarios(
             probabilities=np.r_[(1 - say) * old.probabilities, say * chances],
             trust=np.r_[old.trust, np.zeros((len(chances), old.trust.shape[1]))],
@@ -149,10 +155,14 @@ class Sites:
         return chances[kept] / chances[kept].sum(), of_sites[kept], np.maximum(unexplained[kept], 0)
 
 
-def _likeness(corrections: Array) -> float:
-    """Return one, or less if the target, on the last line, has moved far more than the sites."""
-    squares = np.sum(corrections**2, axis=1)
-    pvalue = special.fdtrc(1, len(squares) - 1, squares[-1] / max(squares[:-1].mean(), 1e-300))
+def _likeness(everyone: list[Signs]) -> float:
+    """Return one, or less if the target, which is the last, has moved far more than the sites.
+
+    Small sites move by chance, and that says nothing of how far a large target may move.
+    """
+    *sites, target = everyone
+    moved = max(float(np.mean([site.gap_squared - site.gap_noise for site in sites])), 0)
+    pvalue = special.fdtrc(1, len(sites), target.gap_squared / (moved + target.gap_noise))
     return float(min(pvalue / UNLIKE, 1))
 
 

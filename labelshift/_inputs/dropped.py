@@ -92,7 +92,7 @@ def doubts(
         f"The {count(tally.dropped)} dropped from the {role} for missing values differ from the "
         f"rest: {label} is {dropped:.4g} in them and {kept:.4g} in the others, and dropping moves "
         f"it by {abs(moved[worst]):.2f} sd. The estimate describes complete rows only. "
-        + tally.worst(screen.causes).way_out
+        + tally.worst(screen.causes).way_out(role)
     ]
 
 

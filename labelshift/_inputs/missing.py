@@ -25,8 +25,9 @@ class Cause:
     of_outcome: bool = False
     column: Hashable = None  # whose own gaps these are, if they are not a term's
 
-    @property
-    def way_out(self) -> str:
+    def way_out(self, role: str) -> str:
+        if self.of_outcome and role == "pilot":
+            return "A pilot is then biased, unless its labels are missing purely by chance."
         if self.of_outcome:
             return "That is harmless if being labelled depends on the outcome alone."
         return 'Pass missing="keep" to use the other rows too, or leave that column out.'

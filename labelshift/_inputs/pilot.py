@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from .._errors import LabelShiftError, count
 from .._sampling.design import Masses, SamplingDesign
 from .._types import Array
 from . import frames
@@ -30,9 +33,16 @@ def read(source: Source, sample: Sample, role: str = "pilot") -> PilotSample:
     warnings = tally.doubts(source.screen.causes, role)
     sampling, keys = plan.design([plan.totals(frame, kept, role)], role)
     frame = frame[kept]
+    y, known = source.response.encode(frame, role), source.outcome
+    if role == "pilot" and known.categorical and (other := ~np.isin(y, known.support)).any():
+        raise LabelShiftError(
+            f"The pilot's {known.name} is {y[other][0]:g} in {count(np.sum(y == y[other][0]))}, "
+            f"but the source's is always {known.support[0]:g} or {known.support[1]:g}. Code them "
+            "alike."
+        )
     return PilotSample(
         plan=plan,
-        y=source.response.encode(frame, role),
+        y=y,
         rows=source.design.encode(frame, role),
         masses=plan.masses(frame, role, keys),
         sampling=sampling,

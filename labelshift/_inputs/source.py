@@ -1,6 +1,7 @@
 """The labelled sample, checked and encoded. Every other frame is read as this one was."""
 
 from collections.abc import Collection, Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -24,6 +25,7 @@ from .tally import Tally, design_doubts, screened
 from .terms import factors, right_codes
 
 RARE_CLASS = 10
+SITE_ROWS = 20  # on average
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,18 @@ class Source:
         return {
             name for name in numbers if name not in exact and self.rows.frame[name].nunique() > 2
         }
+
+    @cached_property
+    def spare_labels(self) -> dict[str, list[Any]]:
+        """The complete columns outside the formula that could mark sites, with their values."""
+        frame, used = self.rows.frame, {*self.design.covariates, *self.outcome_columns}
+        found = {}
+        for name, column in frame.items():
+            if isinstance(name, str) and name not in used and column.dtype.kind in "iuOM":
+                with suppress(TypeError):  # its cells may be lists
+                    if not column.hasnans and 2 < column.nunique() <= len(column) / SITE_ROWS:
+                        found[name] = column.unique().tolist()
+        return found
 
     @cached_property
     def right_screen(self) -> Screen:

@@ -49,7 +49,7 @@ class Tally:
         total, worst, way_out = self.kept + self.dropped, "", ""
         if self.dropped:
             worst = f"{self.worst(causes).label} is missing in {count(self.by_cause.max())}"
-            way_out = self.worst(causes).way_out
+            way_out = self.worst(causes).way_out(role)
         if self.weightless and not total:
             raise LabelShiftError(f"Every weight of the {role} is zero. Some must be positive.")
         if self.kept < MIN_ROWS[role]:

@@ -31,6 +31,9 @@ def labels_needed(fit: Weighting, pilot: Powered | None, width: float, level: fl
             "target."
         )
     needed = max(int(labels(z)), MIN_ROWS["pilot"])
+    if outcome.categorical:  # even a pilot with no case leaves Wilson's interval
+        scale = 1 if outcome.levels else np.ptp(outcome.support)
+        needed = max(needed, int(np.ceil(z**2 * (scale / width - 1))))
     while needed < labels(special.stdtrit(needed - 2, (1 + level) / 2)):
         needed += 1
     return needed

@@ -43,8 +43,12 @@ class Powered(Estimator):
         problem, chances = fit.problem, fit.corrected_chances()
         unlabelled = sample.rows.frame.drop(columns=problem.source.sample.outcome_columns)
         predictions = Predictor.of(problem.source).predict(replace(sample.rows, frame=unlabelled))
-        found = problem.target.blocks.total(partial(_found, row_keys(sample.rows.matrix)))
-        apart = np.average(found > 0, weights=sample.masses.rows) < MATCHED
+        keys, pattern = np.unique(row_keys(sample.rows.matrix), return_inverse=True)
+        own, found = (
+            np.bincount(pattern, sample.masses.rows),
+            problem.target.blocks.total(partial(_found, keys)),
+        )
+        apart = np.minimum(own, found).sum() < MATCHED * own.sum()
         return cls(
             problem, sample, predictions, chances, problem.target.moments(chances), bool(apart)
         )
@@ -149,4 +153,7 @@ class Powered(Estimator):
 
 
 def _found(keys: Array, block: Block) -> Array:
-    return np.isin(keys, row_keys(block.rows.matrix)).astype(int)
+    """Count a block's rows that have each of some sorted keys."""
+    own = row_keys(block.rows.matrix)
+    nearest = np.minimum(np.searchsorted(keys, own), len(keys) - 1)
+    return np.bincount(nearest, block.masses.rows * (keys[nearest] == own), len(keys))

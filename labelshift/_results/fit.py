@@ -191,7 +191,7 @@ class Fit(Estimates):
         if added := [column for column in model.columns if column.name not in known]:
             wider = Reference(analysis.problem.source, tuple(added))
             line, rejected = verdicts.label_shift(
-                test_assumption(wider, analysis.default), source.design
+                test_assumption(wider, analysis.default), analysis.problem
             )
             names = ", ".join(str(column.name) for column in added)
             inference = replace(inference, notes=(f"Label shift, with {names} added: {line}",))
@@ -365,9 +365,9 @@ class Fit(Estimates):
         """Return the size of the pilot that would give the main estimand an interval this wide.
 
         With a pilot, this scales up what that pilot shows. Without one, it supposes that the
-        working model predicts as well in the target as it does in the weighted source. For
-        classes, it is the number that the least precise share needs. It counts on no help from
-        `drift`.
+        working model predicts as well in the target as in the source, weighted with drift allowed
+        for. For classes, it is the number that the least precise share needs. It does not count
+        on borrowing from the source.
 
         Parameters
         ----------
@@ -383,7 +383,9 @@ class Fit(Estimates):
         110
         """
         wanted = between("width", width, 0), between("level", level, 0, 1)
-        return planning.labels_needed(self._analysis.weighting, self._analysis.pilot, *wanted)
+        analysis = self._analysis
+        drifting = analysis.narrowed(analysis.allowing_drift())
+        return planning.labels_needed(drifting, analysis.pilot, *wanted)
 
     def plot(self, kind: str = "distribution", ax: Any = None) -> Any:
         """Draw a picture, and return its matplotlib Axes.

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .. import _by_group, _findings
+from .._analysis import Analysis
 from .._by_group import Members
 from .._checks import verdicts
 from .._errors import LabelShiftError, count, shown, warn
@@ -92,6 +93,7 @@ class Groups(Estimates):
         shared = [w for w in whole.warnings if all(w in lines[g][-1] for g in members.analyses)]
         own = {g: [w for w in lines[g][-1] if w not in shared] for g in members.analyses}
         doubts = _one_warning(members, own, "See check() for each group's reasons.", left_out=True)
+        doubts += _by_covariates(whole._analysis, columns)
         warn(doubts)
         source = whole._analysis.problem.source
         warnings = (*source.sample.warnings, *source.warnings, *shared, *doubts)
@@ -206,6 +208,18 @@ def _one_warning(
             f"{count(members.grouping.ungrouped)} of the target have no group, and were left out."
         )
     return [" ".join([*parts, more])] if parts else []
+
+
+def _by_covariates(whole: Analysis, columns: list[Hashable]) -> list[str]:
+    design = whole.source.design
+    own = set(design.covariates) - {column.name for column in design.given_columns}
+    return [
+        f"The groups are selected by the covariate {shown(name)}, so label shift cannot hold in "
+        "them, and their estimates may be far outside their intervals. Put it after the "
+        "formula's bar, as a stratum."
+        for name in columns
+        if name in own and not whole.pilot
+    ]
 
 
 def _check_line(checks: pd.DataFrame) -> str:
