@@ -78,11 +78,9 @@ def real(folder: Any) -> dict[str, Stratified]:
         rows = rows.query("Age >= 20").dropna(
             subset=["BMI", "Height", "Weight", "BPSysAve", "DirectChol"]
         )
-        female, age, y = (
-            1.0 * (rows["Gender"] == "female").to_numpy(),
-            rank(rows["Age"]),
-            rank(rows["BMI"]),
-        )
+        female = 1.0 * (rows["Gender"] == "female").to_numpy()
+        age = rank(rows["Age"])
+        y = rank(rows["BMI"])
         chance = np.exp(1.2 * female + 2 * age + y * (1 + female + age))
         cells = rows["Gender"] + pd.qcut(rows["Age"], 3, labels=False).astype(str)
         found["NHANES"] = Stratified(
@@ -92,11 +90,9 @@ def real(folder: Any) -> dict[str, Stratified]:
         rows = rows.query("sex in ['F', 'M']").dropna(
             subset=["age", "length", "weight", "latitude"]
         )
-        female, north, y = (
-            1.0 * (rows["sex"] == "F").to_numpy(),
-            rank(rows["latitude"]),
-            rank(rows["age"]),
-        )
+        female = 1.0 * (rows["sex"] == "F").to_numpy()
+        north = rank(rows["latitude"])
+        y = rank(rows["age"])
         chance = np.exp(1.2 * female + 2 * north + y * (1 + female + north))
         cells = rows["sex"] + pd.qcut(rows["latitude"], 3, labels=False).astype(str)
         found["lingcod"] = Stratified(

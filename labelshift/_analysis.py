@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 from . import _ratio
@@ -118,33 +118,26 @@ def run(
     changed: Collection[str] = (),
 ) -> Analysis:
     """Fit a call. Of an `earlier` analysis, keep whatever the `changed` arguments leave valid."""
+    if earlier and not _has_the_same_rows(call, earlier, changed):
+        earlier = None
     split = call["target"] is None
-    raw = partial(learner.raw_columns, columns=call["source"].frame.columns)
-    reread = earlier is None or any(name in changed for name in ("formula", "source", "missing"))
-    reread = reread or raw(call["cond_model"]) != raw(earlier and earlier.call["cond_model"])
-    reread = reread or (
-        earlier is not None
-        and earlier.source.design.formula.has_dot
-        and _sites(call) != _sites(earlier.call)
-    )
-    if earlier is None or reread or split != (earlier.call["target"] is None):
-        given = call["formula"], call["source"], call["missing"]
-        source = sources.read(*given, scope, split, raw(call["cond_model"]), _sites(call))
-    else:
+    if earlier and split == (earlier.call["target"] is None):
         source = earlier.source
+    else:
+        given = call["formula"], call["source"], call["missing"]
+        source = sources.read(*given, scope, split, _raw_columns(call), _sites(call))
     guess = _ratio.read(call["rho"], source.outcome)
     if source.strata:
         call.require_default_solver("A formula with a bar")
 
-    if earlier is not None and source is earlier.source and "target" not in changed:
+    if earlier and source is earlier.source and "target" not in changed:
         target = earlier.problem.target.sample
     else:
         target = targets.read(source, _given_target(call, source))
-    kernel.refuse_large(
-        call["cond_model"], len(source.rows), target.tally.kept * (target.plan.counts is None)
-    )
+    target_rows = target.tally.kept if target.plan.counts is None else 0
+    kernel.refuse_large(call["cond_model"], len(source.rows), target_rows)
 
-    if earlier is None or reread or "cond_model" in changed or "seed" in changed:
+    if not earlier or "cond_model" in changed or "seed" in changed:
         reference = Reference(FittedSource.of(source, call["cond_model"], call["seed"]))
     elif source is earlier.source:
         reference = earlier.reference
@@ -152,13 +145,25 @@ def run(
         reference = Reference(replace(earlier.problem.source, sample=source))
     reference = reference.for_target(target)
 
-    predicted = earlier and earlier.problem.target
-    if not (
-        earlier and predicted and reference is earlier.reference and target is predicted.sample
-    ):
+    if earlier and reference is earlier.reference and target is earlier.problem.target.sample:
+        predicted = earlier.problem.target
+    else:
         predicted = PredictedTarget.of(target, reference.source)
     solution = default_solver.solve(Problem(reference.source, predicted), guess)
     return conclude(call, reference, guess, solution, test_assumption(reference, solution))
+
+
+def _has_the_same_rows(call: Call, earlier: Analysis, changed: Collection[str]) -> bool:
+    """Say whether the source's labelled rows would be read and encoded as they were."""
+    if {"formula", "source", "missing"} & set(changed):
+        return False
+    if earlier.source.design.formula.has_dot and _sites(call) != _sites(earlier.call):
+        return False  # a dot leaves out the column of sites
+    return _raw_columns(call) == _raw_columns(earlier.call)
+
+
+def _raw_columns(call: Call) -> Collection[Hashable]:
+    return learner.raw_columns(call["cond_model"], call["source"].frame.columns)
 
 
 def _sites(call: Call) -> list[str]:

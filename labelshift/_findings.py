@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ._analysis import Analysis
 from ._checks import verdicts
-from ._checks.verdicts import ALARM, Findings
+from ._checks.verdicts import Findings
 from ._drift.estimator import Drift
 from ._drift.posterior import Posterior
 from ._errors import count
@@ -13,6 +13,8 @@ from ._estimands.mean import mean_or_shares
 from ._pilot.comparison import test_against_pilot
 from ._pilot.doubts import doubts as pilot_doubts
 from ._solvers.means import Means
+
+PILOT_READINGS = {"REJECTED": "CONTRADICTS", "in doubt": "casts doubt on"}
 
 
 def main(analysis: Analysis) -> tuple[Inference, Means, Findings]:
@@ -41,13 +43,7 @@ def _examine(analysis: Analysis, means: Means) -> Findings:
     if pilot is not None:
         test = test_against_pilot(analysis.default, pilot)
         found.figures.update(pilot_pvalue=test.pvalue)
-        word = (
-            "CONTRADICTS"
-            if test.pvalue < ALARM
-            else "casts doubt on"
-            if test.pvalue < 0.05
-            else "agrees with"
-        )
+        word = PILOT_READINGS.get(verdicts.verdict(test), "agrees with")
         lines.append(f"Pilot: it {word} the estimate under label shift alone, {test.figures}.")
         warnings = warnings + pilot_doubts(pilot, analysis.reference.copies)
     return replace(found, lines=lines, warnings=warnings)

@@ -74,10 +74,8 @@ def doubts(source: Source, target: PredictedTarget) -> list[str]:
             "borrows from the other strata there. Merge levels, or label rows like these."
         )
     for name, at in edges.items():
-        in_target, in_source = (
-            target_bins[name] / target.sampling.mass,
-            source_bins[name] / source.sampling.mass,
-        )
+        in_target = target_bins[name] / target.sampling.mass
+        in_source = source_bins[name] / source.sampling.mass
         thin = in_target * (in_target > SPARSE * in_source)
         if thin.sum() > THIN + 2 / target.sampling.effective_size:
             ends = np.r_[-np.inf, at, np.inf][thin.argmax() + np.arange(2)]

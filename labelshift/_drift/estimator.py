@@ -130,11 +130,9 @@ class Drift(Weighting):
         unexplained, magnified = self._spreads(parts)
 
         # In one scenario the covariance is a sum of four matrices, each scaled by direction.
-        chances, drift, signal_drift = (
-            self.scenarios.probabilities,
-            self.scenarios.drift,
-            self.scenarios.signal_drift,
-        )
+        chances = self.scenarios.probabilities
+        drift = self.scenarios.drift
+        signal_drift = self.scenarios.signal_drift
         terms = [
             (plain.covariance, trust),
             (imputed.covariance, 1 - trust),

@@ -62,10 +62,8 @@ def cdf_band(estimator: Estimator) -> Stretched:
         )
         at = np.unique(np.r_[0, grid, size - 2, size - 1])
     u = below(estimator.support[at])
-    means, spread = (
-        estimator.means(u),
-        cast(Callable[[Array], Array], partial(np.interp, everywhere, at)),
-    )
+    means = estimator.means(u)
+    spread = cast(Callable[[Array], Array], partial(np.interp, everywhere, at))
     exact = for_shares(estimator, means, means.values)
     rows = spread(exact.plain.size * np.ones(len(at)))
     plain = ShareInterval(cumulative(estimator), spread(exact.plain.variances), rows)
@@ -102,10 +100,8 @@ def quantiles(estimator: Estimator, q: Array) -> tuple[Inference, Means]:
     support, band = estimator.support, cdf_band(estimator)
     at = np.searchsorted(band.shares, q - 1e-12)
     points = support[np.minimum(at, len(support) - 2)]
-    means, interval = (
-        estimator.means(below(points)),
-        _QuantileInterval(support, outcome.bounded, band, q),
-    )
+    means = estimator.means(below(points))
+    interval = _QuantileInterval(support, outcome.bounded, band, q)
     inference = Inference(
         title="Quantiles",
         names=q.tolist(),

@@ -99,10 +99,8 @@ def solve(
             )
         linear = _near_linear(equation, theta, bread, means.covariance)
         if reported is not None:
-            means, theta = (
-                _sandwich(estimator, rows(theta), projection, reported @ bread),
-                reported @ theta,
-            )
+            means = _sandwich(estimator, rows(theta), projection, reported @ bread)
+            theta = reported @ theta
     doubt = (
         "The estimating equation is far from linear within a standard error of its root, so the "
         "intervals may be wrong. Make it smooth in its parameters, or simplify it."

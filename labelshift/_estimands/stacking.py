@@ -16,25 +16,8 @@ from .inference import Inference
 
 MAX_ESTIMATES = 15_000  # their covariance takes 1.8 GB
 HELD_SCORES = 25_000_000  # numbers in memory at once
-_LEVELS = [
-    0,
-    0.25,
-    0.5,
-    0.6,
-    0.7,
-    0.75,
-    0.8,
-    0.85,
-    0.9,
-    0.925,
-    0.95,
-    0.96,
-    0.975,
-    0.98,
-    0.99,
-    0.995,
-    0.999,
-]
+_LEVELS = [0, 0.25, 0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.96, 0.975, 0.98]
+_LEVELS += [0.99, 0.995, 0.999]
 TABULATED = np.r_[special.ndtri((1 + np.array(_LEVELS)) / 2), 4, 5, 6.5, 8]
 
 
@@ -79,10 +62,8 @@ def stacked(
             "update(target=...)."
         )
     values, source, dfs = np.full(total, np.nan), np.full(total, np.nan), [np.inf]
-    limits, shared = (
-        np.full((len(TABULATED), 2, total), np.nan),
-        _SharedErrors(total, size, estimate),
-    )
+    limits = np.full((len(TABULATED), 2, total), np.nan)
+    shared = _SharedErrors(total, size, estimate)
     blocks, wald = {}, True
     for group in progress(used, len(used), "Estimating the groups"):
         (own, means), rows = estimate(group), slice(group * size, (group + 1) * size)

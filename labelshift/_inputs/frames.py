@@ -99,7 +99,3 @@ def gaps(frame: pd.DataFrame, names: Sequence[Hashable]) -> Array:
 def complete(gaps: Array) -> Array:
     """Mark the rows that have no gap in any line."""
     return np.asarray(~gaps.any(axis=0))
-
-
-def missing_counts(frame: pd.DataFrame, names: Sequence[Hashable]) -> Array:
-    return np.asarray(gaps(frame, names).sum(axis=1))

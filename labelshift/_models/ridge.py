@@ -44,11 +44,9 @@ def fit(training: Training) -> Classifier:
     def likelihood(shares: Array) -> Likelihood:
         return Likelihood(design, observed, weights * shares)[shares > 0]
 
-    best, ridge, coefficients = (
-        -np.inf,
-        PENALTIES[0],
-        np.zeros((design.shape[1], observed.shape[1] - 1)),
-    )
+    best = -np.inf
+    ridge = PENALTIES[0]
+    coefficients = np.zeros((design.shape[1], observed.shape[1] - 1))
     for penalty in PENALTIES:
         tried = _maximise(likelihood(1 - held[:, 0]), penalty, coefficients)
         value = likelihood(held[:, 0]).value_and_score(tried)[0]

@@ -48,10 +48,8 @@ def borrowed(prior: Means, observed: Means, spread: Array) -> Means:
         )
     noise = noise * (special.stdtrit(min(observed.df, 1e9), 0.975) / special.ndtri(0.975)) ** 2
 
-    surprise, total = (
-        observed.values - prior.values - mixture.offsets,
-        mixture.variances + noise + 1e-300,
-    )
+    surprise = observed.values - prior.values - mixture.offsets
+    total = mixture.variances + noise + 1e-300
     likelihood = -(np.log(total) + surprise**2 / total) / 2
     chances = special.softmax(np.log(mixture.probabilities + 1e-300) + likelihood, axis=0)
     say = mixture.variances / total  # the pilot's, in each component

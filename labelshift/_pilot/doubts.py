@@ -37,10 +37,8 @@ def _unlike_the_target(pilot: Powered) -> list[str]:
     at_cells = main_functions(problem.outcome)(
         problem.outcome.nearest(problem.cells.points)
     ).dense()
-    predicted, target = (
-        pilot.chances.times(at_cells)(pilot.predictions),
-        pilot.in_target.times(at_cells),
-    )
+    predicted = pilot.chances.times(at_cells)(pilot.predictions)
+    target = pilot.in_target.times(at_cells)
     own, rows = design.moments(design.sums(pilot.sample.masses, predicted)), design.effective_size
     # A small sample of skewed values understates its own spread, so take the target's if larger.
     variances = np.maximum(np.diag(own.noise), np.diag(target.covariance) / rows)

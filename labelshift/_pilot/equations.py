@@ -49,10 +49,8 @@ def solve(
         tried = Tried(trials, bind, theta, equation.steps(theta))
 
     # To first order theta is a mean, of -bread U, and the fit predicts that as it does any u.
-    scale, predict = (
-        -(reported @ bread).T,
-        partial(_predicted, tried, pilot.chances.times(trials.of_cell)),
-    )
+    scale = -(reported @ bread).T
+    predict = partial(_predicted, tried, pilot.chances.times(trials.of_cell))
     target = pilot.problem.target
     in_target = target.sampling.moments(
         target.blocks.total(partial(_sums, predict, target.sampling))

@@ -44,10 +44,8 @@ class Powered(Estimator):
         unlabelled = sample.rows.frame.drop(columns=problem.source.sample.outcome_columns)
         predictions = Predictor.of(problem.source).predict(replace(sample.rows, frame=unlabelled))
         keys, pattern = np.unique(row_keys(sample.rows.matrix), return_inverse=True)
-        own, found = (
-            np.bincount(pattern, sample.masses.rows),
-            problem.target.blocks.total(partial(_found, keys)),
-        )
+        own = np.bincount(pattern, sample.masses.rows)
+        found = problem.target.blocks.total(partial(_found, keys))
         apart = np.minimum(own, found).sum() < MATCHED * own.sum()
         return cls(
             problem, sample, predictions, chances, problem.target.moments(chances), bool(apart)
@@ -93,19 +91,15 @@ class Powered(Estimator):
         explained = covariance**2 / np.maximum(variance_f, 1e-300)
         doubt = np.maximum(variance_u - explained, 1e-12 * variance_u) / max(n - 2, 1)
         information = np.maximum(variance_f + doubt / SLOPE_SPREAD**2, 1e-300)
-        slope, slope_variance = (
-            (covariance + doubt / SLOPE_SPREAD**2) / information,
-            doubt / information,
-        )
+        slope = (covariance + doubt / SLOPE_SPREAD**2) / information
+        slope_variance = doubt / information
         if self.apart:  # the target's mean of f is then the noisier, the smaller the target
             own, other = np.maximum([np.diag(both.noise)[size:], np.diag(in_target.noise)], 0)
             share = own / np.maximum(own + other, 1e-300)
             slope, slope_variance = slope * share, slope_variance * share**2
 
-        residual, target = (
-            both.times(np.r_[np.eye(size), -np.diag(slope)]),
-            in_target.times(np.diag(slope)),
-        )
+        residual = both.times(np.r_[np.eye(size), -np.diag(slope)])
+        target = in_target.times(np.diag(slope))
         gap = in_target.mean - both.mean[size:]
         fitted = 1 - slope_variance / SLOPE_SPREAD**2  # the degree of freedom that the slope took
         scale = np.sqrt((n - 1) / np.maximum(n - parameters - np.clip(fitted, 0, 1), 1))

@@ -32,11 +32,11 @@ from .._report.plots import kinds as plots
 from . import comparison
 from .check import Check
 from .estimates import Context, Estimates
+from .groups import Groups
 from .levels import normal_quantile
 
 if TYPE_CHECKING:
     from .._storage.saved import SavedFit
-from .groups import Groups
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -184,10 +184,8 @@ class Fit(Estimates):
         if analysis.pilot:
             model.require_complete(analysis.pilot.sample.rows.frame, "pilot")
         inference, means = regression.solve(analysis.weighting, model, analysis.solve_equation)
-        doubts, known = (
-            verdicts.prior_warning(means),
-            [*source.design.covariates, *source.outcome_columns],
-        )
+        doubts = verdicts.prior_warning(means)
+        known = [*source.design.covariates, *source.outcome_columns]
         if added := [column for column in model.columns if column.name not in known]:
             wider = Reference(analysis.problem.source, tuple(added))
             line, rejected = verdicts.label_shift(
@@ -224,9 +222,8 @@ class Fit(Estimates):
         if formula is not None:
             scope = {**scope, **caller_scope()}
             changes["formula"] = updated(earlier.call["formula"], formula)
-        return Fit._of(
-            run(earlier.call.with_arguments(changes), scope, earlier, changes)
-        )._announced()
+        call = earlier.call.with_arguments(changes)
+        return Fit._of(run(call, scope, earlier, changes))._announced()
 
     def by(self, columns: Hashable | Sequence[Hashable], *more: Hashable) -> Groups:
         """Estimate each group of the target as a target of its own.
@@ -253,14 +250,8 @@ class Fit(Estimates):
         changes = {"target": earlier.given_target._where(values)}
         if earlier.pilot:
             changes["pilot"] = earlier.call["pilot"]._where(values)
-        return Fit._of(
-            run(
-                earlier.call.with_arguments(changes),
-                earlier.source.design.formula.scope,
-                earlier,
-                changes,
-            )
-        )
+        call, scope = earlier.call.with_arguments(changes), earlier.source.design.formula.scope
+        return Fit._of(run(call, scope, earlier, changes))
 
     def rho(self, y: Any, given: Mapping[Hashable, Any] | None = None) -> Any:
         """Return the fitted ratio of the target's density to the source's.

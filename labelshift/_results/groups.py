@@ -77,15 +77,8 @@ class Groups(Estimates):
         classes = bool(whole._analysis.source.outcome.levels)
         inference = _stacked(members, estimate, whole._inference, "class" if classes else None)
         for group, reason in members.left_out.items():
-            lines[group] = (
-                members.grouping.rows[group],
-                np.nan,
-                0,
-                np.nan,
-                "no estimate",
-                np.nan,
-                (reason,),
-            )
+            no_test = np.nan, 0, np.nan, "no estimate", np.nan
+            lines[group] = (members.grouping.rows[group], *no_test, (reason,))
         headings = ["rows", "statistic", "df", "pvalue", "verdict", "gap", "warnings"]
         checks = pd.DataFrame([lines[g] for g in sorted(lines)], members.grouping.keys, headings)
 
@@ -144,15 +137,8 @@ class Groups(Estimates):
             raise LabelShiftError(
                 f"The group {shown(group)} has no fit. {self._members.left_out[position]}"
             )
-        return self._whole._of_group(
-            dict(
-                zip(
-                    self._members.grouping.columns,
-                    self._members.grouping.tuples[position],
-                    strict=True,
-                )
-            )
-        )
+        columns, key = self._members.grouping.columns, self._members.grouping.tuples[position]
+        return self._whole._of_group(dict(zip(columns, key, strict=True)))
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._members.grouping.keys)

@@ -20,10 +20,8 @@ def divide(
     """Return numerators @ (estimates, 1) over denominators @ (estimates, 1)."""
     size = len(names)
     lines = np.vstack([numerators, denominators])
-    parts, cautious = (
-        combine(inference, lines, names * 2),
-        cautious_covariance(inference, lines[:, :-1]),
-    )
+    parts = combine(inference, lines, names * 2)
+    cautious = cautious_covariance(inference, lines[:, :-1])
     top, bottom = parts.values.reshape(2, size)
     source = parts.source_values
     with np.errstate(all="ignore"):  # a denominator may be zero

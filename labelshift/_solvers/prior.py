@@ -110,11 +110,9 @@ class Prior:
             covariances = [
                 linalg.block_diag(own, each) for own in covariances for each in by_strata
             ]
-            odds, guess, jagged = (
-                np.kron(ODDS, INTERACTION_ODDS),
-                np.pad(guess, (0, more)),
-                np.pad(jagged, (0, more)),
-            )
+            odds = np.kron(ODDS, INTERACTION_ODDS)
+            guess = np.pad(guess, (0, more))
+            jagged = np.pad(jagged, (0, more))
         return cls(guess, looseness**2 * np.array(covariances), odds, looseness**2 * jagged)
 
     def with_trend(self, shape: Array) -> "Prior":

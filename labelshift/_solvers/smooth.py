@@ -116,10 +116,8 @@ def linearise(problem: Problem, shapes: Array, log_ratio: Array) -> Linearised:
     source, basis, cells = problem.source, problem.source.basis, len(problem.cells)
     row_ratio = np.exp(basis.at_rows @ log_ratio)
     scale = source.shares @ row_ratio
-    row_ratio, log_ratio = (
-        row_ratio / scale,
-        log_ratio - np.log(scale) * (np.arange(basis.size) < cells),
-    )
+    row_ratio = row_ratio / scale
+    log_ratio = log_ratio - np.log(scale) * (np.arange(basis.size) < cells)
     cell_ratio = np.exp(np.clip(log_ratio[:cells], -15, np.log(row_ratio.max()) + 5))
     state = balance(problem, shapes, cell_ratio, row_ratio, basis.tilt(log_ratio))
     shares = source.shares * row_ratio
