@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
+import study_figures
 from PIL import Image
 from scipy import stats
 
@@ -147,6 +148,7 @@ FIGURES = {
     "drift": lambda: example("rejected.md").fit.plot("drift", canvas(height=3.6)),
     "validation": lambda: example("rejected.md").result.plot(ax=canvas(7.6, 3.4)),
     "groups": lambda: example("many-targets.md").months.plot(canvas()),
+    **study_figures.FIGURES,
 }
 
 

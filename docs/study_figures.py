@@ -1,0 +1,96 @@
+"""The pictures of the studies. They are drawn from the published tables, so the two agree."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+DOCS = Path(__file__).parent
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "0.6"
+
+
+def table(after):
+    """Return the first table that follows some text."""
+    text = "".join((DOCS / page).read_text() for page in ("studies.md", "study-tables.md"))
+    lines = re.search(r"^(\|.*\n)+", text[text.index(after) :], re.MULTILINE)[0].splitlines()
+    heading, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+    return pd.DataFrame(rows, columns=heading)
+
+
+def numbers(cells, position=0):
+    """Return one number from each cell, or NaN if it is empty."""
+    return cells.str.findall(r"[\d.]+").str[position].astype(float).to_numpy()
+
+
+def panels(columns, width=8.0, height=3.2, **options):
+    return plt.subplots(1, columns, figsize=(width, height), layout="constrained", **options)
+
+
+def drift():
+    natural = table("--only natural`").assign(Scene="Natural")
+    rows = pd.concat([natural, table("### Tilted and exact targets used for tuning")])
+    figure, (error, coverage) = panels(2)
+    estimators = {
+        "regression imputation": ("Regression imputation", GREY),
+        "flexible": ("The default", ORANGE),
+        "with drift": ("drift=True", BLUE),
+    }
+    for j, (name, (label, colour)) in enumerate(estimators.items()):
+        own, at = rows[rows["Estimator"] == name], np.arange(3)
+        error.bar(at + (j - 1) / 4, numbers(own["Mean error"]), 0.23, color=colour, label=label)
+        coverage.bar(at + (j - 1.5) / 4, numbers(own["Coverage"]), 0.23, color=colour)
+    coverage.axhline(0.95, color="0.2", ls=":", lw=1)
+    error.set(title="Mean error, in standard deviations")
+    coverage.set(title="Coverage, against the aim of 95%", xlim=(-0.5, 2.5))
+    for ax in error, coverage:
+        ax.set_xticks(range(3), rows["Scene"].unique())
+    figure.legend(loc="outside lower center", ncols=3)
+
+
+def pilot():
+    sets = table("### Pilots with a black-box score").groupby("Data", sort=False)
+    figure, axes = panels(len(sets), height=2.7, sharey=True)
+    for ax, (name, own) in zip(axes, sets, strict=True):
+        for j, (label, colour) in enumerate([("pilot=", BLUE), ("PPI++", ORANGE)]):
+            coverage = numbers(own["Coverage: ours, PPI++"], j)
+            ax.plot(own["Labels"].tolist(), coverage, "os"[j] + "-", color=colour, label=label)
+        ax.axhline(0.95, color="0.2", ls=":", lw=1)
+        ax.set(title=name, xlabel="Labels")
+    axes[0].set(ylabel="Coverage")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+
+
+def coverage():
+    ax = panels(1, 6.4, 3.4)[1]
+    kinds = {"Simulated designs": BLUE, "Real rows": GREY, "Hard designs": ORANGE}
+    for (kind, colour), marker in zip(kinds.items(), "os^", strict=True):
+        rows = table(f"### {kind}\n")
+        warned, covered = numbers(rows["Warned"]), numbers(rows["Coverage"])
+        ax.plot(warned, covered, marker, color=colour, label=kind, alpha=0.8)
+        for name, x, y in zip(rows["Design"], warned, covered, strict=True):
+            if y < 0.91:
+                ax.annotate(name, (x, y), (-7, -3), textcoords="offset points", ha="right")
+    ax.axhline(0.95, color="0.2", ls=":", lw=1)
+    ax.set(xlabel="Fits with a warning, in percent", ylabel="Coverage of the mean")
+    ax.legend(loc="lower left")
+
+
+def designs():
+    figure, axes = panels(2, 8.6, 3.2)
+    parts = [
+        ("Strata", table("### Real rows, within strata"), "With no strata"),
+        ("Sampling designs", table("### A number\n"), "Ignored: coverage"),
+    ]
+    for ax, (title, rows, ignored) in zip(axes, parts, strict=True):
+        names, without, declared = rows["Design"], numbers(rows[ignored]), numbers(rows["Coverage"])
+        ax.hlines(names, without, declared, color="0.85")
+        ax.plot(without, names, "s", color=ORANGE, label="Ignored")
+        ax.plot(declared, names, "o", color=BLUE, label="Declared")
+        ax.axvline(0.95, color="0.2", ls=":", lw=1)
+        ax.set(title=title, xlabel="Coverage", xlim=(-0.05, 1.03), ylim=(len(rows) - 0.5, -0.5))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+
+
+FIGURES = {f"study-{each.__name__}": each for each in (drift, pilot, coverage, designs)}
