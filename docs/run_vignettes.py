@@ -5,7 +5,8 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-for path in sorted((Path(__file__).parents[1] / "vignettes").glob("*.ipynb")):
-    notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, record_timing=False).execute()
-    nbformat.write(notebook, path)
+if __name__ == "__main__":
+    for path in sorted((Path(__file__).parents[1] / "vignettes").glob("*.ipynb")):
+        notebook = nbformat.read(path, as_version=4)
+        NotebookClient(notebook, record_timing=False).execute()
+        nbformat.write(notebook, path)
