@@ -26,10 +26,9 @@ def next_steps(problem: Problem, suspect: Hashable) -> str:
 
 def _likely_sites(problem: Problem) -> str | None:
     """Return a spare column of labels whose values in the target are new, or that it lacks."""
-    labels, raw = problem.source.sample.spare_labels, problem.target.sample.raw
-    if not isinstance(raw, InMemory):
+    blocks = problem.target.sample.blocks  # a group's own rows, where `raw` is the whole target
+    if not isinstance(blocks, InMemory):
         return None
-    new = [
-        n for n in labels if n in raw.block and not raw.block[[n]].isin(labels[n]).to_numpy().any()
-    ]
-    return next(iter(new + [name for name in labels if name not in raw.block]), None)
+    labels, frame = problem.source.sample.spare_labels, blocks.block[0].frame
+    new = [n for n in labels if n in frame and not frame[[n]].isin(labels[n]).to_numpy().any()]
+    return next(iter(new + [name for name in labels if name not in frame]), None)

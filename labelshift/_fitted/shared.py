@@ -28,7 +28,7 @@ class SharedClusters:
     @classmethod
     def of(cls, source: FittedSource, target: SamplingDesign) -> "SharedClusters | None":
         here, there = source.sampling.shared_with(target)
-        if not len(here) or source.model.parametric or source.held_out is source.in_sample:
+        if not (len(here) and source.knows_its_rows):
             return None
         masses, folds = source.sample.masses, np.full(len(source.sampling.labels), -1)
         folds[source.sampling.positions(masses)] = cluster_folds(source.outcome, masses, FOLDS)

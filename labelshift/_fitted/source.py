@@ -100,6 +100,11 @@ class FittedSource:
     def sampling(self) -> SamplingDesign:
         return self.sample.sampling
 
+    @property
+    def knows_its_rows(self) -> bool:
+        """Whether the model is flexible enough to predict its own rows far better than new ones."""
+        return not self.model.parametric and self.held_out is not self.in_sample
+
     @cached_property
     def shares(self) -> Array:
         """Each row's share of the source's mass."""

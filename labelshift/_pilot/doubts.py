@@ -24,21 +24,19 @@ def _unweighted(pilot: Powered) -> list[str]:
     name, sample = pilot.problem.target.sample.plan.weights, pilot.sample
     if name is None or sample.plan.weights is not None or name not in sample.rows.frame:
         return []
+    if sample.rows.frame[name].nunique() < 2:
+        return []
     return [
         f"The target is weighted by {shown(name)}, and the pilot has that column but was taken as "
         "unweighted. If its rows were drawn from the target's with equal chances, pass "
         f"Sample(pilot, weights={shown(name)})."
-    ] * (sample.rows.frame[name].nunique() > 1)
+    ]
 
 
 def _unlike_the_target(pilot: Powered) -> list[str]:
     """Compare the two samples' mean predictions, on whose agreement the estimate rests."""
     problem, design = pilot.problem, pilot.sample.sampling
-    at_cells = main_functions(problem.outcome)(
-        problem.outcome.nearest(problem.cells.points)
-    ).dense()
-    predicted = pilot.chances.times(at_cells)(pilot.predictions)
-    target = pilot.in_target.times(at_cells)
+    predicted, target = pilot.predicted(main_functions(problem.outcome))
     own, rows = design.moments(design.sums(pilot.sample.masses, predicted)), design.effective_size
     # A small sample of skewed values understates its own spread, so take the target's if larger.
     variances = np.maximum(np.diag(own.noise), np.diag(target.covariance) / rows)
@@ -60,7 +58,7 @@ def _unlike_the_target(pilot: Powered) -> list[str]:
 def _trained_on(pilot: Powered, copies: Copies) -> list[str]:
     """A flexible model knows the outcomes of its own rows, and so hides its errors in the pilot."""
     source, sample = pilot.problem.source, pilot.sample
-    if source.model.parametric or source.held_out is source.in_sample:
+    if not source.knows_its_rows:
         return []
     share = copies.mass_in_source(Block(sample.rows, sample.masses, pilot.predictions))
     share /= sample.sampling.mass
@@ -68,11 +66,13 @@ def _trained_on(pilot: Powered, copies: Copies) -> list[str]:
         return []
     by_chance = copies.share_in_source(pilot.problem.target)
     error = np.sqrt(max(by_chance * (1 - by_chance), 0) / sample.sampling.effective_size)
+    if share <= by_chance + TRAINED_ON + 3 * error:
+        return []
     return [
         f"The source has {share:.0%} of the pilot's rows too, so the working model was trained on "
         "them and predicts them too well. That biases the estimates and narrows their intervals. "
         "Leave the pilot's rows out of the source."
-    ] * bool(share > by_chance + TRAINED_ON + 3 * error)
+    ]
 
 
 def _nearly_constant(pilot: Powered) -> list[str]:

@@ -65,10 +65,13 @@ class Powered(Estimator):
         spaced = np.linspace(0, len(known) - 1, max(SOURCE_POINTS, FEW_VALUES)).round().astype(int)
         return np.union1d(self.sample.y, known[spaced])
 
-    def means(self, u: OfOutcome) -> Means:
+    def predicted(self, u: OfOutcome) -> tuple[Array, Moments]:
+        """Return f: the predictions of u at the pilot's rows, and their moments in the target."""
         at_cells = u(self.problem.outcome.nearest(self.problem.cells.points)).dense()
-        predicted = self.chances.times(at_cells)(self.predictions)
-        means = self.corrected(u(self.sample.y).dense(), predicted, self.in_target.times(at_cells))
+        return self.chances.times(at_cells)(self.predictions), self.in_target.times(at_cells)
+
+    def means(self, u: OfOutcome) -> Means:
+        means = self.corrected(u(self.sample.y).dense(), *self.predicted(u))
         return (
             self._for_shares(means, u(self.sample.y).dense())
             if u(self.support).groups is not None
