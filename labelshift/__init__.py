@@ -21,7 +21,7 @@ from ._storage.loading import load
 from ._storage.saved import SavedFit
 from ._validate import validate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Check",
