@@ -12,12 +12,10 @@ from ._checks.assumption import Assumption, test_assumption
 from ._checks.reference import Reference
 from ._drift.estimator import Drift
 from ._drift.sites import Sites
-from ._errors import LabelShiftError, shown
 from ._estimands import equations
 from ._estimands.inference import Inference
 from ._fitted.source import FittedSource
 from ._fitted.target import PredictedTarget
-from ._inputs import frames
 from ._inputs import pilot as pilots
 from ._inputs import source as sources
 from ._inputs import target as targets
@@ -92,15 +90,6 @@ class Analysis:
     @property
     def given_target(self) -> Sample:
         return _given_target(self.call, self.source)
-
-    def require_grouping(self, columns: list[Hashable]) -> None:
-        frames.require_columns(self.given_target.frame, columns, "target")
-        for name in columns:
-            if name in self.source.outcome_columns or columns.count(name) > 1:
-                raise LabelShiftError(
-                    f"by() cannot use {shown(name)}: it is the outcome, or is given twice. Group "
-                    "by other columns of the target."
-                )
 
     def estimate(self, estimand: Estimand, *arguments: Any) -> tuple[Inference, Means]:
         """Return an estimand, with a warning if a fixed rho or tolerance has decided it."""

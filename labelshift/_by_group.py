@@ -5,18 +5,20 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 from . import _analysis, _ratio
 from ._analysis import Analysis
 from ._call import Call
 from ._checks.assumption import Assumption, TargetSums, test_assumption
 from ._checks.reference import Reference
-from ._errors import LabelShiftError, count
+from ._errors import LabelShiftError, count, shown
 from ._fitted.groups import Grouping
 from ._fitted.target import PredictedTarget
 from ._inputs import frames
 from ._inputs import pilot as pilots
 from ._inputs.blocks import InMemory
-from ._inputs.sample import matches
+from ._inputs.sample import Plan, Sample, matches
 from ._inputs.tally import MIN_ROWS
 from ._progress import progress
 from ._ratio import Guess
@@ -60,7 +62,7 @@ def analyse(whole: Analysis, columns: list[Hashable]) -> Members:
         frames.require_columns(whole.call["pilot"].frame, columns, "pilot")
         for group in [group for group, reason in reasons.items() if not reason]:
             calls[group] = whole.call.with_arguments(
-                {"pilot": whole.call["pilot"]._where(values[group])}
+                {"pilot": _where(whole.call["pilot"], values[group])}
             )
             try:
                 pilots.read(source.sample, calls[group]["pilot"])
@@ -131,3 +133,46 @@ def _too_small(target: PredictedTarget | None) -> str:
     if target.sampling.clusters == 1:
         return "All its rows are in one cluster; at least two are needed."
     return ""
+
+
+def require_grouping(whole: Analysis, columns: list[Hashable]) -> None:
+    frames.require_columns(whole.given_target.frame, columns, "target")
+    for name in columns:
+        if name in whole.source.outcome_columns or columns.count(name) > 1:
+            raise LabelShiftError(
+                f"by() cannot use {shown(name)}: it is the outcome, or is given twice. Group "
+                "by other columns of the target."
+            )
+
+
+def alone(whole: Analysis, values: dict[Hashable, Any]) -> Analysis:
+    """Return the analysis of one group, as a call of its own would make it."""
+    if are_strata(whole, list(values)):
+        return replace(whole, call=whole.call.with_arguments({"within": values}))
+    changes = {"target": _where(whole.given_target, values)}
+    if whole.pilot:
+        changes["pilot"] = _where(whole.call["pilot"], values)
+    call, scope = whole.call.with_arguments(changes), whole.source.design.formula.scope
+    return _analysis.run(call, scope, whole, changes)
+
+
+def _where(sample: Sample, values: dict[Hashable, Any]) -> Sample:
+    """Return the rows that have these values. With strata the others stay, at weight zero."""
+    select, weights = partial(_matching, values), sample.weights
+    if sample.strata is not None:
+        weights = "within the group" if weights is None else f"{weights} within the group"
+        select = partial(_as_domain, values, sample._plan, weights)
+    frame = sample.frame
+    frame = frame.map_partitions(select) if frames.is_dask(frame) else select(frame)
+    return replace(sample, frame=frame, weights=weights)
+
+
+def _matching(values: dict[Hashable, Any], frame: pd.DataFrame) -> pd.DataFrame:
+    return frame[matches(values, frame)]
+
+
+def _as_domain(
+    values: dict[Hashable, Any], plan: "Plan", name: str, frame: pd.DataFrame
+) -> pd.DataFrame:
+    weights = 1.0 if plan.weights is None else frame[plan.weights].astype(float)
+    return frame.assign(**{name: weights * matches(values, frame)})

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,30 +73,9 @@ class Sample:
     def _plan(self) -> "Plan":
         return Plan(self.weights, self.cluster, self.strata, self.counts)
 
-    def _where(self, values: dict[Hashable, Any]) -> "Sample":
-        """Return the rows that have these values. With strata the others stay, at weight zero."""
-        select, weights = partial(_matching, values), self.weights
-        if self.strata is not None:
-            weights = "within the group" if weights is None else f"{weights} within the group"
-            select = partial(_as_domain, values, self._plan, weights)
-        frame = self.frame
-        frame = frame.map_partitions(select) if frames.is_dask(frame) else select(frame)
-        return replace(self, frame=frame, weights=weights)
-
     def __repr__(self) -> str:
         given = [f"{key}={name!r}" for key, name in vars(self._plan).items() if name is not None]
         return f"Sample({', '.join([f'<{type(self.frame).__name__}>', *given])})"
-
-
-def _matching(values: dict[Hashable, Any], frame: pd.DataFrame) -> pd.DataFrame:
-    return frame[matches(values, frame)]
-
-
-def _as_domain(
-    values: dict[Hashable, Any], plan: "Plan", name: str, frame: pd.DataFrame
-) -> pd.DataFrame:
-    weights = 1.0 if plan.weights is None else frame[plan.weights].astype(float)
-    return frame.assign(**{name: weights * matches(values, frame)})
 
 
 def matches(values: dict[Hashable, Any], frame: pd.DataFrame) -> Array:

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .. import _by_group
 from .. import _findings as findings_of
 from .._analysis import Analysis, run
 from .._checks import clusters, overlap, verdicts
@@ -239,19 +238,7 @@ class Fit(Estimates):
             With the joint covariance, so that `contrast` and `wald_test` compare groups. A
             group that is too small gets NaN. One warning counts the doubtful groups.
         """
-        names = [*arguments.listed("columns", columns), *more]
-        self._analysis.require_grouping(names)
-        return Groups._of(self, names)
-
-    def _of_group(self, values: dict[Hashable, Any]) -> "Fit":
-        earlier = self._analysis
-        if _by_group.are_strata(earlier, list(values)):
-            return Fit._of(replace(earlier, call=earlier.call.with_arguments({"within": values})))
-        changes = {"target": earlier.given_target._where(values)}
-        if earlier.pilot:
-            changes["pilot"] = earlier.call["pilot"]._where(values)
-        call, scope = earlier.call.with_arguments(changes), earlier.source.design.formula.scope
-        return Fit._of(run(call, scope, earlier, changes))
+        return Groups._of(self, columns, *more)
 
     def rho(self, y: Any, given: Mapping[Hashable, Any] | None = None) -> Any:
         """Return the fitted ratio of the target's density to the source's.

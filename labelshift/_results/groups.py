@@ -59,7 +59,9 @@ class Groups(Estimates):
     _checks: pd.DataFrame
 
     @classmethod
-    def _of(cls, whole: "Fit", columns: list[Hashable]) -> "Groups":
+    def _of(cls, whole: "Fit", first: Any, *more: Any) -> "Groups":
+        columns = [*arguments.listed("columns", first), *more]
+        _by_group.require_grouping(whole._analysis, columns)
         members, lines = _by_group.analyse(whole._analysis, columns), {}
 
         def estimate(group: int) -> tuple[Inference, Means]:
@@ -138,7 +140,8 @@ class Groups(Estimates):
                 f"The group {shown(group)} has no fit. {self._members.left_out[position]}"
             )
         columns, key = self._members.grouping.columns, self._members.grouping.tuples[position]
-        return self._whole._of_group(dict(zip(columns, key, strict=True)))
+        values = dict(zip(columns, key, strict=True))
+        return type(self._whole)._of(_by_group.alone(self._whole._analysis, values))
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._members.grouping.keys)
