@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -90,6 +90,11 @@ class Fit(Estimates):
     def n_target(self) -> int:
         """The number of target rows used."""
         return self._analysis.problem.target.sampling.rows
+
+    @property
+    def working_model(self) -> Any:
+        """The fitted working model: statsmodels' results for a GLM, a learner's trained copies."""
+        return self._analysis.problem.source.model.fitted_model()
 
     def quantile(self, q: ArrayLike = 0.5) -> Estimates:
         """Estimate quantiles of the target's outcome, for numbers or ordered categories.
@@ -379,11 +384,12 @@ class Fit(Estimates):
         """
         return plots.draw(kind, ax, self._analysis)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
         """Write the call, the data and the results to a file, for `load` in any later release.
 
-        A file at `path` is replaced, once the new one is whole. A Dask target is not collected:
-        the file holds its recipe, and a warning says so.
+        `path` may also be a file that is open for writing bytes. A file at `path` is replaced,
+        once the new one is whole. A Dask target is not collected: the file holds its recipe,
+        and a warning says so.
         """
         from .._storage import saving  # which imports this module
 
