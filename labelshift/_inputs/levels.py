@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from collections.abc import Iterable
 
 from .._errors import count, plain, shown
 from .._types import Array
@@ -11,17 +12,24 @@ RARE = 5  # a slip is in no more rows than this,
 COMMON = 30  # and the level that was meant is this many times as common
 
 
+def twins(labels: Iterable[object], place: str) -> list[str]:
+    """Warn, once, of distinct labels that differ only in case or spacing."""
+    seen: dict[str, object] = {}
+    for label in labels:
+        twin = seen.setdefault(plain(label), label)
+        if twin is not label:
+            return [
+                f"{place} has both {shown(twin)} and {shown(label)}, which count as different "
+                "levels. Recode them if they mean the same."
+            ]
+    return []
+
+
 def doubts(column: Column, rows: Array) -> list[str]:
     """Return the first doubt about a source column; `rows` counts each of its levels."""
     place = f"Column {shown(column.name)} of the source"
-    seen: dict[str, object] = {}
-    for level in column.levels:
-        twin = seen.setdefault(plain(level), level)
-        if twin is not level:
-            return [
-                f"{place} has both {shown(twin)} and {shown(level)}, which count as different "
-                "levels. Recode them if they mean the same."
-            ]
+    if found := twins(column.levels, place):
+        return found
     sizes = dict(zip(column.levels, rows, strict=True))
     labels = [level for level in column.levels if isinstance(level, str)]
     for rare in (label for label in labels if sizes[label] <= RARE):
