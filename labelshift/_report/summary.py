@@ -6,9 +6,11 @@ import textwrap
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 WIDTH = 78
+STATISTICS = ("z", "P>|z|", "t", "P>|t|", "pvalue", "before", "after")  # they have no units
 _LATEX = {
     **{mark: "\\" + mark for mark in "&%$#_{}"},
     **{mark: "{" + mark + "}" for mark in "[]*"},  # after \\ these would be its arguments
@@ -109,22 +111,51 @@ class Summary:
 
 
 def as_cells(frame: pd.DataFrame) -> list[list[str]]:
-    """Format a frame for a summary: test statistics to three decimals, the rest to four."""
+    """Format a frame for a summary, with one format for all the numbers in a column."""
     lines = [["", *map(str, frame.columns)]]
-    for name, values in zip(frame.index, frame.to_numpy(dtype=object), strict=True):
-        cells = zip(values, frame.columns, strict=True)
-        lines.append([" ".join(str(name).split()), *(_number(*cell) for cell in cells)])
+    cells = frame.to_numpy(dtype=object)
+    formats = _formats(cells, list(frame.columns))
+    for name, values in zip(frame.index, cells, strict=True):
+        lines.append([" ".join(str(name).split()), *map(_number, values, formats)])
     return lines
 
 
-def _number(value: Any, heading: str) -> str:
-    if not isinstance(value, float) or math.isinf(value):
-        return str(value)
-    if heading in ("z", "P>|z|", "t", "P>|t|", "pvalue", "before", "after"):
-        return f"{value:.3f}"
-    if value and not 1e-3 <= abs(value) < 1e7:
-        return f"{value:.3e}"
-    return f"{value:.4f}" if abs(value) < 1e3 else f"{value:.2f}"
+def _formats(cells: Any, headings: list[Any]) -> list[str]:
+    """Choose each column's format, by the smallest size that its reader must make out.
+
+    A number is small only beside others. With standard errors, they set the digits of the whole
+    table. Without, a number may round to zero if both its row and its column hold larger ones.
+    """
+    sizes = np.zeros(cells.shape)
+    for (row, column), value in np.ndenumerate(cells):
+        if isinstance(value, float) and math.isfinite(value) and headings[column] not in STATISTICS:
+            sizes[row, column] = abs(value)
+    of_rows, of_columns = sizes.max(axis=1, initial=0), sizes.max(axis=0, initial=0)
+    matter = np.minimum.outer(of_rows, of_columns)
+    if "std err" in headings:
+        errors = sizes[:, headings.index("std err")]
+        matter[:] = np.where(errors > 1e-12 * of_rows, errors, of_rows)[:, None]
+        of_columns[:] = of_columns.max()
+    matter[matter <= 1e-14 * of_columns] = np.inf  # zero, or its rounding error
+    return [
+        ".3f" if heading in STATISTICS else _format(least, most)
+        for heading, least, most in zip(
+            headings, matter.min(axis=0, initial=np.inf), of_columns, strict=True
+        )
+    ]
+
+
+def _format(least: float, most: float) -> str:
+    """Give four decimals, or as many as show two digits of `least`, or else an exponent."""
+    if least < 1e-6 or most >= 1e9:
+        return ".3e"
+    if least < 1e-3:
+        return f".{1 - math.floor(math.log10(least))}f"
+    return ".2f" if least >= 1 and most >= 1e3 else ".4f"
+
+
+def _number(value: Any, spec: str) -> str:
+    return format(value, spec) if isinstance(value, float) else str(value)
 
 
 def _wrapped(text: str, lead: str, width: int) -> list[str]:

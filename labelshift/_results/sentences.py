@@ -46,10 +46,16 @@ def _tokens(text: str, names: Names, terms: Terms) -> Iterator[Token]:
     known = [patterns[word] for word in sorted(patterns, key=len, reverse=True) if word.strip()]
     pattern = (
         rf"(?<![\w.])(?P<word>{'|'.join([*known, NUMBER])})(?![\w.])|`(?P<quoted>[^`]+)`"
-        r"|(?P<symbol>==|[-+*/=,()\[\]{}])|[\w.:]+|\S"
+        r"|(?P<unequal>[<>]=?|=[<>]|[!~]=|[≤≥≠])|(?P<symbol>==|[-+*/=,()\[\]{}])|[\w.:]+|\S"
     )
     for found in re.finditer(pattern, text):
         word = found["quoted"] or found[0]
+        if found["unequal"]:
+            raise LabelShiftError(
+                f"{shown(text)} has {shown(word)}, but tests are two-sided, and take the null "
+                "hypothesis as an equation: write '=' in its place. For a one-sided test, halve "
+                "the p-value if the estimate lies on the side of the alternative."
+            )
         if found["symbol"]:
             yield _SYNONYMS.get(word, word)
         elif found["word"] and re.fullmatch(f"-?{NUMBER}", word) and not _is_name(found, names):
