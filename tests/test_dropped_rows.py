@@ -85,3 +85,15 @@ def test_gaps_at_random_raise_few_alarms(frames, design):
         sample = Sample(target.assign(w=rng.lognormal(size=600)), **design)
         alarms += any("differ from the rest" in w for w in fit.update(target=sample).warnings)
     assert alarms <= 1
+
+
+def test_rows_that_are_many_and_differ_get_one_warning(frames):
+    source = without_the_highest(frames[0], "y", 0.2)
+    (warning,) = [w for w in labelshift(FORMULA, source, frames[1]).warnings if "dropped" in w]
+    assert "(20%) were dropped" in warning and "differ from the rest" in warning
+
+
+def test_rows_that_no_bin_fits_get_one_warning(frames):
+    fit = labelshift("y ~ x3 + pd.cut(x2, [-0.5, 1, 9])", *frames)
+    (warning,) = [w for w in fit.warnings if "dropped" in w and "source" in w]
+    assert "no bin or key fits" in warning

@@ -1,6 +1,8 @@
 """Ordinary messy input gives the clean result, or a message that names the cause."""
 
 import io
+import subprocess
+import sys
 from decimal import Decimal
 
 import numpy as np
@@ -10,6 +12,7 @@ import pytest
 from helpers import FORMULA, assert_near, assert_same
 
 from labelshift import Kernel, LabelShiftError, LabelShiftWarning, Landweber, Tilt, labelshift
+from labelshift._report.summary import as_cells
 
 RICH = "y ~ scale(x1) + center(x2) + x3 + g + C(k)"
 
@@ -305,3 +308,88 @@ def test_missing_raise_names_the_row(frames):
     frames[1].loc[7, "x2"] = np.nan
     with pytest.raises(LabelShiftError, match="'x2' of the target is missing in 1 row, .* index 7"):
         labelshift(FORMULA, *frames, missing="raise")
+
+
+@pytest.mark.parametrize("slip", ["WELL", "well ", "wlel"])
+def test_a_misspelt_class_is_not_also_called_rare(classes, slip):
+    source = classes[0].replace({"y": {"a": "well"}})
+    source.loc[(source["y"] == "well").idxmax(), "y"] = slip
+    (warning,) = labelshift(FORMULA, source, classes[1])._analysis.source.warnings
+    assert repr(slip) in warning and "'well'" in warning
+    source.loc[source.index[source["y"] == "b"][:3], "y"] = "other"
+    assert any("'other' of y has only 3" in w for w in labelshift(FORMULA, source, source).warnings)
+
+
+@pytest.mark.parametrize(
+    ("formula", "column"),
+    [("g ~ x3", "g"), ("y ~ x3 + g", "g"), ("y ~ x3 + C(k, levels=[0, 1, 2])", "k")],
+)
+def test_a_pilot_is_not_told_to_drop_a_new_level(frames, formula, column):
+    pilot = frames[1][:60].copy()
+    pilot.loc[:4, column] = "East" if column == "g" else 7
+    with pytest.raises(LabelShiftError, match="move a random part of the pilot") as caught:
+        labelshift(formula, *frames, pilot=pilot)
+    assert "drop" not in str(caught.value)
+
+
+SHORT_OF_MEMORY = """
+import resource, numpy as np, pandas as pd
+from labelshift import labelshift
+rows = np.arange(550_000)
+frame = pd.DataFrame({"y": rows % 7, "g": pd.Categorical(rows % 900)})
+resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9, 4 * 10**9))
+labelshift("y ~ g", frame, frame)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+def test_a_matrix_under_the_limit_names_the_memory_that_it_lacks():
+    run = subprocess.run([sys.executable, "-c", SHORT_OF_MEMORY], capture_output=True, text=True)
+    assert "LabelShiftError: The source has 550,000 rows" in run.stderr
+    assert "GB of memory, and that much is not available" in run.stderr
+
+
+def test_a_lack_of_memory_is_not_blamed_on_a_name(frames):
+    def greedy(values):
+        raise MemoryError("Unable to allocate 3.7 GiB")
+
+    with pytest.raises(LabelShiftError, match="not enough memory.*3.7 GiB") as caught:
+        labelshift("y ~ greedy(x1)", *frames)
+    assert "backticks" not in str(caught.value)
+
+
+@pytest.mark.parametrize("sign", [">", "<", ">=", "<=", "!=", "≥", "=<"])
+def test_an_inequality_is_told_that_tests_are_two_sided(fit, sign):
+    for text in f"mean {sign} 0", f"mean{sign}0":
+        with pytest.raises(LabelShiftError, match="two-sided"):
+            fit.wald_test(text)
+
+
+def test_a_name_may_hold_an_inequality(fit):
+    assert fit.cdf([0, 1]).wald_test(f"{fit.cdf([0]).params.index[0]} = 0.2").pvalue > 0
+    assert fit.regress("y ~ I(x1 > 0)").wald_test("I(x1 > 0) = 0").pvalue < 0.01
+
+
+@pytest.mark.parametrize(
+    ("table", "expected"),
+    [
+        (
+            {"estimate": [0.5, 6.512e-5], "std err": [0.02, 0.01]},
+            [["0.5000", "0.0200"], ["0.0001", "0.0100"]],
+        ),
+        (
+            {"estimate": [12.0, 6.512e-5], "std err": [0.3, 1.2e-5]},
+            [["12.000000", "0.300000"], ["0.000065", "0.000012"]],
+        ),
+        ({"estimate": [1.1e-9], "std err": [5e-11]}, [["1.100e-09", "5.000e-11"]]),
+        ({"estimate": [1.0], "std err": [1e-17]}, [["1.0000", "0.0000"]]),
+        ({"estimate": [52000.0], "std err": [310.0]}, [["52000.00", "310.00"]]),
+        (
+            {"bias": [0.2, 6.512e-5], "covers": [0.9, 0.8]},
+            [["0.2000", "0.9000"], ["0.0001", "0.8000"]],
+        ),
+        ({"rmse": [2e-8], "covers": [0.9]}, [["2.000e-08", "0.9000"]]),
+    ],
+)
+def test_a_column_of_a_summary_has_one_format(table, expected):
+    assert [line[1:] for line in as_cells(pd.DataFrame(table))[1:]] == expected

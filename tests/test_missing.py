@@ -1,5 +1,8 @@
 """A row is dropped if a term is missing in it, and only then."""
 
+from functools import partial
+from types import SimpleNamespace
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -184,3 +187,100 @@ def test_one_frame_has_a_weight_for_every_row(frames):
     expected = np.r_[np.zeros(len(target)), labelshift(FORMULA, source, target).weights]
     np.testing.assert_allclose(fit.weights, expected)
     assert f"{len(source) - 3} used, 3 dropped" in fit.summary().as_text()
+
+
+def written(body, **variables):
+    """Return a function f(x) as a user's module would define it."""
+    module = {"__name__": "theirs", "np": np, "pd": pd, **variables}
+    exec(f"def f(x): return {body}", module)
+    return module["f"]
+
+
+NAMES = ["k", "fill_value", "nan", "isna", "mask", "cut"]
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    ("body", "made", "reading"),
+    [
+        ("x.where(x == x, {0})", lambda f: f.x.fillna(0.5), "to fill"),
+        ("1.0 * (x > {0})", lambda f: (1.0 * (f.x > 0.5)).mask(f.x.isna()), "to be missing"),
+        ("1.0 * (x > s.{0})", lambda f: (1.0 * (f.x > 0.5)).mask(f.x.isna()), "to be missing"),
+    ],
+    ids=["filled", "compared", "attribute"],
+)
+def test_a_variables_name_changes_nothing(holed, name, body, made, reading):
+    f = written(body.format(name), **{name: 0.5}, s=SimpleNamespace(**{name: 0.5}))  # noqa: F841
+    found = labelshift("y ~ x3 + f(x)", *holed)
+    assert_same(found, labelshift("y ~ x3 + m", *(frame.assign(m=made(frame)) for frame in holed)))
+    assert " ".join(str(found.summary()).split()).count(f"f(x) was taken {reading}") == 2
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_no_name_makes_a_gap_of_an_undefined_value(frames, name):
+    f = written(f"np.log(x + {name})", **{name: 0.5})  # noqa: F841
+    for term in "f(x2)", f"x2.apply(lambda {name}: np.log({name}))":
+        with pytest.raises(LabelShiftError, match="of the source is nan"):
+            labelshift(f"y ~ x3 + {term}", *frames)
+
+
+def above(values, fill=0):
+    return values > fill
+
+
+class Imputer:
+    cut = 0
+
+    def __call__(self, values):
+        return values > self.cut
+
+
+fill_above, imputer, vectorized = partial(above, fill=0), Imputer(), np.vectorize(above)
+truncated = written("np.asarray(x).astype(int)")
+banded = written("np.select([x < -0.5, x > 0.5], [1, 2], 0)")
+filled_then_compared = written("x.fillna(0) > 0")
+by_alias = written("np.where(absent(x), 0, x) > 0", absent=np.isnan)
+logged = written("np.log(np.where(x != x, 1, abs(x)))")
+shifted = written("x + 1")
+
+
+@pytest.mark.parametrize(
+    ("term", "fills"),
+    [
+        ("above(x, fill=0)", False),
+        ("fill_above(x)", False),
+        ("imputer(x)", False),
+        ("vectorized(x)", False),
+        ("x.apply(lambda nan: nan > 0)", False),
+        ("np.array([fill > 0 for fill in x])", False),
+        ("truncated(x)", False),
+        ("banded(x)", False),
+        ("filled_then_compared(x)", True),
+        ("by_alias(x)", True),
+        ("logged(x)", True),
+        ("x.apply(lambda v: v if v == v else 0)", True),
+    ],
+)
+def test_own_code_is_judged_by_what_it_does(holed, term, fills):
+    fit = labelshift(f"y ~ x3 + {term}", *holed)
+    assert fit.n_target == (len(holed[1]) if fills else holed[1]["x"].count())
+    assert ("taken to fill" if fills else "taken to be missing") in " ".join(
+        str(fit.summary()).split()
+    )
+
+
+def test_a_reading_is_stated_only_where_it_decides(holed):
+    for term in "shifted(x)", "hinge(x2)", "hinge(x.fillna(0))":
+        assert "was taken" not in str(labelshift(f"y ~ x3 + {term}", *holed).summary())
+    source, target = holed[0].dropna(subset="x"), holed[1].drop(columns="flag")
+    for given in target, dd.from_pandas(target, 3):
+        fit = labelshift("y ~ x3 + logged(x)", source, given)
+        assert fit.n_target == len(target)
+        assert " ".join(str(fit.summary()).split()).count("taken to fill") == 1
+    assert "hinge(x) was" in str(labelshift("y ~ x3 + hinge(x)", *holed, missing="keep").summary())
+
+
+def test_own_code_may_not_fill_from_other_rows(holed):
+    f = written("x.where(x == x, x.median())")  # noqa: F841
+    with pytest.raises(LabelShiftError, match="depends on the other rows"):
+        labelshift("y ~ x3 + f(x)", *holed)

@@ -166,6 +166,78 @@ def test_bad_design_columns_are_refused(surveys, role, column, rows, value, mess
         labelshift(FORMULA, **samples)
 
 
+@pytest.mark.parametrize("role", ["source", "target", "pilot"])
+def test_a_design_column_that_is_absent_names_its_sample(surveys, role):
+    samples = {"source": surveys[0], "target": surveys[1], role: Sample(surveys[1], weights="wt")}
+    with pytest.raises(LabelShiftError, match=f"The {role} has no column 'wt'"):
+        labelshift(FORMULA, **samples)
+
+
+@pytest.mark.parametrize("role", ["source", "target", "pilot"])
+@pytest.mark.parametrize("design", [{"weights": "w"}, {"counts": "n"}, {"cluster": "c"}], ids=str)
+def test_blank_rows_are_called_blank(surveys, role, design):
+    padded = Sample(surveys[1].reindex(range(403)), **design)
+    samples = {"source": surveys[0], "target": surveys[1], role: padded}
+    with pytest.raises(LabelShiftError, match=f"{role} has 3 blank rows.*index 400.*dropna"):
+        labelshift(FORMULA, **samples, missing="keep" if "cluster" in design else "drop")
+
+
+@pytest.mark.parametrize(
+    ("keyword", "advice"),
+    [
+        ("repweights", "no replicate weights.*right estimates"),
+        ("ids", "Write cluster="),
+        ("probs", "1 / probability"),
+        ("nest", "always nested"),
+        ("weight", "Did you mean 'weights'"),
+    ],
+)
+def test_keywords_of_svydesign_are_answered(surveys, keyword, advice):
+    with pytest.raises(LabelShiftError, match=rf"^Sample\(\).*'{keyword}'.*{advice}") as caught:
+        Sample(surveys[0], **{keyword: "w"})
+    assert isinstance(caught.value, TypeError)
+
+
+def named(frame):
+    return frame.assign(c="Village " + frame["c"].astype(str), h="Area " + frame["h"].astype(str))
+
+
+@pytest.mark.parametrize("role", ["source", "target", "pilot", "dask"])
+@pytest.mark.parametrize("design", [{"cluster": "c"}, {"strata": "h"}], ids=str)
+def test_design_labels_that_differ_in_case_get_one_warning(surveys, role, design):
+    (column,) = design.values()
+    samples = {"source": surveys[0].drop(columns="c"), "target": surveys[1].drop(columns="c")}
+    frame = named(surveys[role != "source"])
+    frame.loc[399, column] = frame.loc[399, column].upper() + " "
+    if role == "dask":
+        role, frame = "target", dd.from_pandas(frame, 40)
+    fit = labelshift(FORMULA, **{**samples, role: Sample(frame, **design)})
+    (warning,) = [w for w in fit.warnings if "Village" in w or "AREA" in w]
+    assert f"Column '{column}' of the {role} has both" in warning
+
+
+@pytest.mark.parametrize("role", ["target", "pilot"])
+def test_a_cluster_that_two_samples_spell_differently_warns(surveys, role):
+    source = named(surveys[0])
+
+    def warnings(labels):
+        other = Sample(surveys[1].assign(c=labels), cluster="c")
+        samples = {"target": surveys[1].drop(columns="c"), role: other}
+        fit = labelshift(FORMULA, Sample(source, cluster="c"), **samples)
+        return [w for w in fit.warnings if "Recode" in w]
+
+    (warning,) = warnings(source["c"].str.lower())
+    assert f"'Village 0' and the {role} has 'village 0'" in warning
+    assert warnings(source["c"]) == []
+    assert len(warnings(source["c"].mask(source.index == 0, "village 0"))) == 1
+
+
+def test_few_rows_in_few_clusters_get_one_warning(surveys):
+    fit = labelshift(FORMULA, surveys[0], Sample(surveys[1][:28], cluster="c"))
+    (warning,) = [w for w in fit.warnings if "has only" in w]
+    assert "3 clusters, of 28 rows" in warning
+
+
 def test_a_stratum_with_one_cluster_draws_a_warning(surveys):
     target = surveys[1].assign(h=surveys[1]["h"].mask(surveys[1]["c"] == 100, 9))
     assert "The stratum 9 of the target has only one cluster" in text(fitted([surveys[0], target]))

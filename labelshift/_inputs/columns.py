@@ -62,7 +62,7 @@ class Column:
                 raise LabelShiftError(
                     f"{_place(self.name, role)} has the level {shown(level)} "
                     f"({count((found == code).sum())}), which the source lacks."
-                    f"{suggestion(level, self.levels)} Recode it, or drop those rows."
+                    f"{suggestion(level, self.levels)} Recode it{or_else(role)}"
                 )
         return np.array([*(position[level] for level in distinct), -1], dtype=np.intp)[found]
 
@@ -119,6 +119,16 @@ def require_finite(values: Array, place: str) -> None:
             f"{place} is {shown(values[bad][0])} in {count(bad.sum())}, and must be finite and "
             f"below {LARGEST:g}. {way_out(place)}"
         )
+
+
+def or_else(role: str) -> str:
+    """End the advice on a level that the source lacks."""
+    if role != "pilot":
+        return ", or drop those rows."
+    return (
+        ", merge it with a level that the source has, or move a random part of the pilot into the "
+        "source. Leaving those rows out would bias the estimates."
+    )
 
 
 def way_out(term: str) -> str:

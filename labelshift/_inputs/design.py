@@ -1,6 +1,7 @@
 """The right side of a formula as a matrix, with the source's encoding kept for the target."""
 
 import math
+import mmap
 import re
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
@@ -16,7 +17,7 @@ from .._sampling.design import Masses
 from .._types import Array
 from . import columns, filling
 from .columns import Column
-from .evaluation import State, as_series, evaluate, explained, learn_from_counts
+from .evaluation import LESS_MEMORY, State, as_series, evaluate, explained, learn_from_counts
 from .filling import Filling, with_stand_in
 from .formula import Formula
 from .frames import is_missing, require_columns
@@ -24,6 +25,7 @@ from .terms import factors, parse_terms, refuse_recomputed
 
 MAX_COLUMNS = 1000
 MAX_ENTRIES = 500_000_000  # of one design matrix: 4 GB
+SOURCE_COPIES, OTHER_COPIES = 4, 2  # of a sample's matrix, that a fit holds at its peak
 _FACTOR = re.compile(r"\b(?:C|factor)\(\s*(column\d+_)\s*[,)]")
 
 
@@ -374,9 +376,24 @@ def _count_columns(formula: Formula, terms: Any, widths: dict[str, int]) -> int:
 
 
 def _refuse_large(rows: int, width: int, role: str) -> None:
+    """Refuse a matrix over the limit, or one for which the system would not grant the memory."""
+    needed = 8 * rows * width * (SOURCE_COPIES if role == "source" else OTHER_COPIES)
     if rows * width > MAX_ENTRIES:
-        raise LabelShiftError(
-            f"The {role} has {count(rows)} by {width:,} design columns, and the limit in memory is "
-            f"{MAX_ENTRIES:,} entries. Sample the source, or pass the target as a Dask frame "
-            "with smaller partitions."
-        )
+        reason = f"the limit in memory is {MAX_ENTRIES:,} entries"
+    elif not _can_reserve(needed):
+        reason = "that much is not available"
+    else:
+        return
+    raise LabelShiftError(
+        f"The {role} has {count(rows)} by {width:,} design columns. That needs about "
+        f"{needed / 1e9:,.1f} GB of memory, and {reason}. {LESS_MEMORY}"
+    )
+
+
+def _can_reserve(size: int) -> bool:
+    """Ask for some bytes and hand them back. Pages that are never touched cost nothing."""
+    try:
+        mmap.mmap(-1, max(size, 1)).close()
+    except (OSError, OverflowError):
+        return False
+    return True

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._errors import count, shown
+from .._errors import shown
 from .._sampling.sums import membership
 from .._types import Array
 from .blocks import Blocks
@@ -60,7 +60,7 @@ class Compared:
         return [np.where(np.abs(numbers) < LARGEST, numbers - self.centre, np.nan)]
 
 
-def doubts(
+def difference(
     raw: Blocks,
     plan: Plan,
     screen: Screen,
@@ -68,32 +68,30 @@ def doubts(
     columns: Iterable[Column],
     source: Rows,
     role: str,
-) -> list[str]:
-    """Warn if the rows that `screen` drops from the `raw` frames plainly differ in a column."""
+) -> str:
+    """Say how the rows that `screen` drops from the `raw` frames differ, if they plainly do."""
     if tally.dropped < 2:
-        return []
+        return ""
     # Where a term made the gap, as from a code of -999, its columns differ by construction.
     found = [cause for cause, rows in zip(screen.causes, tally.by_cause, strict=True) if rows]
     made = {name for cause in found for name in cause.made_from}
     usable = [c for c in columns if c.kind not in ("date", "text") and c.name not in made]
     compared = [Compared.of(column, source.with_columns([column], "source")) for column in usable]
     if not compared:
-        return []
+        return ""
     sums = _by_cluster(raw.total(partial(_sums, plan, screen, compared, role)))
     with np.errstate(all="ignore"):
         means, moved, pvalues = _differences(sums, plan.cluster is not None)
     plain = (pvalues * np.isfinite(pvalues).sum() < PLAIN) & (np.abs(moved) > MATERIAL)
     if not plain.any():
-        return []
+        return ""
     worst = np.argmax(np.where(plain, np.abs(moved).round(9), 0))
     label, centre = [(label, each.centre) for each in compared for label in each.labels][worst]
     kept, dropped = means[:, worst] + centre
-    return [
-        f"The {count(tally.dropped)} dropped from the {role} for missing values differ from the "
-        f"rest: {label} is {dropped:.4g} in them and {kept:.4g} in the others, and dropping moves "
-        f"it by {abs(moved[worst]):.2f} sd. The estimate describes complete rows only. "
-        + tally.worst(screen.causes).way_out(role)
-    ]
+    return (
+        f"They differ from the rest: {label} is {dropped:.4g} in them and {kept:.4g} in the "
+        f"others, and dropping moves it by {abs(moved[worst]):.2f} sd."
+    )
 
 
 def _sums(

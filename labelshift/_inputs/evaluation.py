@@ -13,13 +13,16 @@ from formulaic.transforms import C
 
 from .._errors import LabelShiftError, count, shown
 from .._types import Array
-from .columns import Column
+from .columns import Column, or_else
 from .formula import Formula
 
 # What transforms such as scale() have learnt, by the code of their call.
 State = dict[str, dict[str, Any]]
 
 MAX_REPEATED = 100_000
+LESS_MEMORY = (
+    "Use fewer terms, sample the source, or pass the target as a Dask frame of small parts."
+)
 
 # These have variables of their own, so each counts as a single step.
 SEALED = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.JoinedStr)
@@ -79,6 +82,11 @@ def explained(formula: Formula, code: str, role: str) -> Iterator[None]:
             yield
     except LabelShiftError:
         raise
+    except MemoryError as error:
+        raise LabelShiftError(
+            f"There is not enough memory to compute {formula.restore(code)!r} on the {role}. "
+            f"{str(error) or 'An allocation failed'}. {LESS_MEMORY}"
+        ) from error
     except Exception as error:
         reason = formula.restore(str(error).split("\n")[0])
         raise LabelShiftError(
@@ -144,7 +152,7 @@ def _factor(term: str, role: str, values: Any, *args: Any, levels: Any = None, *
         if unlisted.any():
             raise LabelShiftError(
                 f"The levels of {term} leave out {shown(values[unlisted].iloc[0])}, which the "
-                f"{role} has ({count(unlisted.sum())} in all). List it, or drop those rows."
+                f"{role} has ({count(unlisted.sum())} in all). List it{or_else(role)}"
             )
         values = pd.Series(known.read(values, role))
     return C(values, *args, levels=levels, **kw)

@@ -5,28 +5,28 @@ Each step passes on the gaps of its operands, unless it is written to deal with 
 """
 
 import ast
-import inspect
-import re
+from collections.abc import Iterator
 from dataclasses import dataclass
-from types import CodeType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._types import Array
+from . import routines
 from .evaluation import SEALED
 from .formula import Formula
-from .scope import is_own_function
 
-# A step with one of these words in it has the last say on the gaps that it is given.
-_READS_GAPS = re.compile(
-    r"\b(is(na|nan|null|finite)|not(na|null)|nan\w*|NA|combine_first|fmax|fmin"
-    r"|\w*(fill|[iI]mpute)\w*)\b"
-)
+# A step that uses one of these routines has the last say on the gaps that it is given.
+_READS_GAPS = {
+    *("isna", "isnan", "isnull", "isfinite", "notna", "notnull", "combine_first", "fmax", "fmin"),
+    *("fillna", "ffill", "bfill", "filled", "fill_value=", "na_value="),
+    *("SimpleImputer", "KNNImputer", "IterativeImputer"),
+    *(name for name in dir(np) if name.startswith("nan")),
+}
 # With these, a new NaN means "missing". Elsewhere, as in log(-1), it is an error.
-_MARKS_GAPS = re.compile(r"\b(nan|NA|None|where|mask|to_numeric)\b")
-_LOOKS_UP = re.compile(r"\b(cut|map|Categorical)\b")  # and finds nothing for some values
+_MARKS_GAPS = {"nan", "None", "where", "mask", "to_numeric"}
+_LOOKS_UP = {"cut", "map", "Categorical"}  # and finds nothing for some values
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Term:
 
     formula: Formula
     code: str
+    fillers: frozenset[str] = frozenset()  # those of `own_steps` that were seen to fill gaps
 
     @property
     def tree(self) -> ast.expr:
@@ -50,8 +51,18 @@ class Term:
     @property
     def looks_up(self) -> bool:
         """Whether it has bins or keys, which may miss a value by accident."""
-        words = " ".join(map(self._words, self._steps(self.tree)))
-        return bool(_LOOKS_UP.search(words)) and not _MARKS_GAPS.search(words)
+        used = set().union(*map(self._routines, self._steps(self.tree)))
+        return bool(used & _LOOKS_UP) and not used & _MARKS_GAPS
+
+    @property
+    def own_steps(self) -> list[str]:
+        """The steps that run code of the user's own."""
+        steps = self._steps(self.tree)
+        return [ast.unparse(step) for step in steps if routines.OWN_CODE in self._routines(step)]
+
+    def fills(self, step: str) -> bool:
+        """Say whether one of `own_steps` has the last say on the gaps that it is given."""
+        return self._reads_gaps(ast.parse(step, mode="eval").body)
 
     def needs(self, step: ast.expr | None = None) -> set[str]:
         """Return the columns without which it is missing, whatever the others hold."""
@@ -90,7 +101,7 @@ class Term:
                 if np.asarray(values[ast.unparse(step)]).dtype.kind in "bO":
                     for operand, absent in given:
                         found &= absent | (truth(operand) != decisive)
-            elif _READS_GAPS.search(self._words(step)):  # but not those that NumPy has forgotten
+            elif self._reads_gaps(step):  # but not those that NumPy has forgotten
                 forgotten = np.any([absent & ~blank(operand) for operand, absent in given], axis=0)
                 found &= blank(step) | forgotten
             if self._makes_gaps(step):
@@ -129,29 +140,28 @@ class Term:
         return any(getattr(part, "id", "") in self.formula.columns for part in ast.walk(node))
 
     def _forgives(self, step: ast.expr) -> bool:
-        return bool(
-            _is_logical(step) or self._choice(step) or _READS_GAPS.search(self._words(step))
-        )
+        return bool(_is_logical(step) or self._choice(step) or self._reads_gaps(step))
+
+    def _reads_gaps(self, step: ast.expr) -> bool:
+        return ast.unparse(step) in self.fillers or bool(self._routines(step) & _READS_GAPS)
 
     def _makes_gaps(self, step: ast.expr) -> bool:
-        words = self._words(step)
-        return bool(_MARKS_GAPS.search(words) or _LOOKS_UP.search(words))
+        return bool(self._routines(step) & (_MARKS_GAPS | _LOOKS_UP))
 
-    def _words(self, step: ast.expr) -> str:
-        """Return the names in a call, beside its operands, and in the user's functions there."""
+    def _routines(self, step: ast.expr) -> set[str]:
+        """Return those that a call uses, beside its operands, and in the user's functions there."""
         if not isinstance(step, (ast.Call, *SEALED)):
-            return ""
-        text = ast.unparse(step)
-        for operand in sorted(map(ast.unparse, self._operands(step)), key=len, reverse=True):
-            text = text.replace(operand, "_")
-        text = re.sub(r"'[^']{4,}'|\w+=None", "", text)  # labels and defaults say nothing
-        for alias, path in re.findall(r"\b(value\d+_)([\w.]*)", text):
-            value = self.formula.values[alias][1].get()
-            text += " " + type(value).__name__
-            for attribute in path.split(".")[1:]:
-                value = getattr(value, attribute, None)
-            text += " " + " ".join(_names_in(value, set()))
-        return text
+            return set()
+        operands, scope = self._operands(step), self.formula.context()
+
+        def parts(node: ast.AST) -> Iterator[ast.AST]:
+            yield node
+            for part in ast.iter_child_nodes(node):
+                is_default = isinstance(part, ast.keyword) and ast.unparse(part.value) == "None"
+                if part not in operands and not is_default:
+                    yield from parts(part)
+
+        return set().union(*(routines.in_formula(part, scope) for part in parts(step)))
 
     def _choice(self, step: ast.expr) -> "_Choice | None":
         if not (isinstance(step, ast.Call) and isinstance(step.func, ast.Attribute)):
@@ -192,17 +202,3 @@ def _blank(value: Any, rows: int) -> Array:
         if len(marks) == rows:
             return np.asarray(marks.reshape(rows, -1).any(axis=1))
     return np.zeros(rows, dtype=bool)
-
-
-def _names_in(function: Any, seen: set[CodeType]) -> list[str]:
-    """Return the names in a function of the user's, and in those of theirs that it calls."""
-    function = getattr(function, "func", function)  # of a partial
-    code = getattr(function, "__code__", None)
-    if code is None or code in seen or not is_own_function(function):
-        return [str(getattr(function, "__name__", ""))]
-    seen.add(code)
-    inner = [constant for constant in code.co_consts if isinstance(constant, CodeType)]
-    names = [name for part in (code, *inner) for name in part.co_names]
-    used = [function.__globals__.get(name) for name in names]
-    used += inspect.getclosurevars(function).nonlocals.values()
-    return names + [name for each in used if callable(each) for name in _names_in(each, seen)]

@@ -2,7 +2,8 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 from .._errors import count, plain, shown
 from .._types import Array
@@ -31,17 +32,29 @@ def doubts(column: Column, rows: Array) -> list[str]:
     if found := twins(column.levels, place):
         return found
     sizes = dict(zip(column.levels, rows, strict=True))
-    labels = [level for level in column.levels if isinstance(level, str)]
+    for rare, common in _slips(sizes):
+        return [
+            f"{place} has {shown(rare)} in {count(sizes[rare])} beside {shown(common)} in "
+            f"{sizes[common]:,}, which looks like a typing slip. They count as different "
+            "levels; recode it if they mean the same."
+        ]
+    mixture = numbers_and_labels(column.levels, place)
+    return [mixture] if mixture and not column.declared else []
+
+
+def misspelt(sizes: Mapping[Any, int]) -> set[Any]:
+    """Return the levels that look like a commoner one; `sizes` holds the rows of each."""
+    commonest = {plain(level): level for level in sorted(sizes, key=sizes.__getitem__)}
+    return (sizes.keys() - commonest.values()) | {rare for rare, _ in _slips(sizes)}
+
+
+def _slips(sizes: Mapping[Any, int]) -> Iterator[tuple[str, str]]:
+    """Yield each rare label that looks like a typing slip, with the one that was meant."""
+    labels = [level for level in sizes if isinstance(level, str)]
     for rare in (label for label in labels if sizes[label] <= RARE):
         for common in labels:
             if sizes[common] >= COMMON * sizes[rare] and _is_slip(plain(rare), plain(common)):
-                return [
-                    f"{place} has {shown(rare)} in {count(sizes[rare])} beside {shown(common)} in "
-                    f"{sizes[common]:,}, which looks like a typing slip. They count as different "
-                    "levels; recode it if they mean the same."
-                ]
-    mixture = numbers_and_labels(column.levels, place)
-    return [mixture] if mixture and not column.declared else []
+                yield rare, common
 
 
 def _is_slip(rare: str, common: str) -> bool:

@@ -1,14 +1,14 @@
 """Where the terms are missing, and so which rows are dropped. Every frame is screened here."""
 
 from collections.abc import Collection, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from .._errors import LabelShiftError, count, shown
 from .._types import Array
-from . import columns, design, frames
+from . import columns, design, frames, probing
 from .columns import Column
 from .evaluation import State, steps
 from .formula import Formula
@@ -34,6 +34,23 @@ class Cause:
 
 
 @dataclass(frozen=True)
+class Reading:
+    """How code of the user's was read, which returns a value where it is given a missing one."""
+
+    step: str
+    columns: tuple[Hashable, ...]
+    fills: bool
+
+    def __str__(self) -> str:
+        if self.fills:
+            return f"{self.step} was taken to fill the missing values that it is given"
+        return (
+            f"{self.step} was taken to be missing where its input is, though it returns a value "
+            "(to use that value, call fillna or isna in it)"
+        )
+
+
+@dataclass(frozen=True)
 class Screen:
     """Finds the rows in which some terms are missing. It drops none for an `optional` term."""
 
@@ -43,6 +60,7 @@ class Screen:
     kinds: dict[str, Column]  # of the columns of `terms`, before any row is dropped for them
     state: State
     optional: dict[str, "Screen"]  # by code, each with a screen of its own
+    guesses: dict[str, list[Reading]]  # by each term's code
 
     @property
     def needed(self) -> list[Hashable]:
@@ -72,7 +90,14 @@ class Screen:
         needs = {code: needed for code, needed in self.needs.items() if code in codes}
         optional = {code: screen for code, screen in self.optional.items() if code in codes}
         kinds = {alias: self.kinds[alias] for alias in used}
-        return Screen(self.formula, needs, terms, kinds, self.state, optional)
+        guesses = {code: made for code, made in self.guesses.items() if code in codes}
+        return Screen(self.formula, needs, terms, kinds, self.state, optional, guesses)
+
+    def guessed(self, frame: pd.DataFrame) -> list[Reading]:
+        """Return the guesses that decide about some row of a frame."""
+        screens = [self, *self.optional.values()]
+        made = [guess for screen in screens for each in screen.guesses.values() for guess in each]
+        return [guess for guess in made if frames.gaps(frame, guess.columns).any()]
 
     def gaps(self, frame: pd.DataFrame, role: str, missing: str = "drop") -> Array:
         """Mark the missing rows, in a line for each cause; `missing="raise"` refuses them."""
@@ -117,7 +142,10 @@ def learn(
     """Return the screen for some terms. Transforms in them learn from the first frame screened."""
     apart = {code: learn(formula, [code], source) for code in optional}
     codes = [code for code in codes if code not in apart]
-    terms = [Term(formula, code) for code in codes]
+    terms, guesses = [], {}
+    for code in codes:
+        term, guesses[code] = _tried(Term(formula, code), source)
+        terms.append(term)
     needs = {term.code: term.needs() for term in terms}
     run = [term for term in terms if not term.plain]
     code, rest = " ".join(codes), frames.complete(frames.gaps(source, _needed(formula, needs)))
@@ -130,7 +158,20 @@ def learn(
         alias: columns.learn(source[name][rest], name, alias in labels, False, name in formula.raw)
         for alias, name in in_run.items()
     }
-    return Screen(formula, needs, run, kinds, {}, apart)
+    return Screen(formula, needs, run, kinds, {}, apart, guesses)
+
+
+def _tried(term: Term, source: pd.DataFrame) -> tuple[Term, list[Reading]]:
+    """Settle, once for every frame, which of the user's functions in a term fill gaps."""
+    formula = term.formula
+    found = {step: probing.conduct(formula, step, source) for step in term.own_steps}
+    term = replace(term, fillers=frozenset(step for step in found if found[step] == "fills"))
+    guesses = []
+    for step in (step for step in found if found[step] != "passes"):
+        used, fills = formula.columns_in(step), term.fills(step)
+        if fills or replace(term, code=step).needs():  # or its inputs were filled beforehand
+            guesses.append(Reading(formula.restore(step), tuple(used.values()), fills))
+    return term, guesses
 
 
 def _needed(formula: Formula, needs: dict[str, set[str]]) -> list[Hashable]:

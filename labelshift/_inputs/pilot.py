@@ -11,7 +11,7 @@ from . import frames
 from .design import Rows
 from .sample import Plan, Sample
 from .source import Source
-from .tally import Tally, design_doubts, screened
+from .tally import Tally, design_doubts, label_doubts, respelt_clusters, screened
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,11 @@ def read(source: Source, sample: Sample, role: str = "pilot") -> PilotSample:
     frames.require_columns(frame, [*source.outcome_columns, *source.design.covariates], role)
     source.response.require_row_by_row(source.rows.frame)
     kept, tally = screened(frame, plan, source.screen, role, source.missing)
-    warnings = tally.doubts(source.screen.causes, role)
+    tally.require_enough(source.screen.causes, role)
     sampling, keys = plan.design([plan.totals(frame, kept, role)], role)
+    warnings = tally.doubts(source.screen.causes, role) + label_doubts(plan, keys, role)
+    if role == "pilot":  # otherwise these rows were read as a target too
+        warnings += respelt_clusters(source.sampling, sampling, role)
     frame = frame[kept]
     y, known = source.response.encode(frame, role), source.outcome
     if role == "pilot" and known.categorical and (other := ~np.isin(y, known.support)).any():

@@ -12,6 +12,7 @@ from .._sampling.design import ONE_STRATUM, Masses, SamplingDesign, Units
 from .._types import Array
 from . import frames
 from .columns import Column
+from .keywords import explains_keywords
 
 LEAST_WEIGHT = 1e-100
 
@@ -66,8 +67,6 @@ class Sample:
                     f"{argument} must name one column of the frame, not {shown(name)}. Put the "
                     "values in a column. Of several stages of clusters, give the first."
                 )
-        if isinstance(self.frame, pd.DataFrame) or frames.is_dask(self.frame):
-            frames.require_columns(self.frame, self._plan.columns, "Sample")
 
     @property
     def _plan(self) -> "Plan":
@@ -78,6 +77,9 @@ class Sample:
         return f"Sample({', '.join([f'<{type(self.frame).__name__}>', *given])})"
 
 
+Sample.__init__ = explains_keywords(Sample.__init__)  # type: ignore[method-assign]
+
+
 def matches(values: dict[Hashable, Any], frame: pd.DataFrame) -> Array:
     return np.asarray(np.all([frame[name].isin([value]) for name, value in values.items()], axis=0))
 
@@ -86,7 +88,9 @@ def as_sample(data: Any, role: str, lazy: bool = False) -> Sample:
     """Return a `Sample` whose frame is our own pandas copy, or if `lazy` perhaps a Dask frame."""
     frame = data.frame if isinstance(data, Sample) else data
     frame = frame.copy() if lazy and frames.is_dask(frame) else frames.as_pandas(frame, role)
-    return replace(data, frame=frame) if isinstance(data, Sample) else Sample(frame)
+    sample = replace(data, frame=frame) if isinstance(data, Sample) else Sample(frame)
+    frames.require_columns(frame, sample._plan.columns, role)  # only here is its role known
+    return sample
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,17 @@ class Plan:
     @property
     def columns(self) -> list[Hashable]:
         return [name for name in vars(self).values() if name is not None]
+
+    def refuse_blank_rows(self, frame: pd.DataFrame, role: str, missing: str) -> None:
+        """Name the empty rows of a spreadsheet, where they would pass for a fault of the design."""
+        needed = self.columns if missing == "keep" else [self.weights, self.counts]
+        lacking = frames.gaps(frame, [name for name in needed if name is not None]).any(axis=0)
+        blank = frame.index[lacking][frame[lacking].isna().all(axis=1)] if lacking.any() else []
+        if len(blank):
+            raise LabelShiftError(
+                f"The {role} has {count(len(blank), 'blank row')}, with every cell empty, first "
+                f"at index {shown(blank[0])}. Remove them with frame.dropna(how='all')."
+            )
 
     def sizes(self, frame: pd.DataFrame, role: str) -> tuple[Array, Array]:
         """Return the number of rows on each line, and the weight of each of those rows."""

@@ -21,7 +21,7 @@ from .missing import Screen
 from .outcome import Outcome, Response
 from .sample import Plan, Sample
 from .strata import Strata
-from .tally import Tally, design_doubts, screened
+from .tally import Tally, design_doubts, label_doubts, screened
 from .terms import factors, right_codes
 
 RARE_CLASS = 10
@@ -121,7 +121,7 @@ def read(
     optional = terms if missing == "keep" else []
     screen = screening.learn(formula, [outcome.left_code(formula), *terms], frame, optional)
     used, tally = screened(frame, plan, screen, "source", missing)
-    warnings = tally.doubts(screen.causes, "source")
+    tally.require_enough(screen.causes, "source")
     sampling, keys = plan.design([plan.totals(frame, used, "source")], "source")
     frame = frame if used.all() else frame[used]
     masses = plan.masses(frame, "source", keys)
@@ -130,7 +130,9 @@ def read(
     y = outcome.read(response, frame, masses)
     encoding, rows = design.learn(formula, frame, optional=screen.optional, masses=masses)
     compared = [*response.kinds.values(), *encoding.columns.values()]
-    warnings += dropped.doubts(given, plan, screen, tally, compared, rows, "source")
+    difference = dropped.difference(given, plan, screen, tally, compared, rows, "source")
+    warnings = tally.doubts(screen.causes, "source", difference)
+    warnings += label_doubts(plan, keys, "source")
     warnings += design_doubts(sampling, "source") + _odd_values(response, y, encoding, rows)
     warnings += _rare_classes(y) + _coarsened(y, formula, frame[left])
     kept = labelled.copy()
@@ -212,11 +214,16 @@ def _odd_values(response: Response, y: Outcome, encoding: Design, source: Rows) 
 
 
 def _rare_classes(y: Outcome) -> list[str]:
-    if not y.categorical or y.counts.min() >= RARE_CLASS:
+    """A class that is only another's label misspelt has its warning from `_odd_values`."""
+    if not y.categorical:
         return []
-    rarest = (y.levels or y.support)[y.counts.argmin()]
+    sizes = dict(zip(y.levels or y.support, y.counts, strict=True))
+    misspelt = levels.misspelt(sizes)
+    rarest = min((label for label in sizes if label not in misspelt), key=sizes.__getitem__)
+    if sizes[rarest] >= RARE_CLASS:
+        return []
     return [
-        f"The class {shown(rarest)} of {y.name} has only {count(y.counts.min())} in the source, "
+        f"The class {shown(rarest)} of {y.name} has only {count(sizes[rarest])} in the source, "
         "too few to learn what it looks like. Its interval may be too narrow; merge it with "
         "a class like it, or label more rows."
     ]

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from .._errors import LabelShiftError, count, shown
+from .._errors import LabelShiftError, count, plain, shown
 from .._sampling.design import SamplingDesign
 from .._types import Array
-from . import frames
-from .missing import Cause, Screen
+from . import frames, levels
+from .missing import Cause, Reading, Screen
 from .sample import Plan
 
 MIN_ROWS = {"source": 20, "target": 5, "pilot": 10}
@@ -30,6 +30,7 @@ class Tally:
     by_cause: Array
     incomplete: int = 0  # kept, though an optional term is missing
     filled: Counter[Cause] = field(default_factory=Counter)  # those rows, by cause
+    guessed: Counter[Reading] = field(default_factory=Counter)  # the blocks in which each mattered
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -39,30 +40,35 @@ class Tally:
     def __str__(self) -> str:
         weightless = f", {self.weightless:,} of weight zero" if self.weightless else ""
         incomplete = f" ({self.incomplete:,} with gaps)" if self.incomplete else ""
-        return f"{self.kept:,} used{incomplete}, {self.dropped:,} dropped{weightless}"
+        rows = f"{self.kept:,} used{incomplete}, {self.dropped:,} dropped{weightless}"
+        return "; ".join([rows, *sorted(map(str, self.guessed))])
 
     def worst(self, causes: list[Cause]) -> Cause:
         return causes[self.by_cause.argmax()]
 
-    def doubts(self, causes: list[Cause], role: str) -> list[str]:
-        """Refuse a sample that is too small, and warn of one that is small or lost many rows."""
-        total, worst, way_out = self.kept + self.dropped, "", ""
-        if self.dropped:
-            worst = f"{self.worst(causes).label} is missing in {count(self.by_cause.max())}"
-            way_out = self.worst(causes).way_out(role)
+    def require_enough(self, causes: list[Cause], role: str) -> None:
+        total = self.kept + self.dropped
         if self.weightless and not total:
             raise LabelShiftError(f"Every weight of the {role} is zero. Some must be positive.")
         if self.kept < MIN_ROWS[role]:
             state = f"has {count(self.kept, 'complete row')}" if total else "is empty"
-            reason = f" Of its {count(total)}, {worst}." if self.dropped else ""
+            reason = f" Of its {count(total)}, {self._commonest(causes)}." if self.dropped else ""
             if self.dropped and not self.worst(causes).of_outcome:
-                reason += f" {way_out}"
+                reason += f" {self.worst(causes).way_out(role)}"
             raise LabelShiftError(
                 f"The {role} {state}; at least {MIN_ROWS[role]} are needed.{reason}"
             )
+
+    def doubts(self, causes: list[Cause], role: str, difference: str = "") -> list[str]:
+        """Warn of rows that no bin fits, and of dropped rows that are many or differ.
+
+        `difference` is a sentence on how they differ from the rest, if they do.
+        """
+        total = self.kept + self.dropped
+        by_cause = list(zip(causes, self.by_cause, strict=True))
         fates = [
-            (zip(causes, self.by_cause, strict=True), "dropped, so the estimate leaves them out"),
-            (self.filled.items(), "kept, as gaps"),
+            (by_cause, "dropped, so the estimate leaves them out"),
+            (list(self.filled.items()), "kept, as gaps"),
         ]
         warnings = [
             f"In {count(rows)} of the {role}, {cause.label} is missing, since no bin or key fits. "
@@ -71,13 +77,20 @@ class Tally:
             for cause, rows in counts
             if cause.unmatched and rows
         ]
-        if self.dropped > MANY_DROPPED * total:
-            warnings.append(
+        explained = all(cause.unmatched for cause, rows in by_cause if rows)
+        if not explained and (difference or self.dropped > MANY_DROPPED * total):
+            sentences = [
                 f"{self.dropped:,} of the {role}'s {count(total)} ({self.dropped / total:.0%}) "
-                f"were dropped for missing values; {worst}. The estimate describes complete rows "
-                f"only. {way_out}"
-            )
+                f"were dropped for missing values; {self._commonest(causes)}.",
+                difference,
+                "The estimate describes complete rows only.",
+                self.worst(causes).way_out(role),
+            ]
+            warnings.append(" ".join(filter(None, sentences)))
         return warnings
+
+    def _commonest(self, causes: list[Cause]) -> str:
+        return f"{self.worst(causes).label} is missing in {count(self.by_cause.max())}"
 
     def new_gaps(self, source: "Tally", role: str) -> list[str]:
         """Warn of kept gaps of a kind that the source does not have."""
@@ -99,16 +112,19 @@ def screened(
     frame: pd.DataFrame, plan: Plan, screen: Screen, role: str, missing: str
 ) -> tuple[Array, Tally]:
     """Mark the lines that are used: those with some weight, in which no needed term is missing."""
+    plan.refuse_blank_rows(frame, role, missing)
     rows, weights = plan.sizes(frame, role)
     kept = (rows > 0) & (weights > 0)
     weightless, counted = rows[~kept].sum(), rows[kept]
-    gaps = screen.gaps(frame if kept.all() else frame[kept], role, missing)
+    weighed = frame if kept.all() else frame[kept]
+    gaps = screen.gaps(weighed, role, missing)
     dropped = ~frames.complete(gaps)
     by_cause = np.rint(gaps[:, dropped] @ counted[dropped]).astype(int)
     kept[kept] = ~dropped
     tally = Tally(
         round(rows[kept].sum()), round(counted[dropped].sum()), round(weightless), by_cause
     )
+    tally = replace(tally, guessed=Counter(screen.guessed(weighed)))
     if screen.optional:
         incomplete, filled = _optional_gaps(frame[kept], rows[kept], screen, role)
         tally = replace(tally, incomplete=incomplete, filled=filled)
@@ -128,28 +144,77 @@ def _optional_gaps(
     return round(rows[incomplete].sum()), by_cause
 
 
+def label_doubts(plan: Plan, keys: pd.Index | None, role: str) -> list[str]:
+    """Warn of strata, and of clusters, whose labels differ only in case or spacing."""
+    if keys is None:
+        return []
+    warnings = []
+    for level, name in enumerate([plan.strata, plan.cluster]):
+        labels = keys.unique(level)
+        if labels.dtype.kind == "O":
+            warnings += levels.twins(labels, f"Column {shown(name)} of the {role}")
+    return warnings
+
+
+def respelt_clusters(source: SamplingDesign, other: SamplingDesign, role: str) -> list[str]:
+    """Warn of a cluster that another sample spells otherwise than the source does."""
+    if not (source.clustered and other.clustered and source.labels.dtype.kind == "O"):
+        return []
+
+    def spelling(label: object) -> tuple[str, ...]:
+        return tuple(map(str, label if isinstance(label, tuple) else [label]))
+
+    ours, theirs = ({spelling(label): label for label in each.labels} for each in (source, other))
+    by_look = {tuple(map(plain, text)): text for text in ours}
+    common = {tuple(map(plain, text)) for text in ours.keys() & theirs.keys()}
+    for text, label in theirs.items():
+        look = tuple(map(plain, text))
+        if look in by_look and look not in common:  # else one sample has both, and says so
+            return [
+                f"The source has the cluster {shown(ours[by_look[look]])} and the {role} has "
+                f"{shown(label)}, which count as different clusters. Recode them if they mean "
+                "the same."
+            ]
+    return []
+
+
 def design_doubts(design: SamplingDesign, role: str) -> list[str]:
     """Warn of a sample with too few independent draws."""
-    warnings = []
-    if design.effective_size < SMALL_SAMPLE * (1 - 1e-9):
-        worth = "" if design.simple else f", worth {design.effective_size:.0f} of equal weight"
-        warnings.append(
+    return _few_draws(design, role) + _lonely_strata(design, role)
+
+
+def _few_draws(design: SamplingDesign, role: str) -> list[str]:
+    few_rows = design.effective_size < SMALL_SAMPLE * (1 - 1e-9)
+    worth = "" if design.simple else f", worth {design.effective_size:.0f} of equal weight"
+    if design.clustered and design.clusters < FEW_CLUSTERS:
+        rows = f", of {count(design.rows)} in all{worth}" if few_rows else ""
+        return [
+            f"The {role} has only {count(design.clusters, 'cluster')}{rows}. So few say little "
+            "about how clusters vary, and the intervals may be too narrow."
+        ]
+    if few_rows:
+        return [
             f"The {role} has only {count(design.rows)}{worth}. The intervals rest on large-sample "
             "theory, and may be too narrow."
-        )
-    if design.clustered and design.clusters < FEW_CLUSTERS:
-        warnings.append(
-            f"The {role} has only {count(design.clusters, 'cluster')}. So few say little about "
-            "how clusters vary, and the intervals may be too narrow."
-        )
+        ]
+    return []
+
+
+def _lonely_strata(design: SamplingDesign, role: str) -> list[str]:
+    """A stratum that is only another's label misspelt has its warning from `label_doubts`."""
     lonely = np.flatnonzero(design.draws[design.stratum] == 1)
-    if len(lonely):
-        name = design.units.strata[design.units.stratum[design.totals.unit[lonely[0]]]]
-        more = f", as have {len(lonely) - 1:,} more" if len(lonely) > 1 else ""
-        warnings.append(
-            f"The stratum {shown(name)} of the {role} has only one "
-            f"{'cluster' if design.clustered else 'row'}{more}. It was centred on the grand mean, "
-            "as by R's survey.lonely.psu='adjust', which errs on the wide side. To avoid that, "
-            "merge it with a stratum like it."
-        )
-    return warnings
+    if not len(lonely):
+        return []
+    units = design.units
+    spellings = Counter(map(plain, units.strata))
+    names = [units.strata[stratum] for stratum in units.stratum[design.totals.unit[lonely]]]
+    names = [name for name in names if spellings[plain(name)] == 1]
+    if not names:
+        return []
+    more = f", as have {len(names) - 1:,} more" if names[1:] else ""
+    return [
+        f"The stratum {shown(names[0])} of the {role} has only one "
+        f"{'cluster' if design.clustered else 'row'}{more}. It was centred on the grand mean, "
+        "as by R's survey.lonely.psu='adjust', which errs on the wide side. To avoid that, "
+        "merge it with a stratum like it."
+    ]

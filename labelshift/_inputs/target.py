@@ -17,7 +17,7 @@ from .missing import Screen
 from .portable import Portable
 from .sample import Plan, Sample
 from .source import Source
-from .tally import Tally, design_doubts, screened
+from .tally import Tally, design_doubts, label_doubts, respelt_clusters, screened
 
 Limits = dict[Hashable, tuple[float, float]]
 
@@ -62,11 +62,14 @@ def read(source: Source, sample: Sample) -> Target:
     role = "target" if isinstance(raw, InMemory) else "target (in one partition)"
     reader, limits = Reader.of(source, plan, role), source.limits
     tally, far, totals = raw.total(partial(_first_look, reader, limits))
-    warnings = tally.doubts(reader.screen.causes, "target")
+    tally.require_enough(reader.screen.causes, "target")
     compared = source.design.columns.values()
-    warnings += dropped.doubts(raw, plan, reader.screen, tally, compared, source.rows, "target")
+    differ = dropped.difference(raw, plan, reader.screen, tally, compared, source.rows, "target")
+    warnings = tally.doubts(reader.screen.causes, "target", differ)
     warnings += tally.new_gaps(source.tally, "target")
     sampling, keys = plan.design(totals, "target")
+    warnings += label_doubts(plan, keys, "target")
+    warnings += respelt_clusters(source.sampling, sampling, "target")
     warnings += design_doubts(sampling, "target")
     for name, counts in zip(limits, far, strict=True):
         warnings += codes.in_target(counts, name, limits[name], formula.text)

@@ -61,7 +61,8 @@ def refuse_recomputed(formula: Formula, state: State, data: pd.DataFrame, code: 
     order = data.iloc[:, 0].sort_values().index.to_numpy()
     third = min(max(len(order) // 3, 1), 1000)
     trials = [(data, values(data))]
-    if not Term(formula, code).plain:  # x.fillna(x.mean()) shows only where there are gaps
+    term = Term(formula, code)
+    if term.own_steps or not term.plain:  # x.fillna(x.mean()) shows only where there are gaps
         holed = _with_gaps(data, order)
         with suppress(LabelShiftError):
             trials.append((holed, values(holed)))
