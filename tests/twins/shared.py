@@ -1,0 +1,214 @@
+"""What the twins share: the features, their whitening, the variance, and the intervals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, stats
+
+
+@dataclass
+class Data:
+    """Two samples as a working model sees them."""
+
+    y: np.ndarray  # the source's outcomes; classes are 0, 1, ...
+    P1: np.ndarray  # each source row's cell probabilities, held out
+    P0: np.ndarray  # each target row's
+    seen: np.ndarray = None  # the source's with no row held out, if they differ
+    a1: np.ndarray = None  # sampling weights
+    a0: np.ndarray = None
+
+    def __post_init__(self):
+        self.a1 = np.ones(len(self.P1)) if self.a1 is None else self.a1
+        self.a0 = np.ones(len(self.P0)) if self.a0 is None else self.a0
+        self.weighted = np.ptp(self.a1) > 0 or np.ptp(self.a0) > 0
+        self.a1, self.a0 = self.a1 / self.a1.sum(), self.a0 / self.a0.sum()
+        self.n1, self.n0 = kish(self.a1), kish(self.a0)
+
+
+def kish(a):
+    return a.sum() ** 2 / np.sum(a**2)
+
+
+def cov(values, a):
+    """The covariance of one row, under weights a."""
+    centred = values - a @ values / a.sum()
+    return centred.T @ (a[:, None] * centred) / a.sum()
+
+
+def noise_of_mean(values, a):
+    """The covariance of a weighted mean. With equal weights it is the usual s^2 / n."""
+    influence = a[:, None] * (values - a @ values)
+    return influence.T @ influence * len(a) / (len(a) - 1)
+
+
+def whitener(covariance):
+    """W with W' covariance W = I, without the combinations that hardly vary."""
+    variances, axes = np.linalg.eigh(covariance)
+    kept = variances > 1e-8 * variances.max()
+    return axes[:, kept] / np.sqrt(variances[kept])
+
+
+def features(data, B, v):
+    """Step 3: psi = E*{v B | x} / E*{v | x} in both samples, standardised in the source."""
+
+    def psi(P):
+        return (P * v) @ B / (P @ v)[:, None]
+
+    centre, W = data.a1 @ psi(data.P1), whitener(cov(psi(data.P1), data.a1))
+    if data.seen is not None:  # drop what varies only through the hold-out
+        remains, axes = np.linalg.eigh(cov(psi(data.seen) @ W, data.a1))
+        W = W @ axes[:, remains > 0.05]
+    return (psi(data.P1) - centre) @ W, (psi(data.P0) - centre) @ W
+
+
+def pooled(values1, values0, data, r):
+    """The covariance of one target row: the target's own, pooled with the weighted source's."""
+    n_rho = kish(r)
+    return (data.n0 * cov(values0, data.a0) + n_rho * cov(values1, r)) / (data.n0 + n_rho)
+
+
+def whiten(psi1, psi0, data, rho, at_cells1, at_cells0):
+    """Step 4: centre psi in the weighted source, and give d the covariance I.
+
+    `rho` is at the source's rows, and the last two are rho at the cells, for each sample's rows.
+    """
+    n1, n0, r = data.n1, data.n0, data.a1 * rho
+    psi1, psi0 = psi1 - r @ psi1, psi0 - r @ psi1
+    empirical = psi1.T @ (r[:, None] ** 2 * psi1) + pooled(psi1, psi0, data, r) / n0
+
+    def omega(P, at_cells):
+        first, second = np.sum(P * at_cells, axis=1), np.sum(P * at_cells**2, axis=1)
+        return (second / n1 + first / n0) / (n1 + n0 * first)
+
+    both = np.r_[n1 * data.a1 * omega(data.P1, at_cells1), n0 * data.a0 * omega(data.P0, at_cells0)]
+    W = whitener((empirical + both.sum() * cov(np.r_[psi1, psi0], both)) / 2)
+
+    if data.weighted:  # "Sampling designs": whitening
+        excess = W.T @ (noise_of_mean(psi0, data.a0) - cov(psi0, data.a0) / n0) @ W
+        effects, axes = np.linalg.eigh(np.eye(len(excess)) + excess)
+        own = max(1 - 5 * len(effects) / n0, 0)
+        W = W @ axes / np.sqrt(np.maximum(own * effects + (1 - own) * effects.mean(), 1))
+    return psi1 @ W, psi0 @ W
+
+
+@dataclass
+class Solution:
+    """Weights w, and b = psi' G' m, where m = L' u."""
+
+    data: Data
+    w: np.ndarray
+    r: np.ndarray  # each source row's share of the target, rho / n1
+    psi1: np.ndarray
+    psi0: np.ndarray
+    L: np.ndarray
+    G: np.ndarray
+    bias: np.ndarray  # the expected squared bias is m' bias m
+    unseen_rows: Callable = None  # given u and the residuals, their influence values
+    step_bias: Callable = None  # given indicators u, the bias from a step in rho right there
+
+    def m(self, u):
+        return self.L.T @ (u - self.r @ u)
+
+    def b(self, u):
+        """b in the source and in the target, centred in the weighted source."""
+        centre, alpha = self.r @ self.psi1, self.G.T @ self.m(u)
+        return (self.psi1 - centre) @ alpha, (self.psi0 - centre) @ alpha
+
+    def covariance(self, u, k1=0, k0=0):
+        """Step 8, for w' u + mean_target k. Only the check has a k."""
+        r, (b1, b0) = self.r, self.b(u)
+        residuals = u - r @ u - b1
+
+        # Allowance: leverage.
+        leverage = r + np.sum(self.L @ self.G * (self.psi1 - r @ self.psi1), axis=1)
+        influence = (r / (1 - np.clip(leverage, 0, 0.7)))[:, None] * residuals
+
+        # Allowance: pooling.
+        from_target = pooled_noise(k1 + b1, k0 + b0, self.data, r)
+
+        # Allowance: unseen rows.
+        if self.unseen_rows:
+            influence = np.r_[influence, self.unseen_rows(u, residuals)]
+
+        return influence.T @ influence + from_target + self.m(u).T @ self.bias @ self.m(u)
+
+
+def pooled_noise(b1, b0, data, r):
+    """The covariance of mean_target b."""
+    if np.ptp(data.a0) == 0:
+        return pooled(b1, b0, data, r) / (data.n0 - 1)
+    # "Sampling designs": pooling counts only as far as the design acts like independent rows.
+    by_design, by_rows = noise_of_mean(b0, data.a0), cov(b0, data.a0) / (data.n0 - 1)
+    effect = np.diag(by_design) / np.diag(by_rows)
+    alike = np.sqrt(np.minimum(effect, 1 / effect))
+    noise = by_design + np.outer(alike, alike) * (pooled(b1, b0, data, r) / (data.n0 - 1) - by_rows)
+    scale = np.sqrt(np.maximum(np.diag(noise), np.diag(by_design)))
+    variances, axes = np.linalg.eigh(noise / np.outer(scale, scale))
+    return np.outer(scale, scale) * (axes @ np.diag(np.maximum(variances, 0)) @ axes.T)
+
+
+# "Intervals"
+
+
+def below(y, points):
+    return (y[:, None] <= np.asarray(points)).astype(float)
+
+
+def sorted_cdf(raw, outcomes, points):
+    """The CDF at some points, given its raw estimates at all the distinct outcomes."""
+    return np.sort(np.clip(raw, 0, 1))[np.searchsorted(outcomes, points, side="right") - 1]
+
+
+def score_limits(estimates, variances_below, variances_above, sizes, z):
+    """The least and the greatest p with (estimate - p)^2 <= z^2 var(p)."""
+
+    def limit(estimate, variance, n, end):
+        rest = max(variance - estimate * (1 - estimate) / n, 0)
+
+        def excess(p):
+            return (estimate - p) ** 2 - z**2 * (p * (1 - p) / n + rest)
+
+        if excess(end) <= 0:
+            return end
+        return optimize.brentq(excess, estimate + 1e-9 * (end - estimate), end, xtol=1e-14)
+
+    each = np.vectorize(limit)
+    return each(estimates, variances_below, sizes, 0.0), each(
+        estimates, variances_above, sizes, 1.0
+    )
+
+
+@dataclass
+class Mixture:
+    """A mixture of normals. Each array has a row per component, and a column per estimate."""
+
+    chances: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
+
+    @property
+    def mean(self):
+        return np.sum(self.chances * self.means, axis=0)
+
+    @property
+    def variance(self):
+        return np.sum(self.chances * (self.variances + (self.means - self.mean) ** 2), axis=0)
+
+    def limits(self, z):
+        """The quantiles that leave as much in each tail as a normal has past z."""
+
+        def quantile(j, q):
+            def excess(x):
+                each = stats.norm.cdf(x, self.means[:, j], np.sqrt(self.variances[:, j]))
+                return self.chances[:, j] @ each - q
+
+            reach = 50 * np.sqrt(self.variance[j])
+            return optimize.brentq(excess, self.mean[j] - reach, self.mean[j] + reach)
+
+        columns = range(len(self.mean))
+        return [np.array([quantile(j, q) for j in columns]) for q in stats.norm.cdf([-z, z])]
+
+    def variances_by_side(self, z):
+        """The variances of the normals that reach as far below, and as far above."""
+        return [((limit - self.mean) / z) ** 2 for limit in self.limits(z)]

@@ -1,0 +1,84 @@
+"""The twin of "Strata", for a numeric outcome and one term after the bar."""
+
+import numpy as np
+from scipy import linalg
+
+from . import default
+from .default import Posterior, at_cells, cap, centred
+from .shared import features, whiten
+
+SPREADS = {0: 3, 0.2: 2, 0.5: 2, 1.2: 2, 3: 1}  # of the g_j, with their prior odds
+
+
+def scaled(block1, block0, size=1):
+    """Centre some columns in the source, and give their variances there the sum size^2."""
+    scale = size / np.sqrt(block1.var(axis=0).sum())
+    return [(block - block1.mean(axis=0)) * scale for block in (block1, block0)]
+
+
+def of_factor(term1, term0):
+    """The z_j in both samples."""
+    return scaled(*(1.0 * (term[:, None] == np.unique(term1)) for term in (term1, term0)))
+
+
+def of_number(term1, term0):
+    knots = np.unique(np.quantile(term1, np.linspace(0, 1, 41), method="inverted_cdf"))
+    ranks = [np.interp(term, knots, np.linspace(0, 1, len(knots))) for term in (term1, term0)]
+    k = np.arange(1, 6)
+    cosines = scaled(*(np.cos(np.pi * k * rank[:, None]) / k for rank in ranks), size=0.5)
+    own = scaled(term1[:, None], term0[:, None])
+    return np.c_[own[0], cosines[0]], np.c_[own[1], cosines[1]]
+
+
+def crossed(first, z, second):
+    """The columns of `first`, the z_j, and each z_j times the columns of `second`."""
+    return np.column_stack([first, z, *(z_j[:, None] * second for z_j in z.T)])
+
+
+def solve(data, cells, z1, z0, guess=None):
+    t, c, J = cells.t, data.n1 / data.n0, z1.shape[1]
+    shapes = np.c_[t, 0.3 * (t**2 - 1)]
+    H = crossed(cells.H, z1, cells.H @ shapes)
+    g0 = default.log_guess(data.y, cells, guess)
+    prior = [
+        (tau, odds * SPREADS[sd], linalg.block_diag(S, 9 * np.eye(J), sd**2 * np.eye(2 * J)))
+        for tau, odds, S in default.prior(cells, g0)
+        for sd in SPREADS
+    ]
+    g0, g = np.r_[g0, np.zeros(3 * J)], np.zeros(H.shape[1])
+
+    for _ in range(20):
+        g[: len(t)] -= np.log(np.exp(H @ g).mean())
+        rho = np.exp(H @ g)
+        of_y, h, g_j = np.split(g, [len(t), len(t) + J])
+        r, star = rho / data.n1, at_cells(of_y, rho)
+        by_z = h[:, None] + g_j.reshape(J, 2) @ shapes.T
+
+        own1, own0 = features(data, cells.B, star**2 + c * star)  # step 3
+        simple1, simple0 = features(data, shapes, star**2 + c * star)
+        psi1, psi0 = crossed(own1, z1, simple1), crossed(own0, z0, simple0)
+        stars = [star * np.exp(np.clip(z @ by_z, -15, 5)) for z in (z1, z0)]
+        psi1, psi0 = whiten(psi1, psi0, data, rho, *stars)  # step 4
+        d = psi0.mean(axis=0) - r @ psi1
+        M = psi1.T @ (r[:, None] * H)  # step 5
+        posterior = Posterior(prior, M, d + M @ (g - g0))  # step 6
+        delta = g0 + posterior.G @ posterior.o - g  # step 7
+        size, share = cap(centred(H, r) @ delta, r)
+        if size < 0.05:
+            break
+        g = g + share * delta
+    else:
+        raise AssertionError("The twin has not settled.")
+
+    # The jackknife. Row i adds M_i to M, and d_i to d.
+    own_terms = 0
+    for r_i, psi_i, H_i in zip(r, psi1, centred(H, r), strict=True):
+        M_i, d_i = r_i * np.outer(psi_i, H_i), -r_i * psi_i
+        own_terms += M_i.T @ d_i
+    from_strata = 1 - own1.shape[1] / psi1.shape[1]
+    correction = -from_strata * (posterior.bias + posterior.G @ posterior.G.T) @ own_terms
+
+    # Allowance: half of the correction is a doubt.
+    posterior.bias += np.outer(correction / 2, correction / 2)
+
+    return default.finish(data, cells, H, r, delta + correction, psi1, psi0, posterior)
