@@ -1,25 +1,36 @@
 """`save` and `load`, and the files that earlier releases wrote."""
 
+import bz2
 import gzip
+import io
 import json
+import lzma
 import os
 import pickle
 import subprocess
 import sys
+import tarfile
 import threading
 import types
 import warnings
 import zipfile
+import zlib
+from functools import cache
 from pathlib import Path
 
 import dask.dataframe as dd
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from helpers import FORMULA, assert_same
 from scipy import stats
 from sklearn.ensemble import RandomForestRegressor
-from stored import make, parts
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+from stored import make, parts, varied
 
 import labelshift as package
 from labelshift import (
@@ -33,6 +44,8 @@ from labelshift import (
     labelshift,
     load,
 )
+from labelshift._inputs import portable
+from labelshift._storage import learners
 from labelshift._storage import saved as saved_module
 
 STORED = Path(make.__file__).parent
@@ -200,16 +213,18 @@ def test_a_dask_target_is_saved_as_its_recipe(frames, path, tmp_path):
 def test_files_that_cannot_be_opened_say_why(fit, path):
     fit.save(path)
     whole = path.read_bytes()
-    edit(path, lambda document: document.update(format=2, version="9.0"))
+    edit(path, lambda document: document.update(format=3, version="9.0"))
     later = path.read_bytes()
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("sheet.xml", "")
     for content, words in [
-        (later, "format 2, from labelshift 9.0.*Upgrade"),
+        (later, "format 3, from labelshift 9.0.*Upgrade"),
         (whole[:-100], "cut short"),
         (whole[:5000] + bytes(100) + whole[5100:], "damaged"),
         (pickle.dumps(fit)[:-100], "cut short"),
         (path.read_bytes(), "not a saved fit"),
+        (whole + whole, "several saved fits"),
+        (gzip.compress(whole)[:-100], "cut short"),
         (b"", "not a saved fit"),
         (b"y,x1\n1,2\n", "not a saved fit"),
         (b"class,x1\n1,2\n", "not a saved fit"),
@@ -388,3 +403,268 @@ def test_dask_lambdas_and_forests_of_0_1_0_open(tmp_path):
         "y ~ np.tanh(x1) + x3", *package.datasets.paper_design(300), cond_model=forest
     )
     assert_same(fit, direct)
+
+
+@cache
+def files_of(name):
+    with tarfile.open(STORED / f"{name}.tar.xz") as archive:
+        return {member.name: archive.extractfile(member).read() for member in archive}
+
+
+def opened(name, file, **options):
+    """Return what `load` makes of a stored file, its warnings, and what it once reported."""
+    reported = json.loads(files_of(name)["reported.json"])[file.rpartition(".")[0]]
+    return *heard(load, io.BytesIO(files_of(name)[file]), **options), reported
+
+
+def assert_refitted(fit, reported):
+    """The saved results are exact. A later release's estimator may differ a little."""
+    assert isinstance(fit, Fit)
+    np.testing.assert_allclose(make.numbers(fit.saved), reported, rtol=1e-12)
+    estimates, errors = np.array(reported)[:, :2].T
+    assert np.all(np.abs(fit.params - estimates) <= errors)
+    np.testing.assert_array_less(np.abs(np.log(fit.bse / errors)), np.log(2))
+
+
+def only_with(python):
+    return pytest.mark.skipif(
+        python != sys.version_info[:2], reason="needs the Python that wrote it"
+    )
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("plain", "classes", "drift", "sites", "pilot", "designs", "counts", "bar", "stratum"),
+        *("learner", "zones"),
+        pytest.param("lambda", marks=only_with((3, 11))),
+        pytest.param("own function", marks=only_with((3, 11))),
+    ],
+)
+def test_fits_of_0_2_0_open(name):
+    fit, _, reported = opened("0.2.0", f"{name}.fit")
+    assert_refitted(fit, reported)
+    for way, reader in ("pickle", pickle.load), ("joblib", joblib.load):
+        content = files_of("0.2.0")[f"{name}.{way}"]
+        assert_same(reader(io.BytesIO(content)), fit, 1e-12)
+        # No private module of that release is needed.
+        renamed = io.BytesIO(content.replace(b"labelshift._", b"labelshift.X"))
+        assert make.numbers(load(renamed, refit=False)) == reported
+
+
+@pytest.mark.parametrize("way", ["pickle", "joblib"])
+def test_other_results_of_0_2_0_open_or_say_why_not(way):
+    def without_our_modules(name):
+        content = files_of("0.2.0")[f"{name}.{way}"]
+        return load(io.BytesIO(content.replace(b"labelshift._", b"labelshift.X")))
+
+    reported = json.loads(files_of("0.2.0")["reported.json"])
+    for name in "regress", "contrast", "t_test", "wald_test", "f_test", "check", "validation":
+        result = without_our_modules(name)
+        np.testing.assert_allclose(varied.figures(result), reported[name], rtol=1e-9)
+        assert str(result)
+    assert list(map(list, without_our_modules("summary").facts)) == reported["summary"]
+    for name in "quantile", "cdf", "ratio", "groups":
+        with pytest.raises(LabelShiftError, match="only the release that made it.*save the fit"):
+            without_our_modules(name)
+
+
+def test_a_result_that_cannot_be_rebuilt_does_not_hide_the_fit_beside_it(fit):
+    (copy, median), [message] = heard(load, io.BytesIO(pickle.dumps([fit, fit.quantile()])))
+    assert_same(copy, fit, 1e-12)
+    assert median is None and "Estimates" in message
+
+
+@pytest.mark.parametrize("way", ["fit", "pickle", "joblib"])
+@pytest.mark.parametrize(
+    ("name", "lost"), [("lambda", "rho"), ("own function", "the formula's bend")]
+)
+def test_unrecorded_code_of_another_python_is_lost_and_named(name, lost, way):
+    foreign = "0.2.0" if sys.version_info[:2] == (3, 13) else "0.2.0-python-3.13"
+    saved, [message], reported = opened(foreign, f"{name}.{way}")
+    assert list(saved.lost) == [lost] and "another Python" in message
+    assert make.numbers(saved) == reported
+    if way == "pickle":
+        with pytest.raises(LabelShiftError, match=f"lost {lost}.*another Python"):
+            pickle.loads(files_of(foreign)[f"{name}.pickle"])
+
+
+@pytest.mark.skipif(sys.version_info[:2] == (3, 13), reason="needs another Python than its own")
+@pytest.mark.parametrize("way", ["pickle", "joblib"])
+def test_code_of_another_python_in_a_fit_of_0_1_0_is_lost_and_named(way):
+    saved, [message], _ = opened("0.1.0-python-3.13", f"own function.{way}")
+    assert list(saved.lost) == ["the formula's bend"] and "another Python" in message
+
+
+# The bytecode of `lambda y: +y`, of `lambda y: abs(y)` and of `lambda y: 2.0**y`
+BYTECODE = {
+    (3, 11): [
+        "97007c000a005300",
+        "97007401000000000000000000007c00a6010000ab0100000000000000005300",
+        "970064017c007a0800005300",
+    ],
+    (3, 12): [
+        "97007c00ad055300",
+        "9700740100000000000000007c00ab010000000000005300",
+        "970064017c007a0800005300",
+    ],
+}
+
+
+@pytest.mark.skipif(sys.version_info[:2] not in BYTECODE, reason="other Pythons are not so alike")
+def test_the_bytecode_of_3_11_and_3_12_is_told_apart_unless_it_is_the_same():
+    def runs(code):
+        return portable.is_native((*[0] * 6, bytes.fromhex(code), *[0] * 11))
+
+    [other] = BYTECODE.keys() - {sys.version_info[:2]}
+    assert [runs(code) for code in BYTECODE[other]] == [False, False, True]
+    assert runs((lambda y: abs(y)).__code__.co_code.hex())
+
+
+def test_the_recorded_python_decides_which_code_runs(frames, path):
+    fit = labelshift(FORMULA, *frames, rho=lambda y: 2.0**y, cond_model=Ridge())
+    fit.save(path)
+    edit(path, lambda document: document.update(python="CPython 3.9"))
+    saved, [message] = heard(load, path)
+    assert list(saved.lost) == ["rho"] and "compiled by CPython 3.9" in message
+
+    held, here = pickle.dumps(portable.Portable("rho", lambda y: y)), portable.PYTHON
+    elsewhere = pickle.loads(held.replace(here.encode(), b"X" * len(here)))
+    with pytest.raises(LabelShiftError, match="needs rho.*compiled by XXX"):
+        pickle.loads(pickle.dumps(elsewhere)).get()
+
+
+@pytest.mark.parametrize("changed", ["python", "scikit-learn"])
+def test_a_pickle_is_refitted_by_another_python_or_learner(changed, frames, monkeypatch):
+    fit = labelshift(FORMULA, *frames, cond_model=make_pipeline(Ridge()))
+    state = fit.__getstate__()
+    assert pickle.loads(pickle.dumps(fit)).saved is None
+    if changed == "python":
+        state["python"] = "CPython 3.9"
+    else:
+        monkeypatch.setattr(sklearn, "__version__", "9.0")
+    copy = Fit.__new__(Fit)
+    copy.__setstate__(state)
+    assert copy.saved is not None
+    assert_same(copy, fit, 1e-12)
+
+
+OLD_LIBRARIES = [("0.2.0-old-libraries", "fit"), ("0.1.0-old-libraries", "joblib")]
+
+
+@pytest.mark.parametrize(("name", "way"), [*OLD_LIBRARIES, ("0.1.0-old-libraries", "pickle")])
+def test_time_zones_of_pandas_2_come_back_by_name(name, way):
+    saved, messages, _ = opened(name, f"zones.{way}", refit=False)
+    found, expected = saved.arguments["source"], varied.with_zones()
+    assert messages == [] and saved.lost == {}
+    assert str(found.index.tz) == "America/New_York" and str(found["paris"].dt.tz) == "Europe/Paris"
+    assert list(found.index) == list(expected.index)
+    for column in "paris", "utc", "offset", "stamps", "datetimes":
+        assert [t.isoformat() for t in found[column]] == [t.isoformat() for t in expected[column]]
+
+
+@pytest.mark.parametrize(("name", "way"), OLD_LIBRARIES)
+@pytest.mark.parametrize("learner", ["pipeline", "booster", "xgboost", "search", "forest"])
+def test_learners_of_older_libraries_are_trained_again(learner, name, way):
+    fit, messages, reported = opened(name, f"{learner}.{way}")
+    assert_refitted(fit, reported)
+    assert not any("no longer takes" in message for message in messages)
+    assert_same(fit, varied.fit_of(cond_model=varied.learners()[learner]), 1e-9)
+
+
+def test_a_parameter_that_the_library_has_removed_is_named():
+    saved, [message], _ = opened("0.2.0-old-libraries", "removed setting.fit", refit=False)
+    assert "LogisticRegression(multi_class='ovr')" in message
+    assert saved.arguments["cond_model"].C == 0.5
+
+
+def test_a_learners_function_that_is_gone_is_named_and_a_moved_class_is_found():
+    content = pickle.dumps(make_pipeline(FunctionTransformer(parts.normal_given_x1), Ridge(2)), 2)
+    moved = learners.from_pickle(content.replace(b"linear_model._ridge", b"linear_model._gone"))
+    assert type(moved[-1]) is Ridge and moved[-1].alpha == 2
+    with pytest.raises(ImportError, match="absent.normal_given_x1"):
+        learners.from_pickle(content.replace(b"stored.parts", b"absent"))
+
+
+@pytest.mark.parametrize("name", ["pipeline", "xgboost", "search"])
+def test_a_learner_is_saved_as_its_class_and_what_was_set(name, path):
+    learner = varied.learners()[name]
+    source = varied.frames()[0]
+    learner.fit(source[["x1", "x2"]], source["y"])
+    found = reloaded(varied.fit_of(cond_model=learner), path).saved.arguments["cond_model"]
+    assert repr(found) == repr(learner) and not hasattr(found, "n_features_in_")
+    assert b"fit_intercept" not in path.read_bytes() and b"subsample" not in path.read_bytes()
+    if name == "pipeline":
+        assert isinstance(found[0].fit_transform(source), pd.DataFrame)
+
+
+def test_a_learner_keeps_its_routing_and_a_trained_model_its_training(frames, path):
+    from sklearn.frozen import FrozenEstimator
+
+    named = Ridge().fit(frames[0][["x1"]], frames[0]["y"])
+    model = Ridge().fit(frames[0][["x1"]].to_numpy(), frames[0]["y"])  # noqa: F841
+    for formula, learner in (
+        ("x1", FrozenEstimator(named)),
+        ("model.predict(np.c_[x1])", "auto"),
+    ):
+        reloaded(labelshift(f"y ~ {formula}", *frames, cond_model=learner), path)
+    with sklearn.config_context(enable_metadata_routing=True):
+        asking = Ridge().set_fit_request(sample_weight=True)
+    labelshift(FORMULA, *frames, cond_model=asking).save(path)
+    found = load(path, refit=False).arguments["cond_model"]
+    assert found.get_metadata_routing().fit.requests == {"sample_weight": True}
+
+
+def test_a_target_persisted_on_a_cluster_is_named_in_saving_and_loading(frames, path):
+    from distributed import Client
+
+    with Client(processes=False, n_workers=1, dashboard_address=None):
+        fit = labelshift(FORMULA, frames[0], dd.from_pandas(frames[1], 2).persist())
+        _, [message] = heard(fit.save, path)
+    assert "will not refit" in message and "before persist()" in message
+    saved, [message] = heard(load, path)
+    assert "persisted on a Dask cluster" in message and "refit(target=" in message
+    assert_same(saved.refit(target=frames[1]), fit)
+
+
+@pytest.mark.parametrize("compress", [zlib.compress, gzip.compress, bz2.compress, lzma.compress])
+def test_a_compressed_file_from_joblib_opens(compress):
+    content = compress(files_of("0.1.0-old-libraries")["zones.joblib"])
+    reported = json.loads(files_of("0.1.0-old-libraries")["reported.json"])["zones"]
+    np.testing.assert_allclose(make.numbers(load(io.BytesIO(content), refit=False)), reported)
+
+
+def test_open_files_are_written_and_read(fit, path):
+    with path.open("wb") as file:
+        fit.save(file)
+    with path.open("rb") as file:
+        assert_same(load(file), fit, 1e-12)
+        with pytest.raises(LabelShiftError, match=r"study.fit.*seek\(0\)"):
+            load(file)
+        with pytest.raises(LabelShiftError, match="'wb'"):
+            fit.save(file)
+    with path.open() as file, pytest.raises(LabelShiftError, match="'rb'"):
+        load(file)
+    with pytest.raises(LabelShiftError, match="'wb'"):
+        fit.save(io.StringIO())
+
+
+def test_long_columns_of_objects_are_kept_by_column(fit, frames, path):
+    columns = parts.long_columns(len(frames[0]))
+    source = frames[0].assign(**{k: pd.Series(v, dtype=object) for k, v in columns.items()})
+    fit.update(source=source).save(path)
+    found = load(path, refit=False).arguments["source"]
+    for name, values in columns.items():
+        assert list(map(repr, found[name])) == list(map(repr, values))
+    with zipfile.ZipFile(path) as archive:  # no node and no attachment for each row
+        assert archive.read("labelshift.json").count(b"{") < len(source)
+
+
+def test_format_2_opens():
+    saved = load(STORED / "2-saved.fit", refit=False)
+    source = saved.arguments["source"]
+    assert saved.version == "0.3.0" and saved.lost == {}
+    assert repr(source.attrs.pop("long")) == repr(parts.long_columns(400))
+    arguments = parts.call_of_format_1(CALLS["scope"])
+    pd.testing.assert_frame_equal(source, arguments["source"], check_column_type=False)
+    assert_same(saved.refit(), make.fitted(arguments), 1e-9)

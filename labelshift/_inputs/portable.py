@@ -1,11 +1,22 @@
-"""The caller's own functions, held so that a fit always pickles."""
+"""The caller's own functions, held so that a fit always pickles, and unpickled with care.
 
+cloudpickle stores a lambda as bytecode. Another version of Python reads those bytes as other
+instructions, and may die of merely building the function, so the check comes before that.
+"""
+
+import dis
 import importlib
+import io
+import itertools
 import pickle
-from types import ModuleType
+import platform
+import sys
+import types
 from typing import Any
 
 from .._errors import LabelShiftError
+
+PYTHON = f"{platform.python_implementation()} {sys.version_info.major}.{sys.version_info.minor}"
 
 
 class Portable:
@@ -26,7 +37,12 @@ class Portable:
                 if "module" in state:
                     state["value"] = importlib.import_module(state["module"])
                 else:
-                    state["value"] = pickle.loads(state["bytes"])
+                    state["value"] = Unpickler(state["bytes"], state.get("python")).load()
+            except ForeignCode as error:
+                raise LabelShiftError(
+                    f"This needs {state['name']}, which did not survive pickling: {error}. "
+                    "Define it here, and fit again."
+                ) from error
             except Exception as error:
                 raise LabelShiftError(
                     f"This needs {state['name']}, which did not survive pickling. Define it "
@@ -38,10 +54,10 @@ class Portable:
         state = dict(self._state)
         if "value" in state:
             value = state.pop("value")
-            if isinstance(value, ModuleType):
+            if isinstance(value, types.ModuleType):
                 state["module"] = value.__name__
             else:
-                state["bytes"] = _dumps(value)
+                state["bytes"], state["python"] = _dumps(value), PYTHON
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -55,3 +71,64 @@ def _dumps(value: Any) -> bytes:
         except Exception:  # not installed, or the value is beyond it: `get` will say so
             continue
     return b""
+
+
+class ForeignCode(pickle.UnpicklingError):
+    """A pickle holds bytecode that this Python must not run."""
+
+
+class Unpickler(pickle.Unpickler):
+    """Refuses the code of another Python. `python` wrote the pickle, and is None if unknown."""
+
+    def __init__(self, content: bytes, python: str | None) -> None:
+        super().__init__(io.BytesIO(content))
+        self.python = python
+
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) == ("types", "CodeType"):
+            return self._code
+        found = super().find_class(module, name)
+        if "cloudpickle" in module and name == "_builtin_type":
+            return lambda kind: self._code if kind == "CodeType" else found(kind)
+        return found
+
+    def _code(self, *fields: Any) -> types.CodeType:
+        if self.python == PYTHON or (self.python is None and is_native(fields)):
+            return types.CodeType(*fields)
+        maker = self.python or "what seems to be another Python"
+        raise ForeignCode(f"its code was compiled by {maker}, and this is {PYTHON}")
+
+
+def is_native(fields: tuple[Any, ...]) -> bool:
+    """Say whether these arguments of ``CodeType`` mean here what they meant to their compiler.
+
+    Releases before 0.3.0 did not record their Python, so the bytecode has to tell. 3.10 has fewer
+    fields than later versions. Those follow each instruction with a set number of empty cache
+    entries, and from 3.13 on they number the instructions anew.
+    """
+    if sys.version_info < (3, 11) or len(fields) != 18:
+        return sys.version_info < (3, 11) and len(fields) == 16
+    opcodes = fields[6][::2]  # each is followed by its argument
+    known = {number: name for name, number in dis.opmap.items()}
+    used = [number for number in opcodes if number]
+    if dis.opmap["RESUME"] not in used or not known.keys() >= set(used):
+        return False
+    laid_out = ([number] + [0] * _cache_entries(number) for number in used)
+    if bytes(itertools.chain.from_iterable(laid_out)) != opcodes:
+        return False
+    if sys.version_info >= (3, 13) or _RESIZED & {known[number] for number in used}:
+        return True
+    # This fits 3.11 and 3.12 alike, so it may run only if it means the same in both. A variable
+    # that is set in just one branch does not: 3.12 reads it unchecked.
+    branches = dis.opmap["STORE_FAST"] in used and not set(dis.hasjrel).isdisjoint(used)
+    return not branches and _REASSIGNED.isdisjoint(used)
+
+
+# From 3.11 to 3.12: the instructions whose caches changed size, and the numbers given to others.
+_RESIZED = {"BINARY_SUBSCR", "CALL", "COMPARE_OP", "FOR_ITER", "LOAD_ATTR", "LOAD_GLOBAL", "SEND"}
+_REASSIGNED = {87, 173, 174, 175, 176}
+
+
+def _cache_entries(number: int) -> int:
+    sizes = vars(dis)["_inline_cache_entries"]  # by name from 3.13 on
+    return int(sizes.get(dis.opname[number], 0) if isinstance(sizes, dict) else sizes[number])

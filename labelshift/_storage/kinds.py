@@ -9,6 +9,7 @@ import importlib.util
 from collections.abc import Callable
 from contextlib import suppress
 from decimal import Decimal
+from operator import attrgetter
 from typing import Any, NamedTuple
 from uuid import UUID
 from zoneinfo import ZoneInfo
@@ -30,6 +31,7 @@ class Kind(NamedTuple):
     types: tuple[type, ...]
     apart: Callable[[Any], list[Any]]  # into simpler values
     together: Callable[..., Any]  # from those, as its arguments
+    attributes: tuple[str, ...] = ()  # the names of the parts, if they are just attributes
 
 
 def _setting(public: type) -> Kind:
@@ -43,8 +45,9 @@ def _setting(public: type) -> Kind:
 
 
 def _attributes(type_: type, names: str, together: Callable[..., Any] | None = None) -> Kind:
+    parts = tuple(names.split())
     return Kind(
-        (type_,), lambda value: [getattr(value, name) for name in names.split()], together or type_
+        (type_,), lambda value: [getattr(value, name) for name in parts], together or type_, parts
     )
 
 
@@ -77,7 +80,7 @@ def _index(values: Any, name: Any, frequency: str | None) -> pd.Index:
     return index
 
 
-def _objects(shape: tuple[int, ...], items: list[Any]) -> Array:
+def objects(shape: tuple[int, ...], items: list[Any]) -> Array:
     return np.fromiter(items, object, len(items)).reshape(shape)
 
 
@@ -125,7 +128,32 @@ def _instant(universal: np.datetime64, zone: Any) -> pd.Timestamp:
     return instant if zone is None else instant.tz_localize("UTC").tz_convert(zone)
 
 
+def _zoned(dates: Array, zone: Any) -> Any:
+    """A zone that is lost is None, and the instants then stay in UTC."""
+    return pd.DatetimeIndex(dates).tz_localize("UTC").tz_convert(zone or "UTC").array
+
+
+def _time(hour: int, minute: int, second: int, micro: int, zone: Any, fold: int = 0) -> Any:
+    return datetime.time(hour, minute, second, micro, zone, fold=fold)  # format 1 had no fold
+
+
+def _pytz_apart(zone: Any) -> list[Any]:
+    """Return the name, and the offset if the zone has only one."""
+    return [zone.zone, zone.utcoffset(None)]
+
+
+def _datetime_apart(value: datetime.datetime) -> list[Any]:
+    if _is_pytz(type(value.tzinfo)) and (name := value.tzinfo.zone):  # type: ignore[union-attr]
+        value = value.astimezone(ZoneInfo(name))  # pytz marks a repeated hour without `fold`
+    return list(_DATETIME(value))
+
+
+def _is_pytz(type_: type) -> bool:
+    return type_.__module__.partition(".")[0] == "pytz"
+
+
 _CLOCK = "hour minute second microsecond tzinfo"
+_DATETIME = attrgetter(*f"fold year month day {_CLOCK}".split())
 
 KINDS = {
     "DensityRatio": _setting(DensityRatio),
@@ -147,7 +175,7 @@ KINDS = {
         lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
     ),
     # Columns that are not NumPy arrays of numbers or dates
-    "objects": Kind((np.ndarray,), lambda a: [a.shape, a.ravel().tolist()], _objects),
+    "objects": Kind((np.ndarray,), lambda a: [a.shape, a.ravel().tolist()], objects),
     "categorical": _attributes(
         pd.Categorical, "codes categories ordered", pd.Categorical.from_codes
     ),
@@ -159,7 +187,7 @@ KINDS = {
     "zoned dates": Kind(
         (arrays.DatetimeArray,),
         lambda dates: [dates.tz_convert(None).to_numpy(), dates.tz],
-        lambda dates, zone: pd.DatetimeIndex(dates).tz_localize("UTC").tz_convert(zone).array,
+        _zoned,
     ),
     "periods": Kind(
         (arrays.PeriodArray,),
@@ -189,17 +217,28 @@ KINDS = {
     "period": _attributes(pd.Period, "ordinal freqstr", lambda n, f: pd.Period(ordinal=n, freq=f)),
     "interval": _attributes(pd.Interval, "left right closed"),
     "date": _attributes(datetime.date, "year month day"),
-    "time": _attributes(datetime.time, _CLOCK),
-    "datetime": _attributes(
-        datetime.datetime,
-        f"fold year month day {_CLOCK}",
-        lambda fold, *parts: datetime.datetime(*parts).replace(fold=fold),
+    "time": _attributes(datetime.time, f"{_CLOCK} fold", _time),
+    "datetime": Kind(
+        (datetime.datetime,),
+        _datetime_apart,
+        lambda fold, *parts: datetime.datetime(*parts, fold=fold),  # type: ignore[misc]
     ),
     "timedelta": _attributes(datetime.timedelta, "days seconds microseconds"),
     "offset": Kind((datetime.timezone,), lambda zone: [zone.utcoffset(None)], datetime.timezone),
     "zone": _attributes(ZoneInfo, "key"),
+    "pytz zone": Kind(
+        (), _pytz_apart, lambda name, offset: ZoneInfo(name) if name else datetime.timezone(offset)
+    ),
     "decimal": Kind((Decimal,), lambda number: [str(number)], Decimal),
     "uuid": _attributes(UUID, "hex"),
+    # As one of many in a column, where an attachment for each would be slow
+    "list": Kind((list,), list, lambda *items: list(items)),
+    "hex": Kind((bytes,), lambda value: [value.hex()], bytes.fromhex),
+    "short array": Kind(
+        (),
+        lambda values: [values.tobytes().hex(), values.dtype.str, values.shape],
+        lambda text, dtype, shape: np.frombuffer(bytearray.fromhex(text), dtype).reshape(shape),
+    ),
 }
 _NAMES = {type_: name for name, kind in KINDS.items() for type_ in kind.types}
 
@@ -210,6 +249,8 @@ def kind_of(value: Any) -> str | None:
     The exceptions are frames, and the variants that NumPy and pandas have of their own types.
     """
     own = type(value)
+    if _is_pytz(own) and isinstance(value, datetime.tzinfo):
+        return "pytz zone"
     if isinstance(value, (pd.DataFrame, pd.Index, pd.api.extensions.ExtensionArray, np.generic)):
         return next((_NAMES[base] for base in own.__mro__ if base in _NAMES), None)
     return _NAMES.get(own)

@@ -1,25 +1,25 @@
 """`load`: from a file of any format to a `SavedFit`, and from that to a `Fit`."""
 
 import os
-from typing import Any
+from typing import IO, Any
 
 from .._errors import LabelShiftError, warn
 from .._results.fit import Fit
 from . import archive, migration, pickles
-from .encoding import reason
 from .saved import SavedFit, with_warnings
+from .unpickling import reason
 
 
-def load(path: str | os.PathLike[str], *, refit: bool = True) -> Any:
+def load(path: str | os.PathLike[str] | IO[bytes], *, refit: bool = True) -> Any:
     """Open a fit that this release or an earlier one saved or pickled.
 
     **Load only files that you trust.** Like a pickle, a saved fit can run any code.
 
     Parameters
     ----------
-    path : str or path
-        A file from `Fit.save`, or a pickle of a `Fit` or of a list, tuple or dict with fits in
-        it. Other results that 0.1.0 pickled open too.
+    path : str, path, or a file open for reading bytes
+        A file from `Fit.save`, or one from pickle or joblib of a `Fit` or of a list, tuple or
+        dict with fits in it. It may be compressed. Other pickled results open too.
     refit : bool
         False only reads the file, and returns its `SavedFit`.
 
@@ -37,7 +37,7 @@ def load(path: str | os.PathLike[str], *, refit: bool = True) -> Any:
     Warns
     -----
     LabelShiftWarning
-        If a number moved, or a setting of a 0.1.0 fit cannot be recovered.
+        If a number moved, or a part of what was saved cannot be recovered.
 
     Examples
     --------
@@ -49,7 +49,8 @@ def load(path: str | os.PathLike[str], *, refit: bool = True) -> Any:
     ...     load(f"{folder}/study.fit").params.round(1).to_dict()
     {'mean': 1.1}
     """
-    content, place = archive.as_path(path).read_bytes(), f"The file {os.fspath(path)!r}"
+    content, place = archive.read(path)
+    content = pickles.decompressed(content, place)
     if content.startswith(archive.SIGNATURE):
         return _opened(archive.unpack(content, place), [], refit)
     pickled = pickles.read(content, place)
@@ -58,6 +59,8 @@ def load(path: str | os.PathLike[str], *, refit: bool = True) -> Any:
             f"{place} is a pickle of a {type(pickled).__name__}, which is neither a fit nor a "
             "list, tuple or dict with a fit in it. Open it with pickle.load."
         )
+    if isinstance(pickled, pickles.StandIn) and not pickles.is_a(pickled, "Fit"):
+        return migration.other_result(pickled, place)
     return _restored(pickled, place, refit)
 
 
@@ -80,7 +83,11 @@ def _restored(value: Any, place: str, refit: bool) -> Any:
         return _opened(archive.unpack(value.archive, place), [], refit)
     if pickles.is_a(value, "Fit") and "_samples" in vars(value):
         return _opened(*migration.fit(value), refit)
-    return migration.other_result(value, place)
+    try:
+        return migration.other_result(value, place)
+    except LabelShiftError as error:  # which must not keep the fits beside it from opening
+        warn([f"{error} None takes its place."])
+        return None
 
 
 def _opened(saved: SavedFit, doubts: list[str], refit: bool) -> Fit | SavedFit:

@@ -1,4 +1,4 @@
-"""Format 0: what release 0.1.0 pickled, read from stand-ins for its objects.
+"""What earlier releases pickled, read from stand-ins: fits of format 0, and other results.
 
 A fit of 0.1.0 did not hold its call. The data are taken from its encoded samples here, and the
 settings are worked out from their traces in `recovery`.
@@ -13,20 +13,21 @@ import pandas as pd
 
 import labelshift
 
-from .._checks.chisquare import ChiSquareTest
+from .._checks.chisquare import ChiSquareTest, FTest
 from .._errors import LabelShiftError, count
 from .._estimands.distribution import _QuantileInterval
 from .._estimands.inference import Inference, ShareInterval
 from .._estimands.intervals import Rescaled
 from .._results.estimates import Context, Estimates
-from . import recovery
-from .encoding import reason, unpickled
+from .._results.ttest import TTest
+from . import learners, recovery
 from .pickles import is_a
 from .saved import SavedFit, label, reported
+from .unpickling import Unpickler, reason
 
 VERSION = "0.1.0"
 # Public classes that still take the fields which they had.
-_RESULTS = ("Check", "ChiSquareTest", "Simulation", "Summary")
+_RESULTS = ("Check", "ChiSquareTest", "Simulation", "Summary", "Validation")
 _SETTINGS = ("DensityRatio", "Kernel", "Landweber", "Tilt")
 
 
@@ -41,8 +42,10 @@ def fit(old: Any) -> tuple[SavedFit, list[str]]:
         try:
             if "module" in state:
                 return importlib.import_module(state["module"])
+            if state["bytes"] and name == "cond_model":
+                return then(learners.from_pickle(state["bytes"]))
             if state["bytes"]:
-                return then(unpickled(state["bytes"]))
+                return then(Unpickler(state["bytes"], None).load())
             lost[name] = f"{VERSION} could not pickle it"
         except Exception as error:
             lost[name] = reason(error)
@@ -68,11 +71,18 @@ def other_result(old: Any, place: str) -> Any:
     name = type(old).__name__
     if is_a(old, *_RESULTS, *_SETTINGS):
         return getattr(labelshift, name)(**vars(old))
+    if is_a(old, "FTest"):
+        return FTest(**vars(old))
     if is_a(old, "Estimates") and "nobs" not in vars(old._context):  # 0.1.0 had no nobs
         return _estimates(old)
+    # Any other interval than estimate +- z se was worked out by that release's own code.
+    if is_a(old, "Estimates") and old._inference.interval is None:
+        return Estimates(Inference(**vars(old._inference)), Context(**vars(old._context)))
+    if is_a(old, "TTest") and old._left_sides.interval is None:
+        return TTest(**vars(old) | {"_left_sides": Inference(**vars(old._left_sides))})
     raise LabelShiftError(
-        f"{place} holds a pickled {name}, which has no data to refit from. Open it with "
-        "pickle.load under the release that made it. To keep results, save the fit itself."
+        f"{place} holds a pickled {name}, which only the release that made it can rebuild. Open "
+        "it there with pickle.load. To keep results, save the fit that they came from."
     )
 
 

@@ -1,18 +1,30 @@
-"""A pickle of any release, read without that release's classes."""
+"""A file from pickle or joblib, of any release, read without that release's classes."""
 
+import inspect
 import io
 import pickle
 from functools import cache
 from typing import Any
 
-from .._errors import LabelShiftError
-from .encoding import reason
+from .._errors import LabelShiftError, optional
+from .._inputs.portable import ForeignCode
+from .unpickling import Unpickler, reason
+
+# The module that undoes each of joblib's compressions, by the bytes with which it begins.
+_COMPRESSIONS = {
+    "zlib": (b"x\x01", b"x^", b"x\x9c", b"x\xda"),
+    "gzip": (b"\x1f\x8b",),
+    "bz2": (b"BZh",),
+    "lzma": (b"\xfd7zXZ", b"]\x00"),
+    "lz4.frame": (b"\x04\x22\x4d\x18",),
+}
 
 
 class StandIn:
     """Takes the place of one of our classes or functions, and just holds an object's fields."""
 
-    after = None  # 0.1.0 pickled one bound method, of Landweber's iteration
+    def __init__(self, *arguments: Any) -> None:  # an enumeration is called with its value
+        pass
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"The pickled {type(self).__name__} has no {name!r}.")
@@ -28,28 +40,74 @@ def _stand_in(name: str) -> type:
     return type(name, (StandIn,), {})
 
 
-class _Unpickler(pickle.Unpickler):
+def _method(owner: Any, name: str) -> Any:
+    """Do as getattr, which is how a bound method is pickled. Ours are never called."""
+    ours = issubclass(owner if isinstance(owner, type) else type(owner), StandIn)
+    return _stand_in(name) if ours else getattr(owner, name)
+
+
+class _NeedsJoblib(Exception):
+    """joblib puts each array's bytes between the pickle's instructions."""
+
+
+class _WithStandIns(Unpickler):
+    by_joblib = False
+
     def find_class(self, module: str, name: str) -> Any:
         if module.partition(".")[0] == "labelshift":
             return _stand_in(name)
-        if module == "joblib.numpy_pickle":
-            raise pickle.UnpicklingError(
-                "joblib wrote it, in a format of its own. Open it with joblib.load under the "
-                "release that made it, and write it again with pickle.dump"
-            )
-        return super().find_class(module, name)
+        if module == "joblib.numpy_pickle" and not self.by_joblib:
+            raise _NeedsJoblib
+        found = super().find_class(module, name)
+        return _method if found is getattr else found
+
+
+def _unpickled(content: bytes) -> Any:
+    ours = _WithStandIns(content, None)
+    try:
+        return ours.load()
+    except _NeedsJoblib:
+        ours.by_joblib = True
+    reader = optional("joblib.numpy_pickle", "A file from joblib.dump").NumpyUnpickler
+    order = "ensure_native_byte_order"  # from joblib 1.5 on
+    options = {order: True} if order in inspect.signature(reader).parameters else {}
+    theirs = reader("", io.BytesIO(content), **options)
+    theirs.find_class = ours.find_class
+    return theirs.load()
 
 
 def read(content: bytes, place: str) -> Any:
     try:
-        return _Unpickler(io.BytesIO(content)).load()
+        return _unpickled(content)
+    except LabelShiftError:
+        raise
+    except ForeignCode as error:
+        raise LabelShiftError(
+            f"{place} is a pickle with a function outside any fit, and {error}. Open it under the "
+            "Python that made it, and save the fit with fit.save()."
+        ) from error
     except Exception as error:
         if isinstance(error, ImportError) and content.startswith(pickle.PROTO):
             raise LabelShiftError(
                 f"{place} is a pickle that needs a module which cannot be imported ({error}). "
                 "Install it, in a version like the one that made the file."
             ) from error
-        raise LabelShiftError(
-            f"{place} is not a saved fit, or is damaged or cut short ({reason(error)}). Pass a "
-            "whole, uncompressed file from fit.save() or pickle.dump()."
-        ) from error
+        raise _damaged(place, error) from error
+
+
+def decompressed(content: bytes, place: str) -> bytes:
+    for name, beginnings in _COMPRESSIONS.items():
+        if content.startswith(beginnings):
+            module = optional(name, f"{place} is compressed, and")
+            try:
+                return bytes(module.decompress(content))
+            except Exception as error:  # each module has errors of its own
+                raise _damaged(place, error) from error
+    return content
+
+
+def _damaged(place: str, error: Exception) -> LabelShiftError:
+    return LabelShiftError(
+        f"{place} is not a saved fit, or is damaged or cut short ({reason(error)}). Pass a whole "
+        "file from fit.save(), pickle.dump() or joblib.dump()."
+    )

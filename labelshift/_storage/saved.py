@@ -1,6 +1,7 @@
 """What is kept of a fit: its call, its data and its reported results. No internals."""
 
 import inspect
+import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from .._analysis import run
 from .._call import Call
 from .._checks.chisquare import ChiSquareTest
 from .._errors import ArgumentError, LabelShiftError, suggestion, warn
+from .._inputs import frames
 from .._inputs.portable import Portable
 from .._inputs.sample import Sample
 from .._inputs.scope import caller_scope
@@ -23,6 +25,17 @@ from .comparison import moved
 def label(section: str, name: str) -> str:
     """Return what messages call an argument, or a value from the formula's scope."""
     return f"the formula's {name}" if section == "scope" else name
+
+
+def is_lazy(target: Any) -> bool:
+    return frames.is_dask(target.frame if isinstance(target, Sample) else target)
+
+
+def is_on_cluster(target: Any) -> bool:
+    """Say whether a Dask target's recipe starts from partitions in a cluster's memory."""
+    frame = target.frame if isinstance(target, Sample) else target
+    distributed = sys.modules.get("distributed")
+    return bool(frames.is_dask(frame) and distributed and distributed.futures_of(frame))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,7 +130,16 @@ class SavedFit:
                 "refit(), and define what the formula lost before you call that."
             )
         call = Call({}).with_arguments(defaults | self.arguments | changes)
-        fit = Fit._of(run(call, self.scope | found))
+        try:
+            fit = Fit._of(run(call, self.scope | found))
+        except Exception as error:
+            if "target" in changes or not is_on_cluster(self.arguments["target"]):
+                raise
+            raise LabelShiftError(
+                "The saved target was persisted on a Dask cluster, so its rows are not in the "
+                f"file, and they could not be read from there ({type(error).__name__}). Read "
+                "them again, and pass them as refit(target=...)."
+            ) from error
         news = moved(self._results, reported(fit, fit.check()), self.version)
         warn([*news, *(doubt for doubt in fit.warnings if doubt not in self.warnings)])
         return replace(with_warnings(fit, news), saved=self)

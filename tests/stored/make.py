@@ -4,12 +4,13 @@ Format 0, with a checkout of commit f206ab0 (release 0.1.0):
 
     PYTHONPATH=path/to/checkout python tests/stored/make.py 0
 
-Format 1, with the release that brought it in:
+Format 1, with a checkout of commit 259b7b4 (release 0.2.0), and format 2 with release 0.3.0:
 
     python tests/stored/make.py 1
+    python tests/stored/make.py 2
 
-The files hold no compiled code and nothing of scikit-learn, which differ between versions. Their
-functions are NumPy's or those of `parts`, which they refer to by name.
+These files hold no compiled code and nothing of scikit-learn, which differ between versions. Their
+functions are NumPy's or those of `parts`, which they refer to by name. `varied.py` writes the rest.
 """
 
 import gzip
@@ -123,6 +124,13 @@ def format_1():
     write_pickle("1-pickled", fit, protocol=4)
 
 
+def format_2():
+    arguments = parts.call_of_format_1(calls()["scope"])
+    long = parts.long_columns(400)
+    arguments["source"].attrs = {"long": long}
+    fitted(arguments).save(HERE / "2-saved.fit")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    {"0": format_0, "1": format_1}[sys.argv[1]]()
+    {"0": format_0, "1": format_1, "2": format_2}[sys.argv[1]]()

@@ -2,7 +2,9 @@
 
 import datetime
 from decimal import Decimal
+from fractions import Fraction
 from uuid import UUID
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -74,6 +76,32 @@ def every_type(rows):
         datetime.date(2024, 1, 1): days.to_period("M"),
     }
     return pd.DataFrame(columns)
+
+
+def long_columns(rows):
+    """Return lists of each type of object, with no two items the same."""
+    start = datetime.datetime(2024, 10, 27, 2, 30, fold=1)
+    times = [start + datetime.timedelta(i, i, i) if i else start for i in range(rows)]
+    makers = {
+        "date": lambda i: times[i].date(),
+        "gappy date": lambda i: [None, pd.NaT, np.nan][i] if i < 3 else times[i].date(),
+        "time": lambda i: times[i].time(),
+        "datetime": lambda i: times[i],
+        "zoned": lambda i: times[i].replace(tzinfo=ZoneInfo("Europe/Paris")),
+        "timedelta": lambda i: start - times[i],
+        "Timestamp": lambda i: pd.Timestamp(times[i], tz="UTC"),
+        "decimal": lambda i: Decimal(i) / 100,
+        "uuid": lambda i: UUID(int=i),
+        "bytes": lambda i: i.to_bytes(4, "big"),
+        "huge": lambda i: 2**63 + i,
+        "numpy": lambda i: np.float32(i / 3),
+        "tuple": lambda i: (i, str(i)) if i % 9 else (),
+        "list": lambda i: [i] * (i % 2),
+        "dict": lambda i: {"a": i},
+        "array": lambda i: np.arange(i % 3) + i,
+        "fraction": lambda i: Fraction(i, 7),
+    }
+    return {name: [make(i) for i in range(rows)] for name, make in makers.items()}
 
 
 def call_of_format_1(arguments):
