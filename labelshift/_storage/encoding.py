@@ -5,13 +5,12 @@ is a list of its parts for one of `KINDS` or a "learner", and an attachment's nu
 (NumPy's .npy), "bytes" and "pickle". A value that could not be pickled is ``{"lost": reason}``.
 
 A long list is "pooled": its distinct objects, in groups of one type, and each item's position
-among them. A group is kept as "columns", such as the years, the months and the days of its dates.
+among them. A group is kept as "columns", such as the hours, minutes and seconds of its times.
 """
 
 import io
 from contextlib import suppress
 from itertools import chain
-from operator import attrgetter, itemgetter
 from typing import Any
 
 import cloudpickle
@@ -20,10 +19,11 @@ import pandas as pd
 
 from .._types import Array
 from . import learners
-from .kinds import KINDS, kind_of, objects
+from .kinds import KINDS, in_columns, kind_of, objects
 from .unpickling import OffsetUnpickler, Unpickler, reason
 
 _JSON = {type(None), bool, int, float, str}
+_SIZED = {list, tuple, dict, np.ndarray}
 LONG = 200  # the items from which a list is pooled
 
 
@@ -66,10 +66,12 @@ class Encoder:
                 return {"integers": self.encode(_narrow(np.fromiter(items, np.int64, len(items))))}
         if types <= _JSON:
             return items
+        if len(types) == 1 and not types & _SIZED and items[0] is not items[1]:
+            return self._alike(items)  # there is nothing to sort, and likely nothing to share
         codes, identities = pd.factorize(np.fromiter(map(id, items), np.uint64, len(items)))
         pool = np.empty(len(identities), object)
         pool[codes] = objects((-1,), items)
-        sort = _shape if types & {list, tuple, dict, np.ndarray} else type
+        sort = _shape if types & _SIZED else type
         sorts = pd.factorize(objects((-1,), list(map(sort, pool))))[0]
         order = np.argsort(sorts, kind="stable")
         groups = np.split(pool[order], np.cumsum(np.bincount(sorts))[:-1])
@@ -84,12 +86,7 @@ class Encoder:
         name = "short array" if plain else kind_of(first)
         if name is None or (name == "objects" and not first.dtype.hasobject):
             return self._pickle(items)
-        kind = KINDS[name]
-        if kind.attributes:
-            columns = [list(map(attrgetter(part), items)) for part in kind.attributes]
-        else:
-            rows = list(map(kind.apart, items))
-            columns = [list(map(itemgetter(j), rows)) for j in range(len(rows[0]))]
+        name, columns = in_columns(name, items)
         if not columns:  # empty lists, say
             return [self.encode(item) for item in items]
         return {"columns": [name, *map(self.encode, columns)]}

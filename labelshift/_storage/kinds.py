@@ -9,7 +9,7 @@ import importlib.util
 from collections.abc import Callable
 from contextlib import suppress
 from decimal import Decimal
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 from uuid import UUID
 from zoneinfo import ZoneInfo
@@ -145,7 +145,7 @@ def _pytz_apart(zone: Any) -> list[Any]:
 def _datetime_apart(value: datetime.datetime) -> list[Any]:
     if _is_pytz(type(value.tzinfo)) and (name := value.tzinfo.zone):  # type: ignore[union-attr]
         value = value.astimezone(ZoneInfo(name))  # pytz marks a repeated hour without `fold`
-    return list(_DATETIME(value))
+    return [getattr(value, name) for name in _DATETIME]
 
 
 def _is_pytz(type_: type) -> bool:
@@ -153,7 +153,7 @@ def _is_pytz(type_: type) -> bool:
 
 
 _CLOCK = "hour minute second microsecond tzinfo"
-_DATETIME = attrgetter(*f"fold year month day {_CLOCK}".split())
+_DATETIME = tuple(f"fold year month day {_CLOCK}".split())
 
 KINDS = {
     "DensityRatio": _setting(DensityRatio),
@@ -222,6 +222,7 @@ KINDS = {
         (datetime.datetime,),
         _datetime_apart,
         lambda fold, *parts: datetime.datetime(*parts, fold=fold),  # type: ignore[misc]
+        _DATETIME,
     ),
     "timedelta": _attributes(datetime.timedelta, "days seconds microseconds"),
     "offset": Kind((datetime.timezone,), lambda zone: [zone.utcoffset(None)], datetime.timezone),
@@ -232,6 +233,7 @@ KINDS = {
     "decimal": Kind((Decimal,), lambda number: [str(number)], Decimal),
     "uuid": _attributes(UUID, "hex"),
     # As one of many in a column, where an attachment for each would be slow
+    "day": Kind((), lambda day: [day.toordinal()], datetime.date.fromordinal),
     "list": Kind((list,), list, lambda *items: list(items)),
     "hex": Kind((bytes,), lambda value: [value.hex()], bytes.fromhex),
     "short array": Kind(
@@ -241,6 +243,20 @@ KINDS = {
     ),
 }
 _NAMES = {type_: name for name, kind in KINDS.items() for type_ in kind.types}
+
+
+def in_columns(name: str, items: list[Any]) -> tuple[str, list[list[Any]]]:
+    """Take many values of one kind apart at once. Return the kind, and a list for each part."""
+    if name == "date":
+        return "day", [list(map(datetime.date.toordinal, items))]
+    if name == "decimal":
+        return name, [list(map(str, items))]
+    kind = KINDS[name]
+    zones = set(map(type, map(attrgetter("tzinfo"), items))) if name == "datetime" else set()
+    if kind.attributes and not any(map(_is_pytz, zones)):
+        return name, [list(map(attrgetter(part), items)) for part in kind.attributes]
+    rows = list(map(kind.apart, items))
+    return name, [list(map(itemgetter(j), rows)) for j in range(len(rows[0]))]
 
 
 def kind_of(value: Any) -> str | None:

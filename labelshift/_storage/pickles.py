@@ -109,5 +109,6 @@ def decompressed(content: bytes, place: str) -> bytes:
 def _damaged(place: str, error: Exception) -> LabelShiftError:
     return LabelShiftError(
         f"{place} is not a saved fit, or is damaged or cut short ({reason(error)}). Pass a whole "
-        "file from fit.save(), pickle.dump() or joblib.dump()."
+        "file from fit.save(), pickle.dump() or joblib.dump(). A pickle from a later pandas or "
+        "NumPy needs that version."
     )

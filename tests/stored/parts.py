@@ -88,6 +88,7 @@ def long_columns(rows):
         "time": lambda i: times[i].time(),
         "datetime": lambda i: times[i],
         "zoned": lambda i: times[i].replace(tzinfo=ZoneInfo("Europe/Paris")),
+        "UTC": lambda i: times[i].replace(tzinfo=datetime.timezone.utc),
         "timedelta": lambda i: start - times[i],
         "Timestamp": lambda i: pd.Timestamp(times[i], tz="UTC"),
         "decimal": lambda i: Decimal(i) / 100,
