@@ -1,21 +1,41 @@
 """scikit-learn estimators as users build them."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import FORMULA, assert_near, assert_same, linear, two_classes
-from sklearn.compose import make_column_selector, make_column_transformer
-from sklearn.ensemble import RandomForestRegressor
+from sklearn import config_context
+from sklearn.base import is_classifier
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.compose import (
+    TransformedTargetRegressor,
+    make_column_selector,
+    make_column_transformer,
+)
+from sklearn.ensemble import (
+    AdaBoostRegressor,
+    RandomForestRegressor,
+    StackingClassifier,
+    StackingRegressor,
+    VotingClassifier,
+    VotingRegressor,
+)
 from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.feature_selection import RFE
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.multiclass import OneVsRestClassifier
+from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import OneHotEncoder
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.tree import DecisionTreeRegressor
+from test_fitted_model import working_model
 from xgboost import XGBClassifier, XGBRegressor
 
-from labelshift import LabelShiftError, LabelShiftWarning, RawColumns, labelshift
+from labelshift import LabelShiftError, LabelShiftWarning, RawColumns, Sample, labelshift
 
 TREES = {"n_estimators": 15, "max_depth": 2, "n_jobs": 1}
 
@@ -110,3 +130,85 @@ def test_rows_that_agree_by_chance_are_not_called_copies():
     resampled = [pool.sample(1000, replace=True, random_state=rng) for _ in range(2)]
     for pair in coarse, resampled:
         assert "duplicates" not in " ".join(labelshift(FORMULA, *pair).warnings)
+
+
+RECEIVED = []
+
+
+class Line(LinearRegression):
+    def fit(self, X, y, sample_weight=None):
+        RECEIVED.append(sample_weight)
+        return super().fit(X, y, sample_weight)
+
+
+class Logistic(LogisticRegression):
+    def fit(self, X, y, sample_weight=None):
+        RECEIVED.append(sample_weight)
+        return super().fit(X, y, sample_weight)
+
+
+def scaled(learner):
+    return make_pipeline(StandardScaler(), learner)
+
+
+def search(**options):
+    return GridSearchCV(scaled(Line()), {"line__positive": [False]}, cv=2, **options)
+
+
+HOLDERS = {
+    "alone": Line(),
+    "pipeline": scaled(Line()),
+    "search": search(),
+    "voting": VotingRegressor([("a", Line()), ("b", Line()), ("c", "drop")]),
+    "voting in a pipeline": scaled(VotingRegressor([("a", Line())])),
+    "voting pipelines": VotingRegressor([("a", scaled(Line())), ("b", Line())]),
+    "voting searches": VotingRegressor([("a", search(scoring="r2")), ("b", search())]),
+    "stacking": StackingRegressor([("a", Line())], cv=2),
+    "stacking pipelines": StackingRegressor([("a", scaled(Line()))], scaled(Line()), cv=2),
+    "stacking pipelines by default": StackingRegressor([("a", scaled(Line()))], cv=2),
+    "transformed": TransformedTargetRegressor(scaled(Line()), transformer=StandardScaler()),
+    "elimination": RFE(Line(), n_features_to_select=2),
+    "voting classes": VotingClassifier([("a", scaled(Logistic()))], voting="soft"),
+    "stacking classes": StackingClassifier([("a", Logistic())], Logistic(), cv=2),
+    "one against the rest": OneVsRestClassifier(Logistic()),
+    "calibrated": CalibratedClassifierCV(scaled(Logistic()), cv=2),
+}
+
+
+@pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.parametrize("name", HOLDERS)
+def test_weights_reach_every_learner_inside(frames, name, routing):
+    source, target = (frame[:200].assign(n=[1, 9] * 100) for frame in frames)
+    learner, formula = HOLDERS[name], FORMULA
+    if is_classifier(learner):
+        formula = "I(y > 0) ~ x1 + x2 + x3"
+    before = pickle.dumps(learner)
+    for sample in Sample(source, weights="n"), Sample(source, counts="n"):
+        RECEIVED.clear()
+        with config_context(enable_metadata_routing=routing):
+            fit = labelshift(formula, sample, target, cond_model=learner)
+        assert RECEIVED and all(w is not None and w.max() >= 7 * w.min() for w in RECEIVED)
+        assert "without weights" not in str(fit.summary())
+    assert pickle.dumps(learner) == before
+
+
+def test_routing_keeps_a_request_and_spares_a_learner_that_has_none(frames):
+    source = Sample(frames[0].assign(w=np.exp(frames[0]["x3"] / 2)), weights="w")
+    boosted = AdaBoostRegressor(Line(), n_estimators=2)
+    expected = labelshift(FORMULA, source, frames[1], cond_model=boosted)
+    with config_context(enable_metadata_routing=True):
+        assert_same(labelshift(FORMULA, source, frames[1], cond_model=boosted), expected, 0)
+        asking = make_pipeline(StandardScaler().set_fit_request(sample_weight=True), Line())
+        fit = labelshift(FORMULA, source, frames[1], cond_model=asking)
+    centre = np.mean([copy[0].mean_[2] for copy in working_model(fit)])
+    weighted = np.average(source.frame["x3"], weights=source.frame["w"])
+    assert centre == pytest.approx(weighted, abs=0.02)
+
+
+def test_the_learner_that_takes_no_weights_is_named(frames):
+    source = frames[0][:200].assign(n=[1, 9] * 100)
+    mixed = VotingRegressor([("a", Line()), ("b", scaled(KNeighborsRegressor()))])
+    with pytest.raises(LabelShiftError, match="'s KNeighborsRegressor takes no sample_weight"):
+        labelshift(FORMULA, Sample(source, counts="n"), frames[1], cond_model=mixed)
+    fit = labelshift(FORMULA, Sample(source, weights="n"), frames[1], cond_model=mixed)
+    assert "trained without weights" in " ".join(str(fit.summary()).split())

@@ -4,55 +4,18 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from threading import Barrier
 
-import numpy as np
-import pytest
-import statsmodels.api as sm
 import threadpoolctl
 from helpers import FORMULA, assert_same
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 from labelshift import simulate
-from labelshift._models.irls import fit_glm
 
 
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
-@pytest.mark.parametrize(
-    "family",
-    [
-        sm.families.Gaussian(sm.families.links.Log()),
-        sm.families.Binomial(sm.families.links.Probit()),
-        sm.families.Poisson(),
-        sm.families.Gamma(),
-        sm.families.InverseGaussian(sm.families.links.Log()),
-        sm.families.NegativeBinomial(alpha=0.5),
-    ],
-)
-def test_the_glm_is_statsmodels(family):
-    rng = np.random.default_rng(0)
-    x, weights = sm.add_constant(rng.random(300)), rng.uniform(0.5, 2, 300)
-    y = rng.beta(2 + 2 * x[:, 1], 3)
-    expected = sm.GLM(y, x, family, var_weights=weights).fit(tol=1e-12)
-    for start in None, expected.params * 1.1:
-        found = fit_glm(y, x, family, weights, start)
-        for name in "params", "mu", "scale":
-            np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-5)
-
-
-def test_a_separated_glm_is_silent():
-    x = sm.add_constant(np.arange(20.0))
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        found = fit_glm(1.0 * (x[:, 1] > 9), x, sm.families.Binomial())
-    np.testing.assert_allclose(found.mu, x[:, 1] > 9, atol=1e-6)
-
-
-def test_regressions_in_threads_ignore_no_warnings(fit):
-    def blanket_filters():
-        return [f for f in warnings.filters if f[:3] == ("ignore", None, Warning)]
-
-    before = blanket_filters()
+def test_regressions_in_threads_leave_the_filters_as_they_were(fit):
+    before = list(warnings.filters)
     with ThreadPoolExecutor(4) as pool:
         lines = list(pool.map(lambda _: fit.regress("I(np.exp(y)) ~ x3", "gamma"), range(8)))
-    assert blanket_filters() == before
+    assert [f for f in warnings.filters if f not in before and f[2] is ModelWarning] == []
     assert_same(lines[0], lines[-1], 0)
 
 

@@ -1,7 +1,8 @@
 """The target population's regression coefficients, as an estimating equation."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import permutations, product
@@ -15,10 +16,10 @@ from .._errors import LabelShiftError, count, one_of, shown
 from .._fitted.source import FittedSource
 from .._inputs import design, frames, missing, outcome
 from .._inputs.columns import Column
-from .._inputs.formula import parse
+from .._inputs.formula import Formula, parse
 from .._inputs.terms import right_codes
 from .._models.families import FAMILIES
-from .._models.irls import fit_glm
+from .._models.quiet import fit_glm
 from .._solvers.means import Means, Weighting
 from .._types import Array
 from .inference import Inference
@@ -80,7 +81,7 @@ class Regression:
         """Return the theta of an ordinary weighted fit to some bound rows."""
         weights = np.maximum(shares, 0) * len(shares) + 1e-12
         try:
-            return fit_glm(score.y, score.x, self.family, weights).params
+            return np.asarray(fit_glm(score.y, score.x, self.family, weights).params)
         except ValueError as error:
             raise _no_root(self.text) from error
 
@@ -114,10 +115,16 @@ def solve(
     return regression.described(inference), means
 
 
-def build(fitted: FittedSource, text: str, family: Any, scope: Mapping[str, Any]) -> Regression:
+def build(
+    fitted: FittedSource,
+    text: str,
+    family: Any,
+    scope: Mapping[str, Any],
+    target_columns: Collection[Hashable] = (),
+) -> Regression:
     """Learn a regression's encoding and family on the source."""
     source = fitted.sample.rows.frame
-    formula = parse(text, source, scope, not_in_dot=fitted.sample.plan.columns)
+    formula = _parse(fitted, text, scope, target_columns)
     if formula.given:
         raise LabelShiftError(f"A regression has no strata. In {text!r}, join the terms with '+'.")
     codes = [outcome.left_code(formula), *right_codes(formula)]
@@ -144,6 +151,28 @@ def build(fitted: FittedSource, text: str, family: Any, scope: Mapping[str, Any]
     with np.errstate(all="ignore"):
         unit = float(np.abs(family.link.deriv(y.mean(keepdims=True)))[0] * y.std())
     return Regression(response, encoding, screen, family, unit, reported)
+
+
+def _parse(
+    fitted: FittedSource, text: str, scope: Mapping[str, Any], target_columns: Collection[Hashable]
+) -> Formula:
+    """Parse on the source's columns, and point to `by` for one that only the target has."""
+    source, not_in_dot = fitted.sample.rows.frame, fitted.sample.plan.columns
+    extra = [name for name in target_columns if name not in source.columns]
+    with suppress(LabelShiftError):  # the caller's own names keep their meaning, as in I(x > k)
+        defined = parse(text, source, scope, not_in_dot).scope
+        extra = [name for name in extra if name not in defined]
+    named: Collection[Hashable] = ()
+    with suppress(LabelShiftError):  # the last line reports any other fault
+        both = pd.DataFrame(columns=[*source.columns, *extra])
+        named = parse(text, both, scope, [*not_in_dot, *extra]).columns.values()
+    for name in named:
+        if name in extra:
+            raise LabelShiftError(
+                f"Only the target has the column {shown(name)}, and a regression needs its columns "
+                f"in the source too. To compare the target's groups, use fit.by({name!r})."
+            )
+    return parse(text, source, scope, not_in_dot)
 
 
 def _terms(encoding: design.Design) -> tuple[tuple[str, tuple[int, ...]], ...]:

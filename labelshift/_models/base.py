@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from .._inputs.design import Rows
+from .._inputs.source import Source
 from .._types import Array
 
 
@@ -105,3 +106,9 @@ class WorkingModel(Protocol):
 
     def predict_source(self, cells: Cells, held_out: bool, exact: bool = False) -> Predictions:
         """Predict the source; if `held_out`, no row by a model that saw its outcome."""
+
+    def fitted_model(self, source: Source) -> Any:
+        """Return what `fit.working_model` shows, which the user may edit freely.
+
+        It is given the source again, so that a model travels to Dask's workers without it.
+        """

@@ -85,28 +85,14 @@ def _namings(columns: list[Any], raw: bool, classes: Array | None, gaps: Gaps) -
     return [Spelling(names, raw, coding, gaps) for names in namings for coding in codings]
 
 
-def weight_argument(learner: Any) -> str | None:
-    """Return the argument of `fit` that takes the rows' weights, if there is one."""
-    from sklearn.utils.validation import has_fit_parameter
-
-    if hasattr(learner, "steps"):
-        name, last = learner.steps[-1]
-        inner = weight_argument(last)
-        return inner and f"{name}__{inner}"
-    if hasattr(learner, "cv") and hasattr(learner, "refit") and hasattr(learner, "estimator"):
-        return weight_argument(learner.estimator)  # a search hands it on
-    return "sample_weight" if has_fit_parameter(learner, "sample_weight") else None
-
-
-def trained(
-    learner: Any, spelling: Spelling, frame: pd.DataFrame, y: Array, seed: int, **weights: Array
-) -> Any:
+def seeded(learner: Any, seed: int) -> Any:
+    """Return an untrained copy, in which every unset `random_state` is set."""
     from sklearn.base import clone
 
-    with explained(learner, frame):
-        copy = clone(learner)
-        _seed(copy, np.random.default_rng(seed))
-        copy.fit(frame, y if spelling.classes is None else spelling.classes[y], **weights)
+    copy, rng = clone(learner), np.random.default_rng(seed)
+    for part in parts(copy):
+        if not is_frozen(part) and getattr(part, "random_state", 0) is None:
+            part.random_state = int(rng.integers(2**31))
     return copy
 
 
@@ -139,12 +125,6 @@ def parts(learner: Any) -> Iterator[Any]:
         inner = () if is_frozen(learner) else learner.get_params(deep=False).values()
     for part in inner:
         yield from parts(part)
-
-
-def _seed(learner: Any, rng: np.random.Generator) -> None:
-    for part in parts(learner):
-        if not is_frozen(part) and getattr(part, "random_state", 0) is None:
-            part.random_state = int(rng.integers(2**31))
 
 
 @contextmanager

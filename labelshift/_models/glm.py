@@ -9,12 +9,15 @@ from statsmodels.genmod import families as sm
 
 from .._errors import LabelShiftError, count, shown
 from .._inputs.design import Rows
+from .._inputs.outcome import Outcome
+from .._inputs.source import Source
 from .._sampling.sums import quantiles
 from .._types import Array
+from . import named
 from .families import FAMILIES
 from .index import IndexModel, index_grid
-from .irls import fit_glm
 from .linear import CLUSTER_FOLDS, Whitener, harmless_changes, turn
+from .quiet import fit_glm
 from .training import Training
 
 
@@ -44,13 +47,27 @@ class Distribution:
         return FAMILIES[self.family].distribution(mean, self.dispersion)
 
 
-def fit_scores(training: Training) -> IndexModel:
+@dataclass(frozen=True)
+class Glm(IndexModel):
+    family: Any
+    used: Array  # the source's lines that it was fitted on
+    added: float  # to the outcome
+
+    def fitted_model(self, source: Source) -> Any:
+        y = _response(source.outcome, self.on_scores, self.added)
+        return named.glm(source, self.used, y, self.family)
+
+
+def _response(outcome: Outcome, on_scores: bool, added: float) -> Array:
+    return outcome.scores[outcome.codes] if on_scores else outcome.values + added
+
+
+def fit_scores(training: Training) -> Glm:
     """Fit the default for a numeric outcome: a Gaussian model of its normal scores."""
-    scores = training.outcome.scores[training.outcome.codes]
-    return _fit("Gaussian GLM of normal scores", "gaussian", sm.Gaussian(), scores, training)
+    return _fit("Gaussian GLM of normal scores", "gaussian", sm.Gaussian(), training, True)
 
 
-def fit_family(name: str, family: Any, training: Training, notes: list[str]) -> IndexModel:
+def fit_family(name: str, family: Any, training: Training, notes: list[str]) -> Glm:
     """Fit the named family; `family` is the user's statsmodels family, if any."""
     outcome = training.outcome
     known, y = FAMILIES[name], outcome.values
@@ -61,27 +78,28 @@ def fit_family(name: str, family: Any, training: Training, notes: list[str]) -> 
             f"{outcome.name} of the source is {shown(y[outside][0])} and the like in "
             f"{count(outside.sum())}. Use cond_model='auto' or another family."
         )
-    label = f"{known.label} GLM"
+    label, added = f"{known.label} GLM", 0.0
     if name == "gamma" and y.min() == 0:
-        offset = outcome.support[1] / 1000  # the paper's 0.001 for counts, in any units
-        y, label = y + offset, f"{label} of y + {offset:.3g}"
+        added = outcome.support[1] / 1000  # the paper's 0.001 for counts, in any units
+        label += f" of y + {added:.3g}"
     usual = known.statsmodels(link=known.link(), **({"alpha": 1.0} if name == "negbin" else {}))
     if family is not None and type(family.link) is not known.link:
         link = type(family.link).__name__
         try:
-            return _fit(f"{label}, {link} link", name, family, y, training, on_scores=False)
+            return _fit(f"{label}, {link} link", name, family, training, False, added)
         except LabelShiftError:
             notes.append(
                 f"The {label} with the {link} link gave invalid means, so the "
                 f"{known.link.__name__} link was used. Pass cond_model={name!r} to ask for it."
             )
             family = None
-    return _fit(label, name, family or usual, y, training, on_scores=False)
+    return _fit(label, name, family or usual, training, False, added)
 
 
 def _fit(
-    label: str, name: str, family: Any, y: Array, training: Training, on_scores: bool = True
-) -> IndexModel:
+    label: str, name: str, family: Any, training: Training, on_scores: bool, added: float = 0.0
+) -> Glm:
+    y = _response(training.outcome, on_scores, added)
     matrix, used = training.matrix, training.capped_lines(np.zeros(len(y), dtype=int))
     weights, rows = training.weights[used], training.masses.rows[used]
     whiten = Whitener.of(matrix[used], weights)
@@ -117,14 +135,18 @@ def _fit(
         label += f", dispersion {dispersion:.3g}"
     distribution = Distribution(name, family.link, dispersion, limits)
     grid = index_grid(fitted[used], weights)
-    return IndexModel(label, True, index, distribution, on_scores, fitted, held_out, grid)
+    return Glm(
+        label, True, index, distribution, on_scores, fitted, held_out, grid, family, used, added
+    )
 
 
 def _least_squares(y: Array, design: Array, weights: Array) -> tuple[Array, float]:
-    """Return the coefficients and the residual variance. The design is already orthogonal."""
-    coefficients = np.linalg.solve((design.T * weights) @ design, (weights * y) @ design)
-    squares = weights @ (y - design @ coefficients) ** 2
-    return coefficients, max(squares / max(weights.sum() - design.shape[1], 1), 1e-12 * y.var())
+    """Return the coefficients and the residual variance."""
+    from statsmodels.regression.linear_model import WLS
+
+    result = WLS(y, design, weights).fit()  # whitened columns give it nothing to warn of
+    variance = result.ssr / max(weights.sum() - design.shape[1], 1)
+    return result.params, max(variance, 1e-12 * y.var())
 
 
 def _iterate(
@@ -137,7 +159,7 @@ def _iterate(
             if name == "negbin" and family.alpha == 1:  # statsmodels' default, not an estimate
                 family = sm.NegativeBinomial(family.link, alpha=_dispersion(y, result.mu, weights))
                 result = fit_glm(y, design, family, weights, start=result.params)
-            scale = result.scale * (len(y) - design.shape[1]) / (weights.sum() - design.shape[1])
+            scale = result.pearson_chi2 / (weights.sum() - design.shape[1])
             dispersion = family.alpha if name == "negbin" else max(scale, 1e-200)
             valid = np.isfinite(result.mu) & ((result.mu > 0) | (name == "gaussian"))
             if valid.all() and np.isfinite(dispersion):

@@ -30,7 +30,8 @@ class IndexModel:
     fitted: Array  # the index of the source rows
     held_out: Array
     grid: Array
-    tables: dict[bytes, Array] = field(default_factory=dict)  # at the grid, for each set of cells
+    # The probabilities at the grid, for each set of cells.
+    tables: dict[bytes, Array] = field(default_factory=dict, kw_only=True)
 
     def predict(self, cells: Cells, rows: Rows, exact: bool = False) -> Predictions:
         return self._look_up(cells, self.index(rows), exact)

@@ -1,11 +1,12 @@
 """Nadaraya-Watson regression with the product Gaussian kernel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._errors import LabelShiftError, between, whole
 from .._inputs.design import Rows
+from .._inputs.source import Source
 from .._progress import chunks
 from .._sampling.design import Masses
 from .._sampling.sums import membership
@@ -59,6 +60,7 @@ class NadarayaWatson:
     source: Array
     masses: Masses
     clustered: bool
+    settings: Kernel  # with the bandwidth that was used
     parametric: bool = False
 
     def predict(self, cells: Cells, rows: Rows, exact: bool = False) -> Predictions:
@@ -71,6 +73,9 @@ class NadarayaWatson:
     def predict_source(self, cells: Cells, held_out: bool, exact: bool = False) -> Predictions:
         clusters = self.masses.unit if held_out and self.clustered else None
         return self._smooth(cells, self.source, held_out, clusters)
+
+    def fitted_model(self, source: Source) -> Kernel:
+        return self.settings
 
     def _smooth(
         self, cells: Cells, points: Array, leave_out: bool, clusters: Array | None = None
@@ -127,4 +132,7 @@ def fit(kernel: Kernel, training: Training) -> NadarayaWatson:
     projection = projection / bandwidth
     label += f", bandwidth {bandwidth:.3g}"
     points = (matrix - centre) @ projection
-    return NadarayaWatson(label, centre, projection, points, training.masses, training.clustered)
+    settings = replace(kernel, bandwidth=float(bandwidth))
+    return NadarayaWatson(
+        label, centre, projection, points, training.masses, training.clustered, settings
+    )

@@ -1,6 +1,8 @@
 """Any scikit-learn estimator as the working model, cloned and cross-fitted."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,12 +12,15 @@ from .._errors import LabelShiftError, shown
 from .._inputs.design import Design, Rows
 from .._inputs.outcome import Outcome
 from .._inputs.portable import Portable
+from .._inputs.source import Source
 from .._progress import progress
 from .._types import Array
 from . import calibration, clones, glm, multinomial
 from .base import Cells, Predictions, WorkingModel
 from .clones import Spelling
+from .index import IndexModel
 from .training import Training
+from .weights import Route, routes, without_weights
 
 FOLDS = 5
 BANDS = 10  # a classifier of a continuous outcome learns its deciles
@@ -77,10 +82,14 @@ class _Folds:
 
     clones: Portable
     spelling: Spelling
+    weighted: bool
 
     def outputs(self, rows: Rows) -> list[Array]:
         frame = self.spelling.frame(rows)
         return [clones.output(clone, self.spelling, frame) for clone in self.clones.get()]
+
+    def fitted_model(self, source: Source) -> list[Any]:
+        return list(deepcopy(self.clones.get()))
 
 
 @dataclass(frozen=True)
@@ -104,6 +113,16 @@ class _ScoreIndex:
 
 
 @dataclass(frozen=True)
+class Regressor(IndexModel):
+    """Cross-fitted predictions of a number, and a Gaussian spread about them."""
+
+    folds: _Folds
+
+    def fitted_model(self, source: Source) -> Any:
+        return self.folds.fitted_model(source)
+
+
+@dataclass(frozen=True)
 class Classifier:
     """Cross-fitted class probabilities, recalibrated."""
 
@@ -119,6 +138,9 @@ class Classifier:
 
     def predict_source(self, cells: Cells, held_out: bool, exact: bool = False) -> Predictions:
         return self._in_cells(cells, [self.held_out])
+
+    def fitted_model(self, source: Source) -> Any:
+        return self.folds.fitted_model(source)
 
     def _in_cells(self, cells: Cells, outputs: list[Array]) -> Predictions:
         tables = map(self.calibration.probabilities, outputs)
@@ -150,7 +172,7 @@ def fit(
     folds, held_out = _cross_fit(learner, spellings, rows, y, held, training)
     label = name + " on raw columns" * raw + ("" if whole else f", {held.shape[1]} folds")
     label += folds.spelling.gaps.value
-    if np.ptp(training.weights) and not (clones.weight_argument(learner) or whole):
+    if np.ptp(training.weights) and not (folds.weighted or whole):
         label += ", trained without weights"
 
     if outcome.categorical:
@@ -164,7 +186,10 @@ def fit(
     index = _ScoreIndex(folds, outcome.from_scores(scores), scores, training.given)
     spread = glm.fit_scores(training.on(index.columns(held_out)))
     index = replace(index, line=spread.index)
-    return replace(spread, label=label, parametric=False, index=index, held_out=spread.fitted)
+    fitted = spread.fitted  # of held-out output, and so held out already
+    return Regressor(
+        label, False, index, spread.distribution, True, fitted, fitted, spread.grid, folds
+    )
 
 
 def _classes(outcome: Outcome) -> tuple[Array, Array]:
@@ -182,28 +207,24 @@ def _classes(outcome: Outcome) -> tuple[Array, Array]:
 def _cross_fit(
     learner: Any, spellings: list[Spelling], rows: Rows, y: Array, held: Array, training: Training
 ) -> tuple[_Folds, Array]:
-    """Train a clone without each fold, in the first spelling that the learner accepts.
+    """Train a clone without each fold, in the first way that the learner accepts.
 
     `held` is the share of each line in each fold. With one fold, nothing is left out.
     """
     seeds, refusals = training.rng.integers(2**31, size=[held.shape[1]]).tolist(), []
     weights = training.weights[:, None] * (1 - held if len(seeds) > 1 else held)
-    counted = training.masses.rows.max() > 1
-    argument = clones.weight_argument(learner) if counted or np.ptp(training.weights) else None
-    if counted and not (argument or clones.is_frozen(learner)):
-        raise LabelShiftError(
-            f"The cond_model {type(learner).__name__} takes no sample_weight, so it cannot learn "
-            "from a table of counts. Choose another, or repeat each line as often as it counts."
-        )
-    for spelling in spellings:
+    for route, spelling in product(_routes(learner, training), spellings):
         frame, copies, held_out = spelling.frame(rows), [], None
         try:
             for k, seed in progress(enumerate(seeds), len(seeds), "Cross-fitting"):
                 train, test = weights[:, k] > 0, held[:, k] > 0
-                given = {argument: weights[train, k]} if argument else {}
-                copies.append(
-                    clones.trained(learner, spelling, frame[train], y[train], seed, **given)
-                )
+                with clones.explained(learner, frame):
+                    copies.append(clones.seeded(learner, seed))
+                    labels = y[train] if spelling.classes is None else spelling.classes[y[train]]
+                    if route:
+                        route.fit(copies[-1], frame[train], labels, weights[train, k])
+                    else:
+                        copies[-1].fit(frame[train], labels)
                 output = clones.output(copies[-1], spelling, frame[test])
                 with clones.explained(learner, frame):
                     held_out = np.zeros((len(y), output.shape[1])) if held_out is None else held_out
@@ -211,5 +232,23 @@ def _cross_fit(
         except LabelShiftError as refusal:
             refusals += [refusal] * (spelling.gaps is not clones.Gaps.AS_NAN)  # NaN was an offer
         else:
-            return _Folds(Portable("cond_model", copies), spelling), np.asarray(held_out)
+            folds = _Folds(Portable("cond_model", copies), spelling, weighted=route is not None)
+            return folds, np.asarray(held_out)
     raise refusals[0]
+
+
+def _routes(learner: Any, training: Training) -> list[Route | None]:
+    """List the ways to hand over the weights. None leaves them out, which counts do not allow."""
+    counted = training.masses.rows.max() > 1
+    if clones.is_frozen(learner) or not (counted or np.ptp(training.weights)):
+        return [None]
+    if not counted:
+        return [*routes(learner), None]
+    for lacking in without_weights(learner):
+        inside = "" if lacking is learner else f"'s {type(lacking).__name__}"
+        raise LabelShiftError(
+            f"The cond_model {type(learner).__name__}{inside} takes no sample_weight, so it cannot "
+            "learn from a table of counts. Choose another, or repeat each line as often as it "
+            "counts."
+        )
+    return [*routes(learner)]

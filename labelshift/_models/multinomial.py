@@ -1,17 +1,26 @@
-"""The logistic working model for two or more classes."""
+"""The logistic working model for two or more classes.
+
+statsmodels fits two classes, unless they are separated. Those, and three or more classes, are
+fitted here with a light ridge.
+"""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize, special
+from statsmodels.genmod import families as sm
 
 from .._errors import LabelShiftError
 from .._inputs.design import Rows
 from .._inputs.outcome import MAX_CLASSES
+from .._inputs.source import Source
 from .._progress import chunks
 from .._types import Array
+from . import named
 from .base import Cells, Predictions
 from .linear import CLUSTER_FOLDS, Whitener, harmless_changes, turn
+from .quiet import logistic_coefficients
 from .training import Training
 
 RIDGE = 0.1  # on whitened columns: enough to keep separated classes finite
@@ -26,6 +35,9 @@ class Multinomial:
     slopes: Array
     fitted: Array  # the log odds of the source rows against the first class
     held_out: Array
+    used: Array  # the source's lines that it was fitted on
+    offsets: Array  # how far the choice of those moved the log odds
+    ridged: bool
     parametric: bool = True
 
     def predict(self, cells: Cells, rows: Rows, exact: bool = False) -> Predictions:
@@ -34,6 +46,14 @@ class Multinomial:
     def predict_source(self, cells: Cells, held_out: bool, exact: bool = False) -> Predictions:
         probabilities = softmax(self.held_out if held_out else self.fitted)
         return Predictions.per_row(in_cells(probabilities, self.support, cells))
+
+    def fitted_model(self, source: Source) -> Any:
+        if not self.ridged:
+            y = source.outcome.codes.astype(float)
+            offset = self.offsets.item() if len(self.used) < len(y) else 0.0
+            return named.glm(source, self.used, y, sm.Binomial(), offset)
+        results = named.mnlogit(source, self.fitted) if len(self.support) > 2 else None
+        return results or named.RidgeLogit.of(source, self.intercepts, self.slopes)
 
     def probabilities(self, matrix: Array) -> Array:
         return softmax(matrix @ self.slopes + self.intercepts)
@@ -81,10 +101,11 @@ def fit(training: Training) -> Multinomial:
     whiten = Whitener.of(matrix[used], weights)
     likelihood = Likelihood(whiten(matrix[used]), np.eye(classes)[codes], weights)
     width = likelihood.design.shape[1]
-    coefficients, information = _maximise(likelihood)
+    coefficients, information, ridged = _maximise(likelihood)
     intercepts, slopes = whiten.on_columns(coefficients)
     sampled = np.log(np.bincount(codes, weights) / outcome.shares)  # undo the cap's class balance
-    intercepts = intercepts - (sampled[1:] - sampled[0])
+    offsets = sampled[1:] - sampled[0]
+    intercepts = intercepts - offsets
     fitted = matrix @ slopes + intercepts
 
     changes = harmless_changes(coefficients, likelihood.design, matrix[used][:, training.given])
@@ -102,7 +123,9 @@ def fit(training: Training) -> Multinomial:
         )
         held_out[used] -= _turns_by_row(each, coefficients, information, harmless)
     label = "binomial GLM" if classes == 2 else "multinomial GLM"
-    return Multinomial(label, outcome.support, intercepts, slopes, fitted, held_out)
+    return Multinomial(
+        label, outcome.support, intercepts, slopes, fitted, held_out, used, offsets, ridged
+    )
 
 
 @dataclass(frozen=True)
@@ -136,8 +159,12 @@ class Likelihood:
         return np.asarray(total)
 
 
-def _maximise(likelihood: Likelihood) -> tuple[Array, Array]:
-    """Maximise the likelihood less a ridge that treats all classes alike."""
+def _maximise(likelihood: Likelihood) -> tuple[Array, Array, bool]:
+    """Return the coefficients, their information, and whether they were fitted with the ridge.
+
+    The ridge treats all classes alike. The information always has it, since holding out one
+    row may be enough to separate the classes.
+    """
     others, width = likelihood.observed.shape[1] - 1, likelihood.design.shape[1]
     penalty = RIDGE * np.kron(np.eye(others) - 1 / (others + 1), np.diag(np.arange(width) > 0))
 
@@ -148,6 +175,12 @@ def _maximise(likelihood: Likelihood) -> tuple[Array, Array]:
     def information(flat: Array) -> Array:
         return np.asarray(penalty + likelihood.information(flat.reshape(others, width).T))
 
+    if others == 1:
+        y = likelihood.observed[:, 1]
+        found = logistic_coefficients(y, likelihood.design, likelihood.weights)
+        if found is not None:
+            return found[:, None], information(found), False
+
     start, totals = np.zeros((others, width)), likelihood.weights @ likelihood.observed
     start[:, 0] = np.log(totals[1:] / totals[0])
     options = {"gtol": 1e-4, "initial_trust_radius": 10.0}
@@ -156,7 +189,7 @@ def _maximise(likelihood: Likelihood) -> tuple[Array, Array]:
     ).x
     curvature = information(flat)
     flat = flat - np.linalg.solve(curvature, loss(flat)[1])  # Newton's step doubles the digits
-    return flat.reshape(others, width).T, curvature
+    return flat.reshape(others, width).T, curvature, True
 
 
 def _turns_by_row(

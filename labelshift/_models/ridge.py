@@ -6,9 +6,10 @@ import numpy as np
 from scipy import optimize
 
 from .._inputs.design import Rows
+from .._inputs.source import Source
 from .._progress import progress
 from .._types import Array
-from . import calibration
+from . import calibration, named
 from .learner import FOLDS, Classifier
 from .linear import standardizer
 from .multinomial import Likelihood, softmax
@@ -29,6 +30,13 @@ class _Folds:
     def outputs(self, rows: Rows) -> list[Array]:
         design = self.design(rows.matrix)
         return [softmax(design @ each) for each in self.coefficients]
+
+    def fitted_model(self, source: Source) -> list[named.RidgeLogit]:
+        models = []
+        for each in self.coefficients:
+            slopes = each[1:] / self.scale[:, None]
+            models.append(named.RidgeLogit.of(source, each[0] - self.centre @ slopes, slopes))
+        return models
 
 
 def fit(training: Training) -> Classifier:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from .._errors import LabelShiftError, count
 from .._inputs.design import Rows
 from .._inputs.distributions import classic
 from .._inputs.portable import Portable
+from .._inputs.source import Source
 from .._types import Array
 from .base import Cells, Predictions
 
@@ -67,3 +69,6 @@ class Specified:
 
     def predict_source(self, cells: Cells, held_out: bool, exact: bool = False) -> Predictions:
         return self.predict(cells, self.source)
+
+    def fitted_model(self, source: Source) -> Any:
+        return self.function.get()

@@ -22,8 +22,7 @@ class Training:
 
     @property
     def weights(self) -> Array:
-        """Each line's weight in a likelihood, at one for the average row."""
-        return np.asarray(self.masses.mass * (self.masses.rows.sum() / self.masses.mass.sum()))
+        return likelihood_weights(self.masses)
 
     def on(self, columns: Array) -> "Training":
         """Return the same rows with a learner's output as covariates, beside the given terms."""
@@ -56,6 +55,11 @@ class Training:
 
     def cluster_folds(self, folds: int) -> Array:
         return cluster_folds(self.outcome, self.masses, folds)
+
+
+def likelihood_weights(masses: Masses) -> Array:
+    """Return each line's weight in a likelihood, at one for the average row."""
+    return np.asarray(masses.mass * (masses.rows.sum() / masses.mass.sum()))
 
 
 def cluster_folds(outcome: Outcome, masses: Masses, folds: int) -> Array:

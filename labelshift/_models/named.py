@@ -1,0 +1,169 @@
+"""Linear working models under the formula's names, for `fit.working_model`.
+
+The estimator fits on whitened columns, which mean nothing to a reader. Here the same model is
+fitted to the same rows in the formula's own columns, and only when someone asks for it.
+"""
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._inputs import frames
+from .._inputs.source import Source
+from .._types import Array
+from .quiet import quietly
+from .training import FIT_ROWS, likelihood_weights
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The formula's columns. A working model has an intercept even if the formula does not."""
+
+    source: Source
+    adds_intercept: bool
+
+    @classmethod
+    def of(cls, source: Source) -> "Columns":
+        if "Intercept" in source.design.names:
+            return cls(source, False)
+        matrix, ones = source.rows.matrix, np.ones(len(source.rows))
+        spanned = np.allclose(matrix @ np.linalg.lstsq(matrix, ones, rcond=None)[0], ones)
+        return cls(source, not spanned)  # as it is by all the levels of a factor
+
+    def of_source(self, lines: Array) -> pd.DataFrame:
+        rows = self.source.rows
+        return self._named(rows.matrix[lines], rows.frame.index[lines])
+
+    def of_frame(self, frame: Any) -> pd.DataFrame:
+        """Encode new rows as the source's were. One in which a term is missing gets NaN."""
+        source, role = self.source, "frame to predict"
+        frame = frames.as_pandas(frame, role)
+        frames.require_columns(frame, source.design.covariates, role)
+        source.design.require_unchanged(source.rows)
+        kept = source.right_screen.kept(frame, role)
+        matrix = np.full((len(frame), len(source.design.names)), np.nan)
+        if kept.any():
+            matrix[kept] = source.design.encode(frame[kept], role).matrix
+        return self._named(matrix, frame.index)
+
+    def _named(self, matrix: Array, index: pd.Index) -> pd.DataFrame:
+        named = pd.DataFrame(matrix, index.copy(), self.source.design.names)
+        if self.adds_intercept:
+            named.insert(0, "Intercept", 1.0)
+        return named
+
+
+def glm(source: Source, lines: Array, y: Array, family: Any, offset: float = 0.0) -> Any:
+    """Return statsmodels' GLM of `y` on some lines of the source."""
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    columns, counts = Columns.of(source), source.masses.rows[lines]
+    exog, weights = columns.of_source(lines), likelihood_weights(source.masses)[lines] / counts
+    with quietly():
+        results = GLM(
+            pd.Series(y[lines], exog.index, name=source.outcome.name),
+            exog,
+            deepcopy(family),
+            offset=np.full(len(lines), offset) if offset else None,
+            freq_weights=counts if counts.max() > 1 else None,
+            var_weights=None if np.allclose(weights, 1) else weights,
+        ).fit()
+    return _taking_frames(results, columns)
+
+
+def mnlogit(source: Source, log_odds: Array) -> Any:
+    """Return statsmodels' MNLogit, or None if that is another model than the one of `log_odds`.
+
+    It has no weights and no ridge. The ridge is taken not to matter if it costs less than
+    a half in log likelihood: then it moves no coefficient by as much as a standard error.
+    """
+    from statsmodels.discrete.discrete_model import MNLogit
+
+    outcome, masses, columns = source.outcome, source.masses, Columns.of(source)
+    if masses.rows.sum() > FIT_ROWS or not np.allclose(likelihood_weights(masses), masses.rows):
+        return None
+    lines = np.repeat(np.arange(len(masses.rows)), masses.rows.astype(int))
+    exog, codes = columns.of_source(lines), outcome.codes[lines]
+    if np.linalg.matrix_rank(exog) < exog.shape[1]:
+        return None
+    classes = pd.Categorical.from_codes(codes, _classes(source))
+    start = np.linalg.lstsq(exog, log_odds[lines], rcond=None)[0].ravel(order="F")
+    with quietly():
+        model = MNLogit(pd.Series(classes, exog.index, name=outcome.name), exog)
+        try:
+            results = model.fit(start, maxiter=10, disp=False)
+        except np.linalg.LinAlgError:
+            return None
+        same = results.mle_retvals["converged"] and results.llf - model.loglike(start) < 0.5
+    return _taking_frames(results, columns) if same else None
+
+
+def _taking_frames(results: Any, columns: Columns) -> Any:
+    """Let results predict from a frame of covariates, as those of the formula API do."""
+    results.predict = partial(_on_frame, results.predict, columns)
+    results.get_prediction = partial(_on_frame, results.get_prediction, columns)
+    return results
+
+
+def _on_frame(
+    method: Callable[..., Any], columns: Columns, exog: Any = None, *args: Any, **options: Any
+) -> Any:
+    if isinstance(exog, pd.Series):  # the only covariate, or one row
+        alone = [exog.name] == columns.source.design.covariates
+        exog = exog.to_frame() if alone else exog.to_frame().T.infer_objects()
+    elif isinstance(exog, dict):
+        exog = pd.DataFrame(exog if any(map(np.ndim, exog.values())) else [exog])
+    if options.get("transform", True) and not isinstance(exog, (np.ndarray, list, type(None))):
+        exog = columns.of_frame(exog)
+    return method(exog, *args, **options)
+
+
+@dataclass(frozen=True, eq=False)
+class RidgeLogit:
+    """A logistic model with a ridge, for which statsmodels has no results.
+
+    `params` has a column for each class but the first, of its log odds against the first.
+    """
+
+    params: pd.DataFrame
+    _columns: Columns = field(repr=False)
+
+    @classmethod
+    def of(cls, source: Source, intercepts: Array, slopes: Array) -> "RidgeLogit":
+        names = source.design.names
+        params = pd.DataFrame(slopes.copy(), names, _classes(source)[1:])
+        columns = Columns(source, "Intercept" not in names)
+        if columns.adds_intercept:
+            params = params.reindex(["Intercept", *names], fill_value=0.0)
+        params.loc["Intercept"] += intercepts
+        return cls(params, columns)
+
+    def predict(self, exog: Any = None) -> pd.DataFrame:
+        """Return each class's probability for the rows of a frame, or of the source."""
+        source = self._columns.source
+        x = self._columns.of_frame(source.rows.frame if exog is None else exog)
+        log_odds = np.c_[np.zeros(len(x)), x.to_numpy() @ self.params.to_numpy()]
+        return pd.DataFrame(special.softmax(log_odds, axis=1), x.index, _classes(source))
+
+    def summary(self) -> Any:
+        """Return the coefficients as a statsmodels summary."""
+        from statsmodels.iolib.summary2 import Summary
+
+        source, summary = self._columns.source, Summary()
+        summary.add_title(f"Log odds of {source.outcome.name}, against {_classes(source)[0]}")
+        summary.add_df(self.params)
+        summary.add_text("Fitted with a ridge, so there are no standard errors.")
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def _classes(source: Source) -> pd.Index:
+    return pd.Index(source.outcome.levels or source.outcome.support.copy(), tupleize_cols=False)
