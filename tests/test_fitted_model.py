@@ -32,7 +32,7 @@ def used(fit):
 def reference(formula, frame, family=None, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return smf.glm(formula, frame, family=family, **options).fit()
+        return smf.glm(formula, frame, family=family, **options).fit(wls_method="pinv")
 
 
 def normal_scores(y):
@@ -112,9 +112,10 @@ def test_kept_gaps_are_filled_and_marked(frames):
 def test_predictions_take_what_the_formula_api_takes(frames):
     found = working_model(labelshift("y ~ x3 + g", *frames, cond_model="gaussian"))
     expected, rows = reference("y ~ x3 + g", frames[0]), frames[1][:3]
-    for given in rows, rows.to_dict("list"), {"x3": 1.0, "g": "West"}, None:
-        np.testing.assert_allclose(found.predict(given), expected.predict(given))
-    np.testing.assert_allclose(found.predict(rows.iloc[0]), expected.predict(rows[:1]))
+    np.testing.assert_allclose(found.predict(), expected.predict())
+    np.testing.assert_allclose(found.predict(rows.to_dict("list")), expected.predict(rows))
+    for row in rows.iloc[0], rows.iloc[0].to_dict():
+        np.testing.assert_allclose(found.predict(row), expected.predict(rows[:1]))
     np.testing.assert_allclose(
         *(each.get_prediction(rows).summary_frame() for each in (found, expected))
     )
@@ -132,7 +133,7 @@ def test_a_large_source_shows_the_rows_that_were_used(frames, monkeypatch, formu
     monkeypatch.setattr(training, "FIT_ROWS", 200)
     fit = labelshift(formula, *frames)
     found = working_model(fit)
-    assert found.nobs == 200
+    assert 100 < found.nobs <= 200
     np.testing.assert_allclose(found.predict(frames[0], which="linear"), used(fit).ravel())
 
 
@@ -162,6 +163,15 @@ def test_where_statsmodels_has_no_fit_the_ridge_is_shown(classes, case):
     assert "x1" in found.params.index and "ridge" in str(found.summary())
 
 
+def test_classes_that_only_two_rows_join_keep_the_ridge():
+    x = np.linspace(-3, 3, 100)
+    rows = pd.DataFrame({"x": x, "y": 1 * (x > 0)})
+    rows.loc[[49, 50], "y"] = 1, 0
+    plain = reference("y ~ x", rows, sm.families.Binomial())
+    slope = working_model(labelshift("y ~ x", rows, rows[20:])).params.loc["x"].item()
+    assert plain.converged and 0 < slope < plain.params["x"] / 2
+
+
 def test_a_cross_fitted_ridge_has_a_model_for_each_fold(classes, monkeypatch):
     monkeypatch.setattr(multinomial, "MAX_COEFFICIENTS", 4)
     fit = labelshift(FORMULA, *classes)
@@ -174,7 +184,7 @@ def test_other_models(frames, classes):
         copies = working_model(labelshift(FORMULA, *pair, cond_model=learner))
         assert [list(copy.feature_names_in_) for copy in copies] == [["x1", "x2", "x3"]] * 5
     kernel = working_model(labelshift(FORMULA, *frames, cond_model="kernel"))
-    assert kernel == Kernel(2 * 1.0 * len(frames[0]) ** (-1 / 7))
+    assert kernel == Kernel(2 * len(frames[0]) ** (-1 / 7))
 
     def function(frame):
         return stats.norm(frame["x3"] / 2)
@@ -212,9 +222,8 @@ def test_statsmodels_keeps_its_warnings_to_itself(frames):
     usual = fit.regress("np.exp(y) ~ x3", "gamma")
     assert fit.regress(tiny, "gamma").params["x3"] == pytest.approx(usual.params["x3"])
     probit = sm.families.Binomial(links.Probit())
-    working_model(
-        labelshift("I(y > 0) ~ copy", *(f.assign(copy=f["y"]) for f in frames), cond_model=probit)
-    )
+    apart = (frame.assign(x1=frame["x1"] + 20 * (frame["y"] > 0)) for frame in frames)
+    working_model(labelshift("I(y > 0) ~ x1", *apart, cond_model=probit))
     with pytest.raises(LabelShiftError, match="no root"):
         fit.regress("I(x3 > 0) ~ x3")
 

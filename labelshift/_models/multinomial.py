@@ -1,7 +1,7 @@
 """The logistic working model for two or more classes.
 
-statsmodels fits two classes, unless they are separated. Those, and three or more classes, are
-fitted here with a light ridge.
+statsmodels fits two classes, unless they are separated or nearly so. Those, and three or more
+classes, are fitted here with a light ridge.
 """
 
 from dataclasses import dataclass
@@ -179,7 +179,11 @@ def _maximise(likelihood: Likelihood) -> tuple[Array, Array, bool]:
         y = likelihood.observed[:, 1]
         found = logistic_coefficients(y, likelihood.design, likelihood.weights)
         if found is not None:
-            return found[:, None], information(found), False
+            curvature, pull = information(found), penalty @ found
+            # If even this light ridge would move the coefficients by a standard error, the
+            # classes are all but separated, and the ridge estimates their shares better.
+            if pull @ np.linalg.pinv(curvature - penalty, hermitian=True) @ pull < 1:
+                return found[:, None], curvature, False
 
     start, totals = np.zeros((others, width)), likelihood.weights @ likelihood.observed
     start[:, 0] = np.log(totals[1:] / totals[0])

@@ -73,7 +73,7 @@ def glm(source: Source, lines: Array, y: Array, family: Any, offset: float = 0.0
             offset=np.full(len(lines), offset) if offset else None,
             freq_weights=counts if counts.max() > 1 else None,
             var_weights=None if np.allclose(weights, 1) else weights,
-        ).fit()
+        ).fit(wls_method="pinv")  # the default misjudges the scale if columns are collinear
     return _taking_frames(results, columns)
 
 
