@@ -224,7 +224,7 @@ def test_statsmodels_keeps_its_warnings_to_itself(frames):
     probit = sm.families.Binomial(links.Probit())
     apart = (frame.assign(x1=frame["x1"] + 20 * (frame["y"] > 0)) for frame in frames)
     working_model(labelshift("I(y > 0) ~ x1", *apart, cond_model=probit))
-    with pytest.raises(LabelShiftError, match="no root"):
+    with pytest.raises(LabelShiftError, match="no root|singular"):  # the response is separated
         fit.regress("I(x3 > 0) ~ x3")
 
 
