@@ -1,6 +1,7 @@
 """`by`: each group is a fit of its own, and all of them share the source's error."""
 
 import pickle
+import tracemalloc
 
 import dask.dataframe as dd
 import matplotlib.pyplot as plt
@@ -10,7 +11,7 @@ import pytest
 from helpers import FORMULA, assert_same, binary_test, linear, two_classes
 from sklearn.linear_model import LinearRegression
 
-from labelshift import LabelShiftError, LabelShiftWarning, Tilt, labelshift
+from labelshift import LabelShiftError, LabelShiftWarning, Sample, Tilt, _by_group, labelshift
 from labelshift._estimands import stacking
 
 MONTHS = ["March", "April", "May"]
@@ -164,3 +165,255 @@ def test_grouping_by_a_covariate_warns_unless_it_is_a_stratum(frames):
     with pytest.warns(LabelShiftWarning, match="selected by the covariate 'g'"):
         labelshift(f"{FORMULA} + g", *frames).by("g")
     assert "selected by" not in " ".join(labelshift(f"{FORMULA} | g", *frames).by("g").warnings)
+
+
+def said(groups):
+    return " ".join(groups.warnings)
+
+
+def test_a_groups_tests_are_its_own_on_its_own_degrees_of_freedom():
+    source, target = binary_test((90, 100), (2, 200), (60, 900))
+    target = target.sample(frac=1, random_state=0).assign(g=np.repeat(["a", "b"], [300, 600]))
+    target["village"] = np.arange(900) // np.where(target["g"] == "a", 75, 10)
+    fit = labelshift("ill ~ positive", source, Sample(target, cluster="village"))
+    groups = fit.by("g")
+    both = groups.t_test("a = 0.02, b = 0.02")
+    for row, key in enumerate("ab"):
+        alone = groups[key]
+        assert groups.tvalues[key] == pytest.approx(alone.tvalues.item())
+        assert groups.pvalues[key] == pytest.approx(alone.pvalues.item())
+        assert both.pvalue[row] == pytest.approx(alone.t_test("mean = 0.02").pvalue)
+        found, expected = groups.wald_test(f"{key} = 0.02"), alone.wald_test("mean = 0.02")
+        assert (found.statistic, found.pvalue) == pytest.approx(
+            (expected.statistic, expected.pvalue)
+        )
+        for level in 0.37, 0.9321, 0.99999:
+            np.testing.assert_allclose(groups.confint(level).loc[key], alone.confint(level).iloc[0])
+        odds = groups.contrast(f"{key} / (1 - {key})").confint()
+        np.testing.assert_allclose(odds, alone.contrast("mean / (1 - mean)").confint())
+    assert groups.wald_test("a = b").df_denom == groups["a"].wald_test("mean = 0").df_denom
+
+
+def test_intervals_too_large_to_keep_are_made_again(frames, monkeypatch):
+    groups = labelshift(FORMULA, frames[0], monthly(frames[1])).by("month")
+    kept = groups.quantile([0.25, 0.5])
+    monkeypatch.setattr(stacking, "HELD_RULES", 0)
+    again = pickle.loads(pickle.dumps(groups.quantile([0.25, 0.5])))
+    pd.testing.assert_frame_equal(again.tidy(0.83), kept.tidy(0.83))
+
+
+@pytest.mark.parametrize(("data", "suffix"), [("frames", ""), ("classes", ":a")])
+def test_a_group_with_no_estimate_has_no_test_and_spoils_no_other(request, data, suffix):
+    source, target = request.getfixturevalue(data)
+    target = target.assign(g=["tiny", "tiny", *np.resize(["u", "v"], len(target) - 2)])
+    groups, without = (labelshift(FORMULA, source, t).by("g") for t in (target, target[2:]))
+    tiny, u, v = (f"`{key}{suffix}`" for key in ("tiny", "u", "v"))
+    assert groups.pvalues.isna().equals(groups.params.isna())
+    for hypothesis in f"{tiny} = 0.5", f"{tiny} = {u}", f"{u} = {v} = {tiny}", f"{u} / {tiny} = 1":
+        with pytest.raises(LabelShiftError, match="no estimate for tiny"):
+            groups.wald_test(hypothesis)
+    others = f"{u} - {v}, {u} / {v}, {u}"
+    with pytest.warns(LabelShiftWarning, match="no estimate for tiny"):
+        table = groups.t_test(f"{tiny} - {u}, {others}").summary_frame()
+    assert table.iloc[0].isna().all()
+    np.testing.assert_allclose(table[1:], without.t_test(others).summary_frame(), 1e-6)
+    joint = f"{u} = {v} = 0.6"
+    assert groups.wald_test(joint).statistic == pytest.approx(without.wald_test(joint).statistic)
+
+
+def drifting(rng, sizes):
+    """A source, and a group for each size of drift, in a covariate that says nothing of y."""
+    slopes, parts = (1, 0.5, 0), []
+    for year, size in enumerate(sizes):
+        part = linear(rng.normal(0.3, 1, 400), rng, slopes)
+        parts.append(part.assign(year=year, x3=part["x3"] + size))
+    return linear(rng.normal(size=1500), rng, slopes), pd.concat(parts)
+
+
+def test_the_warning_gives_the_commonest_reason():
+    source, target = drifting(np.random.default_rng(0), [0, 0.6, 0.8, 1])
+    groups = labelshift(FORMULA, source, target[380:]).by("year")
+    reasons = groups.check()["warnings"]
+    assert reasons[0] and reasons[1][0] != reasons[2][0]
+    assert f"in 1 and 2 more: {reasons[1][0]}" in said(groups)
+    assert "chance rejects about 1 group in 100" in " ".join(str(groups).split())
+
+
+def test_groups_that_show_less_drift_than_the_others_are_named():
+    rng = np.random.default_rng(0)
+    fit = labelshift(FORMULA, *drifting(rng, [0.6, -0.6, 0.6, 0, -0.6]), drift=True)
+    with pytest.warns(LabelShiftWarning, match="In 3: The other groups show much more drift"):
+        groups = fit.by("year")
+    assert "much more drift" in " ".join(str(groups).split())
+    assert groups.check()["warnings"].map(bool).tolist() == [False, False, False, True, False]
+    assert "more drift" not in said(fit.update(drift=0.4).by("year"))
+    for _ in range(10):
+        exact = labelshift(FORMULA, *drifting(rng, [0] * 5), drift=True)
+        assert "more drift" not in said(exact.by("year"))
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        [("a", 1), ("a", 2), ("b", 1)],
+        [("a",), ("a", 2), ("b", 1, 1)],
+        [pd.Interval(0, 2), pd.Interval(1, 3), pd.Interval(2, 4)],
+        [1, 2.5, "c"],
+    ],
+)
+@pytest.mark.parametrize("dtype", [None, "category"])
+def test_any_label_can_be_a_key(classes, keys, dtype):
+    source, target = classes
+    target = monthly(target).assign(key=pd.Series(keys * 200, dtype=dtype))
+    fit = labelshift(FORMULA, source, target, pilot=target[:120])
+    groups, expected = fit.by("key"), fit.by("month")
+    assert list(groups) == keys and len(groups.tidy()) == 9 and str(groups)
+    np.testing.assert_allclose(groups.params[:3], expected.params["March"])
+    assert_same(groups[keys[1]], expected["April"])
+    assert len(fit.by("key", "half").tidy()) == 18
+    means = labelshift("x1 ~ x2 + x3", source, target).by("key")
+    assert means.tidy()["term"].tolist() == keys and str(means) and means.plot()
+    plt.close("all")
+
+
+DAYS = pd.Series(pd.to_datetime(["2024-01-01", "2024-01-02"]))
+ZONED = DAYS.dt.tz_localize("UTC")
+
+
+def with_pilot(frames, in_target, in_pilot):
+    target = frames[1][:400].assign(day=in_target.array.take(np.arange(400) % 2))
+    pilot = target[:60].assign(day=in_pilot.array.take(np.arange(60) % 2))
+    return labelshift(FORMULA, frames[0], target, pilot=pilot)
+
+
+@pytest.mark.parametrize(
+    ("in_target", "in_pilot"),
+    [
+        (DAYS, DAYS.dt.date),
+        (DAYS, DAYS.astype(str)),
+        (DAYS.dt.date, DAYS.astype("category")),
+        (DAYS.dt.to_period("D"), DAYS),
+        (ZONED, ZONED.dt.tz_convert("Asia/Tokyo")),
+        (pd.Series([1, 2]), pd.Series(["1", "2"])),
+        (pd.Series(["1", "2"], dtype="category"), pd.Series([1.0, 2.0])),
+    ],
+)
+def test_a_pilots_labels_are_matched_across_types(frames, in_target, in_pilot):
+    groups = with_pilot(frames, in_target, in_pilot).by("day")
+    expected = with_pilot(frames, *[pd.Series([0, 1])] * 2).by("day")
+    assert_same(groups, expected)
+    assert_same(groups[in_target[1]], expected[1])
+
+
+def test_a_pilots_labels_that_do_not_match_are_reported(frames):
+    for in_pilot in ZONED, DAYS.dt.strftime("%d/%m/%Y"):
+        with pytest.raises(LabelShiftError, match=r"pilot's are .*the target's are datetime64"):
+            with_pilot(frames, DAYS, in_pilot).by("day")
+    groups = with_pilot(frames, pd.Series(["a", "b"]), pd.Series(["a", "B"])).by("day")
+    assert "30 rows of the pilot have no group" in said(groups)
+
+
+@pytest.mark.parametrize(
+    ("labels", "doubt"),
+    [
+        (["North", "north "], "has both 'North' and 'north '"),
+        (["Jan 2024", "Feb 2024", "Oct 2024"], "alphabet's order"),
+        (["Monday", "Friday"], "alphabet's order"),
+        (["Dec 2023", "Jan 2024"], None),
+        (["2024-01", "2024-02"], None),
+        (["Marseille", "Augsburg"], None),
+    ],
+)
+def test_doubtful_labels_get_a_warning(frames, labels, doubt):
+    target = frames[1].assign(key=np.resize(labels, len(frames[1])))
+    found = said(labelshift(FORMULA, frames[0], target).by("key"))
+    assert doubt in found if doubt else "Column 'key'" not in found
+
+
+def test_too_many_groups_are_refused_before_any_is_solved(frames, monkeypatch):
+    target = linear(np.zeros(16_000), np.random.default_rng(0)).assign(key=range(16_000))
+    fit = labelshift(FORMULA, frames[0], target)
+    monkeypatch.delattr(_by_group, "analyse")
+    with pytest.raises(LabelShiftError, match="16,000 groups make 16,000 estimates"):
+        fit.by("key")
+
+
+def test_running_out_of_memory_names_what_is_needed(fit, monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(stacking, "_SharedErrors", exhausted)
+    with pytest.raises(LabelShiftError, match=r"not enough memory for 3 estimates.* GB"):
+        fit.by("g")
+
+
+def test_the_covariance_is_built_without_a_second_copy(frames):
+    source, target = frames[0][:100], monthly(frames[1]).assign(key=np.arange(len(frames[1])) % 30)
+    groups = labelshift(FORMULA, source, Sample(target, cluster="x1")).by("key")
+    tracemalloc.start()
+    table = groups.cdf(np.linspace(-1, 1, 100))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.7 * 8 * len(table.params) ** 2
+
+
+def dated(frames):
+    """A target in no order of time, with a pilot among its rows."""
+    hours = np.random.default_rng(0).integers(0, 24 * 88, len(frames[1]))
+    target = monthly(frames[1]).assign(
+        when=pd.Timestamp("2024-01-03") + pd.to_timedelta(hours, "h")
+    )
+    return frames[0], target, target[100:400]
+
+
+def test_a_series_is_aligned_on_the_index(frames):
+    source, target, pilot = dated(frames)
+    labels = target["when"].dt.month
+    fit = labelshift(FORMULA, source, target, pilot=pilot)
+    plain = fit.update(target=target.assign(m=labels), pilot=pilot.assign(m=labels))
+    groups, expected = fit.by([labels[::-1], "half"]), plain.by("m", "half")
+    assert groups.params.index.names == ["when", "half"] and list(groups) == list(expected)
+    assert_same(groups, expected)
+    assert_same(groups[2, 1], expected[2, 1])
+    assert "selected by the covariate" in said(labelshift("y ~ x1 + g", *frames).by(target["g"]))
+    for bad in labels[5:], labels.set_axis(labels.index // 2), labels.to_numpy():
+        with pytest.raises(LabelShiftError, match="index"):
+            fit.by(bad)
+    with pytest.raises(LabelShiftError, match="each row of the pilot"):
+        fit.update(pilot=pilot.reset_index(drop=True)).by(labels)
+
+
+def test_a_series_with_repeated_labels_in_its_index_or_for_one_frame(frames):
+    source, target = frames[0], monthly(frames[1])
+    both = pd.concat([source, target.assign(y=np.nan)])
+    expected = labelshift(FORMULA, source, target).by("half")
+    assert_same(labelshift(FORMULA, both).by(both["half"] == 1), expected)
+
+
+@pytest.mark.parametrize("freq", ["MS", "ME", "3W", "30D"])
+def test_a_grouper_makes_the_bins_that_pandas_does(frames, freq):
+    source, target, pilot = dated(frames)
+    grouper = pd.Grouper(key="when", freq=freq)
+    parts = dict(iter(target.groupby(pd.Grouper(key="when", freq=freq))))
+    fit = labelshift(FORMULA, source, target)
+    groups, key = fit.by(grouper), list(parts)[1]
+    assert groups.check()["rows"].to_dict() == {k: len(part) for k, part in parts.items()}
+    assert_same(groups[key], fit.update(target=parts[key]))
+    indexed = fit.update(target=target.set_index("when"))
+    assert_same(indexed.by(pd.Grouper(freq=freq)), groups)
+    own = fit.update(target=parts[key], pilot=pilot[pilot.index.isin(parts[key].index)])
+    assert fit.update(pilot=pilot).by(grouper).params[key] == pytest.approx(own.params.item())
+    with pytest.raises(LabelShiftError, match="needs datetimes"):
+        fit.by(pd.Grouper(key="month", freq=freq))
+
+
+def test_a_dask_target_takes_a_grouper_and_a_series_of_its_own(frames):
+    source, target, _ = dated(frames)
+    lazy, grouper = dd.from_pandas(target, npartitions=3), pd.Grouper(key="when", freq="30D")
+    fit = labelshift(FORMULA, source, lazy)
+    groups = fit.by([grouper, lazy["half"] + 1])
+    expected = labelshift(FORMULA, source, target).by([grouper, target["half"] + 1])
+    pd.testing.assert_frame_equal(groups.confint(), expected.confint())
+    assert_same(groups["2024-02-02", 2], expected["2024-02-02", 2])
+    with pytest.raises(LabelShiftError, match="both be Dask's"):
+        fit.by(target["half"])

@@ -1,81 +1,159 @@
 """The estimates of many groups as one table, with the covariance between the groups."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import sparse
 
 from .._errors import LabelShiftError
-from .._progress import progress
+from .._progress import chunks, progress
 from .._solvers.means import Means, Scores
 from .._types import Array
 from .inference import Inference
 
 MAX_ESTIMATES = 15_000  # their covariance takes 1.8 GB
 HELD_SCORES = 25_000_000  # numbers in memory at once
-_LEVELS = [0, 0.25, 0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.96, 0.975, 0.98]
-_LEVELS += [0.99, 0.995, 0.999]
-TABULATED = np.r_[special.ndtri((1 + np.array(_LEVELS)) / 2), 4, 5, 6.5, 8]
+HELD_RULES = 400_000_000  # bytes; a quantile's interval has some for each source row
+IN_BATCHES = "Take the groups in batches, with update(target=...)."
 
 
 @dataclass(frozen=True)
-class Tabulated:
-    """Intervals that are exact at the usual levels, and interpolated between them."""
+class Part:
+    """Some rows of a stack, with the intervals and degrees of freedom that they have alone."""
 
-    critical: Array
-    limits: Array  # by critical value, side and estimate
-    whole: bool = False  # the limits are positions among categories
+    rows: Array
+    df: float
+    own: Callable[[], Inference]
 
-    def __call__(self, z: float) -> tuple[Array, Array]:
-        nearest = np.abs(self.critical - z).argmin()
-        if abs(self.critical[nearest] - z) < 1e-9:
-            return self.limits[nearest, 0].copy(), self.limits[nearest, 1].copy()
-        right = min(int(np.searchsorted(self.critical, z)), len(self.critical) - 1)
-        if self.whole:
-            return self.limits[right, 0].copy(), self.limits[right, 1].copy()
-        first, second = self.limits[right - 1], self.limits[right]
-        along = (z - self.critical[right - 1]) / (self.critical[right] - self.critical[right - 1])
-        with np.errstate(invalid="ignore"):
-            lower, upper = np.where(np.isinf(second), second, first + along * (second - first))
+    @classmethod
+    def held(cls, rows: Array, own: Inference) -> "Part":
+        return cls(rows, own.df, partial(replace, own))
+
+
+@dataclass(frozen=True)
+class SideBySide:
+    """The intervals of all parts, at one critical value. A row that is in none gets NaN."""
+
+    parts: tuple[Part, ...]
+    size: int
+
+    def __call__(self, critical: float) -> tuple[Array, Array]:
+        return self.collect(lambda own: own.limits_at(critical))
+
+    def collect(self, limits: Callable[[Inference], tuple[Array, Array]]) -> tuple[Array, Array]:
+        lower, upper = np.full((2, self.size), np.nan)
+        for part in self.parts:
+            lower[part.rows], upper[part.rows] = limits(part.own())
         return lower, upper
+
+
+@dataclass(frozen=True)
+class Stack(Inference):
+    """Estimates in parts, such as groups. `df` is the least of theirs, for what spans them all."""
+
+    parts: tuple[Part, ...] = ()
+
+    @classmethod
+    def of(cls, joint: Inference, parts: list[Part], wald: bool) -> "Stack":
+        """Take the intervals from the parts; `wald` if all of them are value +- z se."""
+        interval = None if wald else SideBySide(tuple(parts), len(joint.names))
+        df = min((part.df for part in parts), default=np.inf)
+        return cls(**_fields(joint) | {"interval": interval, "df": df}, parts=tuple(parts))
+
+    def limits(self, z: float) -> tuple[Array, Array]:
+        return SideBySide(self.parts, len(self.names)).collect(lambda own: own.limits(z))
+
+    def as_one(self) -> Inference:
+        """Return the same estimates, all on the least degrees of freedom."""
+        return Inference(**_fields(self))
+
+    def owners(self) -> Array:
+        """Return the position of each row's part, or -1 if it has no estimate."""
+        found = np.full(len(self.names), -1)
+        for position, part in enumerate(self.parts):
+            found[part.rows] = position
+        return found
+
+    def narrowed(self, used: Array, owners: Array) -> tuple["Stack", Array]:
+        """Return a stack of just the parts that have a `used` row, and the rows that it keeps."""
+        parts = [self.parts[k] for k in np.unique(owners[used]) if k >= 0]
+        rows = np.unique(np.concatenate([np.flatnonzero(used), *(part.rows for part in parts)]))
+        if len(rows) > len(used) / 2:  # not worth a copy of the covariance
+            return Stack.of(self, parts, self.interval is None), np.arange(len(used))
+        joint = replace(
+            self,
+            names=[self.names[row] for row in rows],
+            values=self.values[rows],
+            covariance=self.covariance[np.ix_(rows, rows)],
+            source_values=None if self.source_values is None else self.source_values[rows],
+        )
+        parts = [replace(part, rows=np.searchsorted(rows, part.rows)) for part in parts]
+        return Stack.of(joint, parts, self.interval is None), rows
+
+
+def _fields(inference: Inference) -> dict[str, Any]:
+    return {field.name: getattr(inference, field.name) for field in fields(Inference)}
+
+
+@contextmanager
+def naming_the_memory(total: int) -> Iterator[None]:
+    """Say what the covariance of so many estimates takes, should memory run out."""
+    try:
+        yield
+    except MemoryError:
+        raise LabelShiftError(
+            f"There is not enough memory for {total:,} estimates: each copy of their covariance "
+            f"needs {8 * total**2 / 1e9:.2g} GB, beside the data. {IN_BATCHES}"
+        ) from None
+
+
+def require_room(groups: int, size: int) -> None:
+    """Refuse, before any work, a table whose covariance cannot be held."""
+    total = groups * size
+    if total > MAX_ESTIMATES:
+        raise LabelShiftError(
+            f"{groups:,} groups make {total:,} estimates, and the limit is {MAX_ESTIMATES:,}, "
+            f"since their covariance grows with their square. {IN_BATCHES}"
+        )
+    with naming_the_memory(total):
+        np.empty((total, total))
 
 
 def stacked(
     keys: list[tuple[Any, ...]],
     used: list[int],
     estimate: Callable[[int], tuple[Inference, Means]],
+    again: Callable[[int], Inference],
     template: Inference,
     named: bool,
-) -> Inference:
+) -> Stack:
     """Estimate each `used` group; the others get NaN. The rows of one are those of `template`.
 
     If `named`, a row goes by its group and its own name, and otherwise by its group alone.
+    Intervals that are too large to keep are made `again` when they are needed.
     """
     size, total = len(template.names), len(keys) * len(template.names)
-    if total > MAX_ESTIMATES:
-        raise LabelShiftError(
-            f"{len(keys):,} groups make {total:,} estimates, and the limit is {MAX_ESTIMATES:,}, "
-            "since their covariance grows with their square. Take the groups in batches, with "
-            "update(target=...)."
-        )
-    values, source, dfs = np.full(total, np.nan), np.full(total, np.nan), [np.inf]
-    limits = np.full((len(TABULATED), 2, total), np.nan)
+    values, source = np.full((2, total), np.nan)
     shared = _SharedErrors(total, size, estimate)
-    blocks, wald = {}, True
+    keep = len(pickle.dumps(template.interval)) * len(used) <= HELD_RULES
+    parts, blocks, wald = [], [], True
     for group in progress(used, len(used), "Estimating the groups"):
-        (own, means), rows = estimate(group), slice(group * size, (group + 1) * size)
-        values[rows], source[rows], blocks[group] = own.values, own.source_values, own.covariance
-        limits[:, :, rows] = [own.limits(z) for z in TABULATED]
-        wald = wald and own.interval is None and np.isinf(own.df)
-        dfs.append(own.df)
+        (own, means), rows = estimate(group), np.arange(group * size, (group + 1) * size)
+        values[rows], source[rows] = own.values, own.source_values
+        parts.append(Part.held(rows, own) if keep else Part(rows, own.df, partial(again, group)))
+        blocks.append(own.covariance)
+        wald = wald and own.interval is None
         shared.add(group, means.scores())
 
     covariance, absent = shared.covariance(), np.isnan(values)
-    for group, block in blocks.items():
-        covariance[group * size : (group + 1) * size, group * size : (group + 1) * size] = block
+    for part, block in zip(parts, blocks, strict=True):
+        covariance[np.ix_(part.rows, part.rows)] = block
     covariance[absent], covariance[:, absent] = np.nan, np.nan
     names = [(*key, name) if named else key for key in keys for name in template.names]
     joint = replace(
@@ -84,12 +162,8 @@ def stacked(
         values=values,
         covariance=covariance,
         source_values=source,
-        df=min(dfs),
     )
-    critical = np.array([joint.critical(z) for z in TABULATED])
-    return replace(
-        joint, interval=None if wald else Tabulated(critical, limits, bool(template.levels))
-    )
+    return Stack.of(joint, parts, wald)
 
 
 class _SharedErrors:
@@ -113,20 +187,22 @@ class _SharedErrors:
     def covariance(self) -> Array:
         self._flush()
         if self.by_cluster:
-            self.products += self._by_label(self.by_cluster)
+            self._add_by_label(self.by_cluster, 1)
         if self.by_stratum:
-            self.products -= self._by_label(self.by_stratum)
+            self._add_by_label(self.by_stratum, -1)
         return self.products
 
-    def _by_label(self, parts: list[tuple[int, pd.Index, Array]]) -> Array:
-        """Return the crossproducts of scores whose lines are matched by their labels."""
+    def _add_by_label(self, parts: list[tuple[int, pd.Index, Array]], sign: int) -> None:
+        """Add the crossproducts of scores whose lines are matched by their labels."""
         labels = np.concatenate([labels.to_numpy(dtype=object) for _, labels, _ in parts])
         lines = np.repeat(pd.factorize(labels)[0], self.size)
         columns = [np.tile(self._columns([g]), len(part)) for g, _, part in parts]
         entries = np.concatenate([part.ravel() for _, _, part in parts])
         shape = lines.max() + 1, len(self.products)
         matrix = sparse.csr_array((entries, (lines, np.concatenate(columns))), shape)
-        return np.asarray((matrix.T @ matrix).toarray())
+        transposed = matrix.T.tocsr()
+        for some in chunks(shape[1], shape[1], "Comparing the groups"):
+            self.products[some] += sign * (transposed[some] @ matrix).toarray()
 
     def _flush(self) -> None:
         if not self.held:
@@ -136,12 +212,18 @@ class _SharedErrors:
         scores = np.empty((len(own), self.held[groups[0]].shape[1]))
         for j, group in enumerate(groups):
             scores[j * self.size : (j + 1) * self.size] = self.held.pop(group)
-        self.products[np.ix_(own, own)] = scores @ scores.T
+        self._fill(own, scores, own, scores)
         for batch in self.earlier:
             again = np.concatenate([self.estimate(group)[1].scores().rows.T for group in batch])
-            cross, other = again @ scores.T, self._columns(batch)
-            self.products[np.ix_(other, own)], self.products[np.ix_(own, other)] = cross, cross.T
+            self._fill(self._columns(batch), again, own, scores)
         self.earlier.append(groups)
+
+    def _fill(self, rows: Array, left: Array, columns: Array, right: Array) -> None:
+        """Enter left @ right.T and its mirror image, in strips, so that no copy is as large."""
+        for some in chunks(len(rows), len(columns), "Comparing the groups"):
+            strip = left[some] @ right.T
+            self.products[np.ix_(rows[some], columns)] = strip
+            self.products[np.ix_(columns, rows[some])] = strip.T
 
     def _columns(self, groups: list[int]) -> Array:
         return np.add.outer(np.array(groups) * self.size, np.arange(self.size)).ravel()

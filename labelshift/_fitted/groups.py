@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,29 +22,40 @@ class Grouping:
     """The groups that some columns make of a target's rows, in sorted order."""
 
     columns: list[Hashable]
-    keys: pd.Index
+    keys: pd.Index  # with the names that the result shows
     rows: Array  # in each group, whether they are used or not
     ungrouped: int  # rows in which one of the columns is missing
 
     @classmethod
-    def of(cls, target: PredictedTarget, columns: list[Hashable]) -> "Grouping":
-        parts, everyone = target.sample.raw.total(partial(_sizes, columns, target.sample.plan))
-        levels = list(range(len(columns)))
-        sizes = pd.concat(parts).groupby(level=levels if levels[1:] else 0, observed=True).sum()
-        sizes = sizes[sizes > 0]
-        return cls(
-            columns, sizes.index, sizes.to_numpy().astype(int), round(everyone - sizes.sum())
+    def of(cls, target: PredictedTarget, names: dict[Hashable, Hashable]) -> "Grouping":
+        """`names` has the columns to group by, each with the name to show for it."""
+        columns = list(names)
+        parts, sizes, everyone = target.sample.raw.total(
+            partial(_sizes, columns, target.sample.plan)
         )
+        codes, keys = distinct(pd.concat([part for part in parts if len(part)] or parts))
+        rows = np.bincount(codes, np.concatenate(sizes), len(keys)).astype(int)
+        levels = [
+            pd.Index(keys[column][rows > 0], name=names[column], tupleize_cols=False)
+            for column in columns
+        ]
+        index = pd.MultiIndex.from_arrays(levels) if levels[1:] else levels[0]
+        return cls(columns, index, rows[rows > 0], round(everyone - rows.sum()))
 
-    @property
+    @cached_property
     def tuples(self) -> list[tuple[Any, ...]]:
         return [key if self.columns[1:] else (key,) for key in self.keys.tolist()]
 
     def codes(self, frame: pd.DataFrame) -> Array:
         """Return each row's group, or -1."""
-        columns = frame[self.columns]
-        found = pd.MultiIndex.from_frame(columns) if self.columns[1:] else columns.iloc[:, 0]
-        return np.asarray(self.keys.get_indexer(found))
+        codes, keys = distinct(frame[self.columns])
+        known = {key: group for group, key in enumerate(self.tuples)}
+        groups = [known.get(key, -1) for key in keys.itertuples(index=False, name=None)]
+        return np.asarray(np.array([*groups, -1])[codes])
+
+    def has(self, group: int, frame: pd.DataFrame) -> Array:
+        """Mark the rows of one group."""
+        return np.asarray(self.codes(frame) == group)
 
     def parts(self, block: Block) -> Iterator[tuple[int, Block]]:
         """Yield each group that the block has, with its rows."""
@@ -90,22 +101,41 @@ class Grouping:
         return [(group, part.lines) for group, part in self.parts(block)]
 
     def _only(self, group: int, block: Block) -> Block | None:
-        rows = np.flatnonzero(self.codes(block.rows.frame) == group)
+        rows = np.flatnonzero(self.has(group, block.rows.frame))
         return block[rows] if len(rows) else None
 
     def _each(self, functions: dict[int, Callable[[Block], Any]], block: Block) -> dict[int, Any]:
         return {g: functions[g](part) for g, part in self.parts(block) if g in functions}
 
 
+def distinct(labels: pd.DataFrame) -> tuple[Array, pd.DataFrame]:
+    """Return each row's position among the distinct rows, or -1 if it has a gap, and those rows.
+
+    They are sorted. pandas' indexes would take a tuple for levels, and an interval for its points.
+    """
+    codes = np.zeros(len(labels), dtype=np.int64)
+    for _, column in labels.items():
+        try:
+            own, values = pd.factorize(column, sort=True)
+        except TypeError:  # labels that have no order
+            own, values = pd.factorize(column)
+        known = (codes >= 0) & (own >= 0)
+        codes[known] = pd.factorize((codes * len(values) + own)[known], sort=True)[0]
+        codes[~known] = -1
+    examples = np.zeros(codes.max(initial=-1) + 1, dtype=int)
+    examples[codes[codes >= 0]] = np.flatnonzero(codes >= 0)
+    return codes, labels.iloc[examples]
+
+
 def _sizes(
     columns: list[Hashable], plan: Plan, frame: pd.DataFrame
-) -> tuple[list[pd.Series], float]:
+) -> tuple[list[pd.DataFrame], list[Array], float]:
     rows, weights = plan.sizes(frame, "target")
-    counted = pd.Series(rows * (weights > 0))
+    counted = rows * (weights > 0)
     try:
-        by = [frame[name].reset_index(drop=True) for name in columns]
-        return [counted.groupby(by, observed=True).sum()], float(counted.sum())
+        codes, keys = distinct(frame[columns])
     except TypeError as error:
         raise LabelShiftError(
             f"The target cannot be grouped by {shown(columns)}: each cell must be one label."
         ) from error
+    return [keys], [np.bincount(codes + 1, counted, len(keys) + 1)[1:]], float(counted.sum())

@@ -110,6 +110,8 @@ class _Combined:
     errors: Array
 
     def __call__(self, z: float) -> tuple[Array, Array]:
-        ends = np.where(self.slopes == 0, 0, np.array(self.parts(z))[:, self.anchors])
+        ends = np.zeros((2, len(self.slopes)))
+        if self.slopes.any():
+            ends = np.where(self.slopes == 0, 0, np.array(self.parts(z))[:, self.anchors])
         lower, upper = np.sort(self.offsets + self.slopes * ends, axis=0)
         return lower - z * self.errors, upper + z * self.errors

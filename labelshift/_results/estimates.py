@@ -10,6 +10,7 @@ import pandas as pd
 from .._checks.chisquare import ChiSquareTest
 from .._errors import LabelShiftError
 from .._estimands.inference import Inference
+from .._estimands.stacking import naming_the_memory
 from .._report.summary import Summary, as_cells
 from .._types import Array
 from . import hypotheses, inversion, restrictions
@@ -80,7 +81,8 @@ class Estimates:
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the estimates."""
-        return pd.DataFrame(self._inference.covariance.copy(), self._index, self._index)
+        with naming_the_memory(len(index := self._index)):
+            return pd.DataFrame(self._inference.covariance, index, index, copy=True)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
         """Return confidence intervals, in the columns ``lower`` and ``upper``.
@@ -208,4 +210,4 @@ class Estimates:
         z = np.full(len(inference.names), np.nan)
         if not inference.levels:
             z = inversion.statistics(inference, np.zeros(len(z)))
-        return z, inversion.p_values(z, inference.df)
+        return z, inversion.p_values(z, inference)

@@ -1,7 +1,9 @@
 """The result of `Fit.by`: estimates for each group of the target, with their joint covariance."""
 
+import re
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +17,8 @@ from .._checks import verdicts
 from .._errors import LabelShiftError, count, shown, warn
 from .._estimands import distribution
 from .._estimands.inference import Inference
-from .._estimands.stacking import stacked
+from .._estimands.mean import mean_or_shares
+from .._estimands.stacking import naming_the_memory, require_room, stacked
 from .._inputs import arguments
 from .._inputs.tally import MANY_DROPPED, design_doubts
 from .._report.plots import groups as group_plot
@@ -60,9 +63,14 @@ class Groups(Estimates):
 
     @classmethod
     def _of(cls, whole: "Fit", first: Any, *more: Any) -> "Groups":
-        columns = [*arguments.listed("columns", first), *more]
-        _by_group.require_grouping(whole._analysis, columns)
-        members, lines = _by_group.analyse(whole._analysis, columns), {}
+        analysis, grouping = _by_group.grouped(whole._analysis, first, *more)
+        require_room(len(grouping.keys), len(whole._inference.names))
+        with naming_the_memory(len(grouping.keys) * len(whole._inference.names)):
+            return cls._of_members(whole, _by_group.analyse(analysis, grouping))
+
+    @classmethod
+    def _of_members(cls, whole: "Fit", members: Members) -> "Groups":
+        columns, lines, drifts = members.grouping.columns, {}, {}
 
         def estimate(group: int) -> tuple[Inference, Means]:
             analysis = members.analyses[group]()
@@ -74,21 +82,32 @@ class Groups(Estimates):
                 doubts.append(f"{count(dropped)} of the group lack a term, and were dropped.")
             figures = test.statistic, test.df, test.pvalue, verdicts.verdict(test)
             lines[group] = (members.rows[group], *figures, findings.figures["gap"], tuple(doubts))
+            drifts[group] = findings.figures.get("drift", np.nan)
             return inference, means
 
         classes = bool(whole._analysis.source.outcome.levels)
-        inference = _stacked(members, estimate, whole._inference, "class" if classes else None)
+        again = partial(_again, members, mean_or_shares, ())
+        inference = _stacked(
+            members, estimate, again, whole._inference, "class" if classes else None
+        )
         for group, reason in members.left_out.items():
             no_test = np.nan, 0, np.nan, "no estimate", np.nan
             lines[group] = (members.grouping.rows[group], *no_test, (reason,))
-        headings = ["rows", "statistic", "df", "pvalue", "verdict", "gap", "warnings"]
-        checks = pd.DataFrame([lines[g] for g in sorted(lines)], members.grouping.keys, headings)
 
         # A doubt about the source applies to every group, and the fit has raised it already.
         shared = [w for w in whole.warnings if all(w in lines[g][-1] for g in members.analyses)]
         own = {g: [w for w in lines[g][-1] if w not in shared] for g in members.analyses}
-        doubts = _one_warning(members, own, "See check() for each group's reasons.", left_out=True)
+        parts = [*_doubtful(members, own), *_left_out(members)]
+        doubts = [" ".join([*parts, "check() has each group's reasons."])] if parts else []
         doubts += _by_covariates(whole._analysis, columns)
+        doubts += _by_group.doubts_about_labels(members.grouping)
+
+        headings = ["rows", "statistic", "df", "pvalue", "verdict", "gap", "warnings"]
+        checks = pd.DataFrame([lines[g] for g in sorted(lines)], members.grouping.keys, headings)
+        calm, reason = _calmer_than_the_rest(members, checks, drifts)
+        if calm:
+            doubts.append(f"In {_listed(members, calm)}: {reason}")
+            checks["warnings"] = [(*lines[g][-1], *[reason] * (g in calm)) for g in sorted(lines)]
         warn(doubts)
         source = whole._analysis.problem.source
         warnings = (*source.sample.warnings, *source.warnings, *shared, *doubts)
@@ -97,7 +116,9 @@ class Groups(Estimates):
             for fact in whole._context.facts
             if fact[0] not in ("Solver", "Drift", "Pilot rows")
         ]
-        facts.append(("Groups", f"{len(checks):,}, by {' and '.join(map(str, columns))}"))
+        facts.append(
+            ("Groups", f"{len(checks):,}, by {' and '.join(map(str, checks.index.names))}")
+        )
         verdict = [_check_line(checks)]
         if _by_group.are_strata(whole._analysis, columns):
             verdict = [f"{whole._context.checks[0]} This is one test of all the strata."]
@@ -139,9 +160,7 @@ class Groups(Estimates):
             raise LabelShiftError(
                 f"The group {shown(group)} has no fit. {self._members.left_out[position]}"
             )
-        columns, key = self._members.grouping.columns, self._members.grouping.tuples[position]
-        values = dict(zip(columns, key, strict=True))
-        return type(self._whole)._of(_by_group.alone(self._whole._analysis, values))
+        return type(self._whole)._of(_by_group.alone(self._members, position))
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._members.grouping.keys)
@@ -158,45 +177,93 @@ class Groups(Estimates):
             return inference, means
 
         template = estimand(self._whole._analysis.estimator, *arguments)[0]
-        inference = _stacked(members, estimate, template, part)
-        first = next((doubts[0] for doubts in own.values() if doubts), "")
-        doubts = _one_warning(members, own, f"The first reason: {first}")
+        require_room(len(self), len(template.names))
+        again = partial(_again, members, estimand, arguments)
+        with naming_the_memory(len(self) * len(template.names)):
+            inference = _stacked(members, estimate, again, template, part)
+        doubts = _doubtful(members, own)
         warn(doubts)
         return Estimates(replace(inference, warnings=tuple(doubts)), self._context)
 
 
-def _stacked(members: Members, estimate: Any, template: Inference, part: str | None) -> Inference:
+def _again(
+    members: Members, estimand: Callable[..., Any], arguments: tuple[Any, ...], group: int
+) -> Inference:
+    return members.analyses[group]().estimate(estimand, *arguments)[0]
+
+
+def _stacked(
+    members: Members, estimate: Any, again: Any, template: Inference, part: str | None
+) -> Inference:
     """`part` says what the rows of one group stand for; None if it has only the one."""
-    names = [*map(str, members.grouping.columns), *([part] if part else [])]
+    names = [*map(str, members.grouping.keys.names), *([part] if part else [])]
     template = replace(template, index_names=tuple(names), warnings=(), notes=())
-    return stacked(members.grouping.tuples, list(members.analyses), estimate, template, bool(part))
+    keys, used = members.grouping.tuples, list(members.analyses)
+    return stacked(keys, used, estimate, again, template, bool(part))
 
 
-def _one_warning(
-    members: Members, doubts: dict[int, list[str]], more: str, left_out: bool = False
-) -> list[str]:
-    """Count the groups with a warning, and name the first few."""
+def _listed(members: Members, groups: list[int]) -> str:
+    names = ", ".join(printed(members.grouping.keys[group]) for group in groups[:NAMED])
+    return names + (f" and {len(groups) - NAMED:,} more" if len(groups) > NAMED else "")
 
-    def listed(groups: Any) -> str:
-        names = [printed(members.grouping.keys[group]) for group in list(groups)[:NAMED]]
-        return ", ".join(names) + (
-            f" and {len(groups) - NAMED:,} more" if len(groups) > NAMED else ""
+
+def _commonest(members: Members, reasons: dict[int, list[str]]) -> str:
+    """Quote the reason that most groups have. Those that differ only in figures are one."""
+    kinds: dict[str, dict[int, str]] = {}
+    for group, own in reasons.items():
+        for reason in own:
+            kind = re.sub(r"([=<] )?[-+]?\d[\d.,]*(e[-+]\d+)?", "", reason)
+            kinds.setdefault(kind, {}).setdefault(group, reason)
+    commonest = max(kinds.values(), key=len)
+    group, reason = next(iter(commonest.items()))
+    others = f" and {len(commonest) - 1:,} more" if len(commonest) > 1 else ""
+    return f"The commonest reason, in {_listed(members, [group])}{others}: {reason}"
+
+
+def _doubtful(members: Members, doubts: dict[int, list[str]]) -> list[str]:
+    """Count the groups with a warning, name the first few, and say why."""
+    groups, total = [g for g in doubts if doubts[g]], count(len(members.grouping.keys), "group")
+    if not groups:
+        return []
+    return [
+        f"{len(groups):,} of {total} have a warning: {_listed(members, groups)}. "
+        + _commonest(members, doubts)
+    ]
+
+
+def _left_out(members: Members) -> list[str]:
+    parts, total = [], count(len(members.grouping.keys), "group")
+    if reasons := {group: [reason] for group, reason in members.left_out.items()}:
+        parts.append(
+            f"{len(reasons):,} of {total} are too small to estimate, and get NaN: "
+            f"{_listed(members, list(reasons))}. {_commonest(members, reasons)}"
         )
+    of_pilot = 0 if members.of_pilot is None else int(np.sum(members.of_pilot < 0))
+    for role, rows in ("target", members.grouping.ungrouped), ("pilot", of_pilot):
+        if rows:
+            parts.append(f"{count(rows)} of the {role} have no group, and were left out.")
+    return parts
 
-    total, doubtful = count(len(members.grouping.keys), "group"), [g for g in doubts if doubts[g]]
-    parts = (
-        [f"{len(doubtful):,} of {total} have a warning: {listed(doubtful)}."] if doubtful else []
+
+def _calmer_than_the_rest(
+    members: Members, checks: pd.DataFrame, drifts: dict[int, float]
+) -> tuple[list[int], str]:
+    """Return the groups with under half the drift that is usual where the check rejects, and why.
+
+    Drift must be common: rejected in a quarter of the groups, and in two at least.
+    """
+    whole = members.whole
+    if not whole.drift or whole.pilot or isinstance(whole.call["drift"], float):
+        return [], ""
+    rejected = np.flatnonzero(checks["verdict"] == "REJECTED")
+    if len(rejected) < max(2, len(drifts) / 4):
+        return [], ""
+    usual = np.median([drifts[group] for group in rejected])
+    return [group for group, drift in drifts.items() if drift < usual / 2], (
+        f"The other groups show much more drift, about {usual:.2f} sd. A group's own check can "
+        "miss drift, and its interval is then too narrow. To allow that much in every group, use "
+        f"fit.update(drift={usual:.2f}).by(...)."
     )
-    if left_out and members.left_out:
-        parts.append(
-            f"{len(members.left_out):,} of {total} are too small to estimate, and get NaN: "
-            f"{listed(members.left_out)}."
-        )
-    if left_out and members.grouping.ungrouped:
-        parts.append(
-            f"{count(members.grouping.ungrouped)} of the target have no group, and were left out."
-        )
-    return [" ".join([*parts, more])] if parts else []
 
 
 def _by_covariates(whole: Analysis, columns: list[Hashable]) -> list[str]:
@@ -217,5 +284,5 @@ def _check_line(checks: pd.DataFrame) -> str:
         return "Label shift: untested in every group. The covariates are too few."
     return (
         f"Label shift: rejected in {rejected:,} of the {count(tested, 'group')} that could be "
-        f"tested. If it held in all, chance would reject about {verdicts.ALARM * tested:.2g}."
+        f"tested. Where it holds, chance rejects about 1 group in {1 / verdicts.ALARM:.0f}."
     )

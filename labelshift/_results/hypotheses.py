@@ -8,6 +8,7 @@ import numpy as np
 from .._checks.chisquare import ChiSquareTest, referred
 from .._errors import LabelShiftError, shown, warn
 from .._estimands.inference import Inference, standard_errors
+from .._estimands.stacking import Part, Stack
 from .._sampling.sums import whitening
 from .._types import Array
 from .combinations import Z95, cautious_covariance, combine, is_fixed
@@ -19,10 +20,12 @@ from .restrictions import Restrictions
 
 def contrast(inference: Inference, stated: Restrictions) -> Inference:
     """Estimate the left side of each restriction."""
+    inference, stated = _narrowed(inference, stated)
     if inference.levels:
         _require_steps(inference, stated)
     found = _left_sides(inference, stated)
-    doubts = _open_ended(inference, stated.numerators[~stated.is_ratio, :-1])
+    doubts = [f"{absent} Whatever uses it is NaN." for absent in _absent(inference, stated)]
+    doubts += _open_ended(inference, stated.numerators[~stated.is_ratio, :-1])
     doubts += [
         f"The 95% interval of {stated.words[line]} is unbounded: the denominator may be zero, or "
         "a part is open-ended. Report the interval and not the estimate, or take a difference."
@@ -39,7 +42,9 @@ def contrast(inference: Inference, stated: Restrictions) -> Inference:
 
 def wald_test(inference: Inference, stated: Restrictions) -> ChiSquareTest:
     """Test the restrictions jointly. If they amount to one, its interval decides."""
-    hypothesis = str(stated)
+    hypothesis, (inference, stated) = str(stated), _narrowed(inference, stated)
+    for absent in _absent(inference, stated):
+        raise LabelShiftError(f"{absent} Leave it out of the test.")
     if inference.levels:
         stated = _in_positions(inference, stated)
     lines = stated.numerators - stated.values[:, None] * stated.denominators
@@ -53,9 +58,10 @@ def wald_test(inference: Inference, stated: Restrictions) -> ChiSquareTest:
         if len(standard) > 1:
             warn(_open_ended(inference, lines[:, :-1], least=1))
             return referred(hypothesis, float(standard @ standard), len(standard), inference.df)
-    z = separate_tests(inference, _left_sides(inference, stated[:1]), stated[:1])[0]
+    left_side = _left_sides(inference, stated[:1])
+    z = separate_tests(inference, left_side, stated[:1])[0]
     warn(_open_ended(inference, lines[:1, :-1]))
-    return referred(hypothesis, float(z**2), 1, inference.df)
+    return referred(hypothesis, float(z**2), 1, left_side.df)
 
 
 def separate_tests(inference: Inference, left_sides: Inference, stated: Restrictions) -> Array:
@@ -72,9 +78,63 @@ def separate_tests(inference: Inference, left_sides: Inference, stated: Restrict
 
 
 def _left_sides(inference: Inference, stated: Restrictions) -> Inference:
+    if isinstance(inference, Stack):
+        return _part_by_part(inference, stated)
     if stated.is_ratio.any():
         return divide(inference, stated.numerators, stated.denominators, stated.words)
     return combine(inference, stated.numerators, stated.words)
+
+
+def _part_by_part(stack: Stack, stated: Restrictions) -> Stack:
+    """A line within one group is that group's own. One across groups has the least of their df."""
+    owners = stack.owners()
+    alike: dict[tuple[str, float], list[int]] = {}
+    for line, used in enumerate(_uses(stated)):
+        groups = np.unique(owners[used])
+        if groups[0] >= 0:  # a line that uses a group with no estimate is in no part
+            df = min(stack.parts[group].df for group in groups)
+            kind = ("within", groups[0]) if len(groups) == 1 else ("across", df)
+            alike.setdefault(kind, []).append(line)
+    parts = []
+    for lines in alike.values():
+        own = _cut(stated, lines, np.arange(len(owners)))
+        narrow, rows = stack.narrowed(_uses(own).any(axis=0), owners)
+        found = _left_sides(narrow.as_one(), _cut(stated, lines, rows))
+        parts.append(Part.held(np.array(lines), found))
+    joint = _left_sides(replace(stack.as_one(), interval=None), stated)
+    return Stack.of(joint, parts, wald=stack.interval is None and joint.interval is None)
+
+
+def _narrowed(inference: Inference, stated: Restrictions) -> tuple[Inference, Restrictions]:
+    """Set aside the groups that no restriction names, so that they decide nothing."""
+    if not isinstance(inference, Stack):
+        return inference, stated
+    narrow, rows = inference.narrowed(_uses(stated).any(axis=0), inference.owners())
+    return narrow, _cut(stated, list(range(len(stated.values))), rows)
+
+
+def _uses(stated: Restrictions) -> Array:
+    """Mark the estimates that each line names."""
+    return np.asarray((stated.numerators[:, :-1] != 0) | (stated.denominators[:, :-1] != 0))
+
+
+def _cut(stated: Restrictions, lines: list[int], estimates: Array) -> Restrictions:
+    """Return some lines, as restrictions on some of the estimates."""
+    cells = np.ix_(lines, np.r_[estimates, -1])
+    return replace(
+        stated,
+        numerators=stated.numerators[cells],
+        denominators=stated.denominators[cells],
+        values=stated.values[lines],
+        words=[stated.words[line] for line in lines],
+    )
+
+
+def _absent(inference: Inference, stated: Restrictions) -> list[str]:
+    """Name the first estimate that is used, though it is NaN."""
+    absent = np.flatnonzero(_uses(stated).any(axis=0) & np.isnan(inference.values))
+    more = f", nor for {len(absent) - 1:,} more" if len(absent) > 1 else ""
+    return [f"There is no estimate for {printed(inference.names[j])}{more}." for j in absent[:1]]
 
 
 def _standardised(inference: Inference, lines: Array, stated: Restrictions) -> Array:
@@ -101,7 +161,7 @@ def _untestable(words: str) -> LabelShiftError:
 
 
 def _is_open_ended(inference: Inference) -> Array:
-    return np.asarray(~np.isfinite(inference.limits(Z95)).all(axis=0))
+    return np.asarray(np.isinf(inference.limits(Z95)).any(axis=0))
 
 
 def _open_ended(inference: Inference, weights: Array, least: int = 2) -> list[str]:

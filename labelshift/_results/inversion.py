@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from .._estimands.inference import Inference
+from .._estimands.stacking import Stack
 from .._types import Array
 
 FARTHEST = 4096.0  # a value that is still outside at this critical value is impossible
@@ -19,6 +20,11 @@ USUAL_LEVELS = np.array([0.8, 0.9, 0.95, 0.99, 0.999])
 
 def statistics(inference: Inference, nulls: Array) -> Array:
     """Return the signed z, or t, of each estimate against its null value."""
+    if isinstance(inference, Stack):
+        found = np.full(len(nulls), np.nan)
+        for part in inference.parts:
+            found[part.rows] = statistics(part.own(), nulls[part.rows])
+        return found
     if inference.interval is None:
         errors = inference.errors
         return (inference.values - nulls) / np.where(errors > 0, errors, np.nan)
@@ -30,39 +36,45 @@ def statistics(inference: Inference, nulls: Array) -> Array:
 
     usual = special.stdtrit(min(inference.df, 1e300), (1 + USUAL_LEVELS) / 2)
     with np.errstate(all="ignore"):
-        roots = _first_zeros(gap, np.unique([0, *usual, *np.geomspace(2**-6, FARTHEST, 19)]))
-        return np.where(nulls > inference.limits_at(0.0)[1], -1, 1) * roots
+        roots = _first_zeros(gap, np.unique([0, 2**-6, *usual, *np.geomspace(4, FARTHEST, 11)]))
+        signs = np.where(nulls > inference.limits_at(0.0)[1], -1, 1)
+    return np.where(np.isnan(inference.values), np.nan, signs * roots)
 
 
-def p_values(statistics: Array, df: float) -> Array:
-    below = -np.abs(statistics)
-    return np.asarray(2 * (special.ndtr(below) if np.isinf(df) else special.stdtr(df, below)))
+def p_values(statistics: Array, inference: Inference) -> Array:
+    """Return the two-sided p-value of each estimate's statistic, on its own degrees of freedom."""
+    below, df = -np.abs(statistics), np.full(len(statistics), float(inference.df))
+    for part in inference.parts if isinstance(inference, Stack) else ():
+        df[part.rows] = part.df
+    return 2 * np.where(np.isinf(df), special.ndtr(below), special.stdtr(df, below))
 
 
 def _first_zeros(gap: Callable[[float], Array], knots: Array) -> Array:
-    """Return where each entry of a falling function reaches zero, by bisection.
+    """Return where each entry of a falling function reaches zero.
 
-    One evaluation serves all entries. A few therefore get exact, while thousands share a
-    grid, and are exact as to which side of each knot they lie on.
+    Past its zero a limit may be clipped, so secants approach it from below, and bisection takes
+    over where they overshoot. One evaluation serves all entries. A few therefore get exact, while
+    thousands share a grid, and are exact as to which side of each knot they lie on.
     """
     gaps = {}
     for knot in knots:
         gaps[knot] = gap(knot)
         if not np.any(gaps[knot] > 0):
             break
+    entries = np.arange(len(gaps[0]))
+    few = 10 * len(entries) <= MAX_EVALUATIONS  # the secants take under ten for each
     while True:
         grid = np.array([*sorted(gaps), np.inf])
-        table = np.array([*(gaps[point] for point in grid[:-1]), np.zeros(len(gaps[0]))])
+        table = np.array([*(gaps[point] for point in grid[:-1]), np.zeros(len(entries))])
         first = (~(table > 0)).argmax(axis=0)
         last, before = np.maximum(first - 1, 0), np.maximum(first - 2, 0)
         low, high = grid[last], grid[first]
-        middles = np.unique((low + high)[high - low > 1e-11 * (1 + high)] / 2)
-        middles = middles[: MAX_EVALUATIONS - len(gaps)]
-        if not len(middles):
-            break
-        gaps |= {middle: gap(middle) for middle in middles}
-    # Finish with a secant from below, since past the zero a limit may be clipped.
-    entries = np.arange(len(first))
-    slope = (table[before, entries] - table[last, entries]) / (low - grid[before])
-    secant = np.fmin(low + np.abs(table[last, entries] / slope), high)
-    return np.where(np.isinf(high), high, secant)
+        slope = (table[before, entries] - table[last, entries]) / (low - grid[before])
+        step = np.abs(table[last, entries] / slope)
+        just_short = low + 0.99 * step
+        trials = np.where(few & (just_short < high), just_short, (low + high) / 2)
+        unsettled = (high - low > 1e-11 * (1 + high)) & ~(step < 1e-9 * low)
+        trials = np.unique(trials[unsettled])[: MAX_EVALUATIONS - len(gaps)]
+        if not (new := [trial for trial in trials if trial not in gaps]):
+            return np.where(np.isinf(high), high, np.fmin(low + step, high))
+        gaps |= {trial: gap(trial) for trial in new}

@@ -14,7 +14,7 @@ NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 def as_index(names: list[Any], index_names: tuple[str, ...]) -> pd.Index:
     lengths = {len(name) if isinstance(name, tuple) else 0 for name in names}
-    if len(lengths) == 1 and lengths != {0}:
+    if len(lengths) == 1 and lengths != {0} and len(index_names) != 1:
         return pd.MultiIndex.from_tuples(names, names=index_names or None)
     return pd.Index(names, name=index_names[0] if index_names else None, tupleize_cols=False)
 

@@ -41,7 +41,7 @@ class TTest:
     @property
     def pvalue(self) -> Array:
         """The two-sided p-value; of one restriction, it has no dimensions."""
-        return p_values(self._statistics, self._left_sides.df).squeeze()
+        return p_values(self._statistics, self._left_sides).squeeze()
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return the lower and the upper limit of each effect, in two columns."""
