@@ -157,9 +157,9 @@ def test_a_loaded_fit_is_the_saved_one(position, tmp_path):
 def test_every_plot_has_sensible_axes(position):
     """Outcomes, shares, ratios and gaps are all of the order of one here."""
     fit = prepared(position)[-1]
-    kinds = ["distribution", "rho", "balance", "drift", "path"]
-    for kind, ax in [*((kind, fit.plot(kind)) for kind in kinds), ("by", fit.by("group").plot())]:
+    for kind in "distribution", "rho", "balance", "drift", "path", "groups":
+        ax = fit.by("group").plot() if kind == "groups" else fit.plot(kind)
+        plt.close("all")
         for scale, limits in (ax.get_xscale(), ax.get_xlim()), (ax.get_yscale(), ax.get_ylim()):
             assert np.isfinite(limits).all() and limits[0] != limits[1], kind
             assert scale != "linear" or np.abs(limits).max() < 100, (kind, limits)
-    plt.close("all")

@@ -15,6 +15,7 @@ from .._types import Array
 
 FARTHEST = 4096.0  # a value that is still outside at this critical value is impossible
 MAX_EVALUATIONS = 500
+FEW = 50  # estimates, each of which can have ten evaluations of its own
 USUAL_LEVELS = np.array([0.8, 0.9, 0.95, 0.99, 0.999])
 
 
@@ -35,8 +36,9 @@ def statistics(inference: Inference, nulls: Array) -> Array:
         return np.maximum(lower - nulls, nulls - upper) - rounding
 
     usual = special.stdtrit(min(inference.df, 1e300), (1 + USUAL_LEVELS) / 2)
+    others = np.geomspace(2**-6, FARTHEST, 7 if len(nulls) <= FEW else 19)
     with np.errstate(all="ignore"):
-        roots = _first_zeros(gap, np.unique([0, 2**-6, *usual, *np.geomspace(4, FARTHEST, 11)]))
+        roots = _first_zeros(gap, np.unique([0, *usual, *others]))
         signs = np.where(nulls > inference.limits_at(0.0)[1], -1, 1)
     return np.where(np.isnan(inference.values), np.nan, signs * roots)
 
@@ -62,7 +64,7 @@ def _first_zeros(gap: Callable[[float], Array], knots: Array) -> Array:
         if not np.any(gaps[knot] > 0):
             break
     entries = np.arange(len(gaps[0]))
-    few = 10 * len(entries) <= MAX_EVALUATIONS  # the secants take under ten for each
+    few = len(entries) <= FEW
     while True:
         grid = np.array([*sorted(gaps), np.inf])
         table = np.array([*(gaps[point] for point in grid[:-1]), np.zeros(len(entries))])
