@@ -64,7 +64,7 @@ class Stack(Inference):
         """Take the intervals from the parts; `wald` if all of them are value +- z se."""
         interval = None if wald else SideBySide(tuple(parts), len(joint.names))
         df = min((part.df for part in parts), default=np.inf)
-        return cls(**_fields(joint) | {"interval": interval, "df": df}, parts=tuple(parts))
+        return cls(**_fields(replace(joint, interval=interval, df=df)), parts=tuple(parts))
 
     def limits(self, z: float) -> tuple[Array, Array]:
         return SideBySide(self.parts, len(self.names)).collect(lambda own: own.limits(z))

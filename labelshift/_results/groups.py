@@ -255,7 +255,7 @@ def _calmer_than_the_rest(
     whole = members.whole
     if not whole.drift or whole.pilot or isinstance(whole.call["drift"], float):
         return [], ""
-    rejected = np.flatnonzero(checks["verdict"] == "REJECTED")
+    rejected = np.flatnonzero(checks["verdict"] == "REJECTED").tolist()
     if len(rejected) < max(2, len(drifts) / 4):
         return [], ""
     usual = np.median([drifts[group] for group in rejected])

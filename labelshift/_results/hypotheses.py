@@ -98,7 +98,7 @@ def _part_by_part(stack: Stack, stated: Restrictions) -> Stack:
     parts = []
     for lines in alike.values():
         own = _cut(stated, lines, np.arange(len(owners)))
-        narrow, rows = stack.narrowed(_uses(own).any(axis=0), owners)
+        narrow, rows = stack.narrowed(np.any(_uses(own), axis=0), owners)
         found = _left_sides(narrow.as_one(), _cut(stated, lines, rows))
         parts.append(Part.held(np.array(lines), found))
     joint = _left_sides(replace(stack.as_one(), interval=None), stated)
@@ -109,7 +109,7 @@ def _narrowed(inference: Inference, stated: Restrictions) -> tuple[Inference, Re
     """Set aside the groups that no restriction names, so that they decide nothing."""
     if not isinstance(inference, Stack):
         return inference, stated
-    narrow, rows = inference.narrowed(_uses(stated).any(axis=0), inference.owners())
+    narrow, rows = inference.narrowed(np.any(_uses(stated), axis=0), inference.owners())
     return narrow, _cut(stated, list(range(len(stated.values))), rows)
 
 
