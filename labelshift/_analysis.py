@@ -12,6 +12,7 @@ from ._checks.assumption import Assumption, test_assumption
 from ._checks.reference import Reference
 from ._drift.estimator import Drift
 from ._drift.sites import Sites
+from ._errors import require_same
 from ._estimands import equations
 from ._estimands.inference import Inference
 from ._fitted.source import FittedSource
@@ -19,8 +20,10 @@ from ._fitted.target import PredictedTarget
 from ._inputs import pilot as pilots
 from ._inputs import source as sources
 from ._inputs import target as targets
+from ._inputs.evaluation import out_of_memory_explained
 from ._inputs.sample import Sample, matches
 from ._models import kernel, learner
+from ._models.specified import Specified
 from ._pilot import equations as pilot_equations
 from ._pilot.borrowing import Borrowing
 from ._pilot.powered import Powered
@@ -91,6 +94,22 @@ class Analysis:
     def given_target(self) -> Sample:
         return _given_target(self.call, self.source)
 
+    def require_unchanged(self, changed: Collection[str] = ()) -> None:
+        """Refuse to use the fit again if a function of the user's now gives other values.
+
+        Those that are `changed` are about to be replaced.
+        """
+        source, guess = self.problem.source, self.guess
+        source.sample.require_unchanged()
+        if guess and "rho" not in changed:
+            now = _ratio.read(self.call["rho"], source.outcome)
+            require_same("The function given as rho", now and now.values, guess.values)
+        if isinstance(source.model, Specified) and "cond_model" not in changed:
+            some = slice(None, None, max(len(source.shares) // 200, 1))
+            again = source.model.predict(source.cells, source.model.source[some])
+            then = source.in_sample[some]
+            require_same("The function given as cond_model", again.table, then.table)
+
     def estimate(self, estimand: Estimand, *arguments: Any) -> tuple[Inference, Means]:
         """Return an estimand, with a warning if a fixed rho or tolerance has decided it."""
         own, means = estimand(self.estimator, *arguments)
@@ -100,6 +119,7 @@ class Analysis:
         return own, means
 
 
+@out_of_memory_explained()
 def run(
     call: Call,
     scope: Mapping[str, Any],
@@ -109,6 +129,8 @@ def run(
     """Fit a call. Of an `earlier` analysis, keep whatever the `changed` arguments leave valid."""
     if earlier and not _has_the_same_rows(call, earlier, changed):
         earlier = None
+    if earlier:
+        earlier.require_unchanged(changed)
     split = call["target"] is None
     if earlier and split == (earlier.call["target"] is None):
         source = earlier.source
@@ -180,7 +202,7 @@ def conclude(
     )
     drift = _drift(analysis) if call.drifts else None
     pilot = call["pilot"] and Powered.of(
-        drift or default, pilots.read(analysis.source, call["pilot"])
+        analysis.allowing_drift(), pilots.read(analysis.source, call["pilot"])
     )
     return replace(analysis, drift=drift, pilot=pilot)
 

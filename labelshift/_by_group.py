@@ -146,6 +146,7 @@ def _too_small(target: PredictedTarget | None) -> str:
 def alone(members: Members, group: int) -> Analysis:
     """Return the analysis of one group, as a call of its own would make it."""
     whole, grouping = members.whole, members.grouping
+    whole.require_unchanged()
     if are_strata(whole, grouping.columns):
         return members.analyses[group]()
     changes = {"target": _where(whole.given_target, partial(grouping.has, group))}
@@ -164,9 +165,9 @@ def _own_pilot(whole: Analysis, of_pilot: Array, group: int) -> Sample:
 
 
 def _where(sample: Sample, inside: Selection) -> Sample:
-    """Return the rows that are inside a group. With strata the others stay, at weight zero."""
+    """Return the rows that are inside a group. In a survey the others stay, at weight zero."""
     select, weights = partial(_matching, inside), sample.weights
-    if sample.strata is not None:
+    if sample.strata is not None or sample.cluster is not None:
         weights = "within the group" if weights is None else f"{weights} within the group"
         select = partial(_as_domain, inside, sample._plan, weights)
     frame = sample.frame

@@ -11,7 +11,7 @@ from ._errors import LabelShiftError, one_of, shown, whole
 from ._inputs import frames
 from ._inputs.portable import Portable
 from ._inputs.sample import Sample, as_sample
-from ._inputs.scope import snapshot
+from ._inputs.scope import frozen
 from ._solvers.landweber import Landweber
 
 
@@ -75,7 +75,7 @@ def _held(name: str, value: Any) -> Any:
         sample: Sample = as_sample(value, name, lazy=name == "target")
         return Portable("the Dask target", sample) if frames.is_dask(sample.frame) else sample
     if name in ("rho", "cond_model") and not isinstance(value, str):
-        return Portable(name, snapshot(value))
+        return Portable(name, frozen(value))
     return value
 
 

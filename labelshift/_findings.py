@@ -31,7 +31,10 @@ def _examine(analysis: Analysis, means: Means) -> Findings:
     drift, pilot = analysis.drift, analysis.pilot
     if drift is None and pilot is None:
         return found
-    lines = [found.lines[0] + " The estimates do not assume label shift.", *found.lines[1:3]]
+    lines = [
+        found.lines[0].split(" Next steps")[0] + " The estimates do not assume label shift.",
+        *found.lines[1:3],
+    ]
     warnings = []
     if drift is not None:
         lines.append(_drift_line(analysis, drift))

@@ -97,8 +97,10 @@ def test_a_code_for_missing_values_in_the_target(frames):
 def test_a_ratio_with_sharp_features():
     rng = np.random.default_rng(0)
     y = rng.normal(rng.choice([-1, 1], 5000), 0.3)
-    with pytest.warns(LabelShiftWarning, match="sharp features"):
-        labelshift(FORMULA, linear(rng.normal(size=5000), rng), linear(y, rng))
+    fit = labelshift(FORMULA, linear(rng.normal(size=5000), rng), linear(y, rng))
+    assert not fit.warnings  # the mean hardly suffers
+    with pytest.warns(LabelShiftWarning, match="trough"):
+        fit.quantile(0.5)
 
 
 def test_a_target_in_a_long_tail():

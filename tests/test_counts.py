@@ -68,7 +68,7 @@ def test_every_estimand_and_check(pairs, classes):
     assert_same_test(short.shift_test(), long.shift_test())
     pd.testing.assert_frame_equal(short.check().table, long.check().table, atol=1e-6)
     pd.testing.assert_frame_equal(short.compare(True), long.compare(True), atol=1e-6)
-    assert short.labels_needed(0.2) == long.labels_needed(0.2)
+    assert short.labels_needed(0.4) == long.labels_needed(0.4)
 
     rows = pairs[1][0].frame
     np.testing.assert_allclose(short.weights[rows.index], long.weights, atol=1e-6)

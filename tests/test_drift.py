@@ -113,7 +113,7 @@ def test_the_summaries_point_to_drift_and_explain_it(moved, frames):
     lower, upper = moved.confint().iloc[0]
     assert f"[{lower:.4g}, {upper:.4g}]" in " ".join(str(plain).split())
     source = frames[0].assign(clinic=np.arange(len(frames[0])) % 5)
-    assert "fit.update(drift='clinic')" in plain.update(source=source).warnings[0]
+    assert "fit.update(drift='clinic')" in plain.update(source=source).check().verdicts[0]
     assert "drift='" not in plain.warnings[0]
     assert "fit.update(drift=True)" in plain.warnings[0] and not moved.warnings
     one_test = labelshift("ill ~ positive", *binary_test((90, 100), (5, 100), (220, 1000)))

@@ -20,10 +20,6 @@ links = sm.families.links
 pytestmark = pytest.mark.filterwarnings("error::statsmodels.tools.sm_exceptions.ModelWarning")
 
 
-def working_model(fit):
-    return fit._analysis.problem.source.model.fitted_model(fit._analysis.source)
-
-
 def used(fit):
     """Return the linear predictor that the estimator has for the source's rows."""
     return fit._analysis.problem.source.model.fitted
@@ -57,7 +53,7 @@ def test_the_default_is_the_glm_of_normal_scores(frames, right):
     fit = labelshift(f"y ~ {right}", source, target)
     scored = source.assign(y=normal_scores(source["y"]))
     expected = reference(f"y ~ {right.replace('|', '+')}", scored)
-    assert_equal_results(working_model(fit), expected, target)
+    assert_equal_results(fit.working_model, expected, target)
     np.testing.assert_allclose(used(fit), expected.fittedvalues, atol=1e-9)
 
 
@@ -83,7 +79,7 @@ def test_a_family_is_statsmodels(frames, outcome, model, family, design):
     options = {"weights": {"var_weights": n / n.mean()}, "counts": {"freq_weights": n}}
     fit = labelshift(f"{outcome} ~ x1 + x3", sample, target, cond_model=model or family)
     expected = reference(f"{outcome} ~ x1 + x3", source, family, **options.get(design, {}))
-    assert_equal_results(working_model(fit), expected, target)
+    assert_equal_results(fit.working_model, expected, target)
     np.testing.assert_allclose(used(fit).ravel(), family.link(expected.mu), atol=1e-4)
 
 
@@ -101,16 +97,16 @@ def test_kept_gaps_are_filled_and_marked(frames):
     def filled(frame):
         return frame.assign(x1=frame["x1"].fillna(source["x1"].mean()), gap=frame["x1"].isna())
 
-    found, expected = working_model(fit), reference("y ~ x1 + x3 + gap", filled(source))
+    found, expected = fit.working_model, reference("y ~ x1 + x3 + gap", filled(source))
     assert found.params["x1 is missing"] == pytest.approx(expected.params["gap[T.True]"])
     np.testing.assert_allclose(found.predict(target), expected.predict(filled(target)))
 
-    dropping = working_model(labelshift("y ~ x1 + x3", source, target, cond_model="gaussian"))
+    dropping = labelshift("y ~ x1 + x3", source, target, cond_model="gaussian").working_model
     assert_equal_results(dropping, reference("y ~ x1 + x3", source), target)
 
 
 def test_predictions_take_what_the_formula_api_takes(frames):
-    found = working_model(labelshift("y ~ x3 + g", *frames, cond_model="gaussian"))
+    found = labelshift("y ~ x3 + g", *frames, cond_model="gaussian").working_model
     expected, rows = reference("y ~ x3 + g", frames[0]), frames[1][:3]
     np.testing.assert_allclose(found.predict(), expected.predict())
     np.testing.assert_allclose(found.predict(rows.to_dict("list")), expected.predict(rows))
@@ -125,21 +121,21 @@ def test_predictions_take_what_the_formula_api_takes(frames):
 
 def test_the_model_has_an_intercept_though_the_formula_has_none(frames):
     fit = labelshift("y ~ 0 + x3", *frames, cond_model="gaussian")
-    assert_equal_results(working_model(fit), reference("y ~ x3", frames[0]), frames[1])
+    assert_equal_results(fit.working_model, reference("y ~ x3", frames[0]), frames[1])
 
 
 @pytest.mark.parametrize("formula", ["y ~ x3", "I(y > 1) ~ x3"])
 def test_a_large_source_shows_the_rows_that_were_used(frames, monkeypatch, formula):
     monkeypatch.setattr(training, "FIT_ROWS", 200)
     fit = labelshift(formula, *frames)
-    found = working_model(fit)
+    found = fit.working_model
     assert 100 < found.nobs <= 200
     np.testing.assert_allclose(found.predict(frames[0], which="linear"), used(fit).ravel())
 
 
 def test_three_classes_are_mnlogit(classes):
     source, target = classes
-    found = working_model(labelshift(FORMULA, source, target))
+    found = labelshift(FORMULA, source, target).working_model
     expected = smf.mnlogit(FORMULA, source.assign(y=pd.factorize(source["y"], sort=True)[0]))
     expected = expected.fit(disp=False)
     pd.testing.assert_frame_equal(found.params, expected.params)
@@ -156,7 +152,7 @@ def test_where_statsmodels_has_no_fit_the_ridge_is_shown(classes, case):
     if case == "a rare level":
         formula = "I(y == 'a') ~ x1 + I(x1 > 3.5)"
     fit = labelshift(formula, Sample(source, weights="w") if case == "weights" else source, target)
-    found = working_model(fit)
+    found = fit.working_model
     expected = special.softmax(np.c_[np.zeros(len(source)), used(fit)], axis=1)
     np.testing.assert_allclose(found.predict(source), expected, atol=1e-12)
     assert found.predict().columns.tolist() == fit.params.index.tolist()
@@ -168,7 +164,7 @@ def test_classes_that_only_two_rows_join_keep_the_ridge():
     rows = pd.DataFrame({"x": x, "y": 1 * (x > 0)})
     rows.loc[[49, 50], "y"] = 1, 0
     plain = reference("y ~ x", rows, sm.families.Binomial())
-    slope = working_model(labelshift("y ~ x", rows, rows[20:])).params.loc["x"].item()
+    slope = labelshift("y ~ x", rows, rows[20:]).working_model.params.loc["x"].item()
     assert plain.converged and 0 < slope < plain.params["x"] / 2
 
 
@@ -176,32 +172,33 @@ def test_a_cross_fitted_ridge_has_a_model_for_each_fold(classes, monkeypatch):
     monkeypatch.setattr(multinomial, "MAX_COEFFICIENTS", 4)
     fit = labelshift(FORMULA, *classes)
     outputs = fit._analysis.problem.source.model.folds.outputs(fit._analysis.source.rows)
-    np.testing.assert_allclose([model.predict() for model in working_model(fit)], outputs)
+    np.testing.assert_allclose([model.predict() for model in fit.working_model], outputs)
 
 
 def test_other_models(frames, classes):
     for pair, learner in (frames, LinearRegression()), (classes, LogisticRegression()):
-        copies = working_model(labelshift(FORMULA, *pair, cond_model=learner))
+        copies = labelshift(FORMULA, *pair, cond_model=learner).working_model
         assert [list(copy.feature_names_in_) for copy in copies] == [["x1", "x2", "x3"]] * 5
-    kernel = working_model(labelshift(FORMULA, *frames, cond_model="kernel"))
+    kernel = labelshift(FORMULA, *frames, cond_model="kernel").working_model
     assert kernel == Kernel(2 * len(frames[0]) ** (-1 / 7))
 
     def function(frame):
         return stats.norm(frame["x3"] / 2)
 
-    assert working_model(labelshift(FORMULA, *frames, cond_model=function)) is function
+    copy = labelshift(FORMULA, *frames, cond_model=function).working_model
+    np.testing.assert_array_equal(copy(frames[1]).mean(), function(frames[1]).mean())
 
 
 @pytest.mark.parametrize("model", ["gaussian", LinearRegression()], ids=str)
 def test_editing_the_model_changes_nothing(frames, model):
     fit = labelshift(FORMULA, *frames, cond_model=model)
-    before, found = fit.predict(frames[1]), working_model(fit)
+    before, found = fit.predict(frames[1]), fit.working_model
     if model == "gaussian":
         for values in found.model.exog, found.model.endog:
             values.setflags(write=True)
             values[:] = 0
         found.family.link.inverse = np.exp
-        assert_equal_results(working_model(fit), reference(FORMULA, frames[0]), frames[1])
+        assert_equal_results(fit.working_model, reference(FORMULA, frames[0]), frames[1])
     else:
         for copy in found:
             copy.coef_[:] = 0
@@ -223,7 +220,7 @@ def test_statsmodels_keeps_its_warnings_to_itself(frames):
     assert fit.regress(tiny, "gamma").params["x3"] == pytest.approx(usual.params["x3"])
     probit = sm.families.Binomial(links.Probit())
     apart = (frame.assign(x1=frame["x1"] + 20 * (frame["y"] > 0)) for frame in frames)
-    working_model(labelshift("I(y > 0) ~ x1", *apart, cond_model=probit))
+    assert labelshift("I(y > 0) ~ x1", *apart, cond_model=probit).working_model.params["x1"] > 0
     with pytest.raises(LabelShiftError, match="no root|singular"):  # the response is separated
         fit.regress("I(x3 > 0) ~ x3")
 

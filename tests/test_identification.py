@@ -123,8 +123,8 @@ def test_the_shift_test_holds_its_size_with_a_tree():
     assert sum(fit.shift_test().pvalue < 0.05 for fit in fits) <= 10
 
 
-@pytest.mark.parametrize(("rows", "replicates"), [(2000, 50), (25_000, 20)])
-def test_a_quantile_at_a_step_seldom_misses_in_silence(rows, replicates):
+def test_a_quantile_at_a_step_seldom_misses_in_silence(rows=25_000, replicates=20):
+    """Thousands of rows cannot tell this step from a trend; the studies give their coverage."""
     edge = stats.norm.ppf(2 / 3)
 
     def draw(rng):

@@ -32,7 +32,6 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.tree import DecisionTreeRegressor
-from test_fitted_model import working_model
 from xgboost import XGBClassifier, XGBRegressor
 
 from labelshift import LabelShiftError, LabelShiftWarning, RawColumns, Sample, labelshift
@@ -200,7 +199,7 @@ def test_routing_keeps_a_request_and_spares_a_learner_that_has_none(frames):
         assert_same(labelshift(FORMULA, source, frames[1], cond_model=boosted), expected, 0)
         asking = make_pipeline(StandardScaler().set_fit_request(sample_weight=True), Line())
         fit = labelshift(FORMULA, source, frames[1], cond_model=asking)
-    centre = np.mean([copy[0].mean_[2] for copy in working_model(fit)])
+    centre = np.mean([copy[0].mean_[2] for copy in fit.working_model])
     weighted = np.average(source.frame["x3"], weights=source.frame["w"])
     assert centre == pytest.approx(weighted, abs=0.02)
 

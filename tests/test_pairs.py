@@ -74,10 +74,10 @@ def sample(frame, case):
 
 
 def of_group(frame, case, key):
-    """A group of a stratified survey is a domain: the other rows stay, at weight zero."""
+    """A group of a survey is a domain: the other rows stay, at weight zero."""
     inside = frame["group"] == key
-    if case["design"] == "strata":
-        return Sample(frame.assign(inside=1.0 * inside), strata="strata", weights="inside")
+    if (design := case["design"]) in ("strata", "cluster"):
+        return Sample(frame.assign(inside=1.0 * inside), weights="inside", **{design: design})
     return sample(frame[inside], case)
 
 

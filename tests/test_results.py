@@ -2,7 +2,7 @@
 
 import dataclasses
 import pickle
-import sys
+import threading
 from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
@@ -127,12 +127,14 @@ def test_a_fit_with_local_functions_pickles(frames, solver):
     pd.testing.assert_series_equal(copy.predict(frames[1]), fit.predict(frames[1]))
 
 
-def test_without_cloudpickle_only_the_lost_function_fails(frames, monkeypatch):
+def test_a_function_that_cannot_be_pickled_is_all_that_is_lost(frames):
+    lock = threading.Lock()
+
     def bend(x):
-        return np.tanh(x)
+        with lock:
+            return np.tanh(x)
 
     fit = labelshift("y ~ bend(x1) + x3", *frames)
-    monkeypatch.setitem(sys.modules, "cloudpickle", None)
     copy = pickle.loads(pickle.dumps(fit))
     assert_same(copy.regress("y ~ x3"), fit.regress("y ~ x3"), 0)
     with pytest.raises(LabelShiftError, match="'bend', which did not survive"):

@@ -70,7 +70,7 @@ def test_equal_weights_give_the_plain_fit(surveys):
 
 def test_rows_of_weight_zero_are_left_out_and_counted(surveys):
     zeroed = [frame.assign(w=frame["w"].mask(frame["g"] == "u", 0)) for frame in surveys]
-    design = {"weights": "w", "cluster": "c"}
+    design = {"weights": "w"}
     fit = fitted(zeroed, design)
     assert_same_fits(fit, fitted([frame[frame["g"] == "v"] for frame in surveys], design))
     assert f"{(surveys[1]['g'] == 'u').sum()} of weight zero" in text(fit)
@@ -92,11 +92,14 @@ def test_dask_agrees_where_clusters_span_partitions(surveys, design):
     assert groups["u"].bse["mean"] == pytest.approx(groups.bse["u"])
 
 
-def test_without_strata_a_group_is_a_separate_fit(surveys):
+def test_a_group_of_whole_clusters_counts_the_others_as_draws(surveys):
     source, target = surveys[0], surveys[1].assign(g=surveys[1]["c"] < 115)
     design = {"weights": "w", "cluster": "c"}
     alone = fitted([source, target[target["g"]]], design)
-    assert fitted([source, target], design).by("g").bse[True] == pytest.approx(alone.bse["mean"])
+    some, every = target["c"][target["g"]].nunique(), target["c"].nunique()
+    least = np.sqrt((every / (every - 1)) / (some / (some - 1)))  # were all the error the target's
+    ratio = fitted([source, target], design).by("g").bse[True] / alone.bse["mean"]
+    assert least - 0.005 < ratio < (1 + least) / 2
 
 
 def test_update_and_load_keep_the_design(surveys, tmp_path):

@@ -165,5 +165,5 @@ def test_the_call_that_a_rejection_suggests_can_be_pasted(sexes):
         for k, rows in zip((0, 0.5), sexes, strict=True)
     )
     fit = labelshift("y ~ x1 + x2 + x3 + log(age) | sex", source, target)
-    suggested = re.search(r"fit.update\('(.*?)'\), only if", " ".join(fit.warnings))[1]
+    suggested = re.search(r"fit.update\('(.*?)'\), only if", fit.check().verdicts[0])[1]
     assert_same(fit.update(suggested), fit.update("y ~ x1 + x2 + x3 | sex + log(age)"))

@@ -210,8 +210,8 @@ DRIFTS = [(0.0, None), (0.4, None), (0.4, 0.2)]  # how far covariates move, and 
 @pytest.mark.parametrize(("moved", "tau"), DRIFTS)
 def test_drift_of_a_number(moved, tau):
     rng = np.random.default_rng(0)
-    source = draw_number(rng, 300, 0, "floor and cap")
-    target = draw_number(rng, 200, 0.6, "floor and cap", moved=moved)
+    source = draw_number(rng, 300, 0, "continuous")
+    target = draw_number(rng, 200, 0.6, "continuous", moved=moved)
     fit = labelshift(FORMULA, source, target, cond_model=number_model, drift=tau or True)
     data, cells = as_number(source, target)
     plain = default.solve(data, cells)
@@ -246,9 +246,7 @@ def number_with_pilot(outcome, apart, with_drift):
         FORMULA, source, target, cond_model=number_model, pilot=labelled, drift=with_drift
     )
     data, cells = as_number(source, target)
-    base = default.solve(data, cells)
-    if with_drift:
-        base = drift.of_number(base, cells, *covariates(source, target))
+    base = drift.of_number(default.solve(data, cells), cells, *covariates(source, target))
     tables = in_cells(number_model(labelled), cells.edges), data.P0
 
     def estimate(rule, u):
@@ -261,7 +259,7 @@ def number_with_pilot(outcome, apart, with_drift):
 
 @pytest.mark.parametrize("apart", [False, True])
 def test_a_pilots_mean(apart):
-    fit, estimate = number_with_pilot("floor and cap", apart, with_drift=False)
+    fit, estimate = number_with_pilot("continuous", apart, with_drift=False)
     twin = estimate(pilot.means, lambda y: y[:, None])
     assert_agrees(fit, twin.value, twin.covariance, twin.limits(Z))
 
@@ -278,7 +276,7 @@ def test_a_pilots_cdf(apart):
 
 @pytest.mark.parametrize("apart", [False, True])
 def test_a_pilots_mean_with_drift(apart):
-    fit, estimate = number_with_pilot("floor and cap", apart, with_drift=True)
+    fit, estimate = number_with_pilot("continuous", apart, with_drift=True)
     twin, V = estimate(pilot.means, lambda y: y[:, None])
     assert_agrees(fit, twin.mean, V, twin.limits(Z), MIXTURE)
 
@@ -303,8 +301,7 @@ def test_a_pilots_shares(after, with_drift):
     )
     data = as_classes(source, target)
     base, Y = classes.solve(data), classes.indicators(data.y)
-    if with_drift:
-        base = drift.of_classes(base, *covariates(source, target))
+    base = drift.of_classes(base, *covariates(source, target))
     f = [pilot.predictions(base, np.arange(K), np.eye(K), P) for P in (data.P0[:60], data.P0)]
     own = pilot.shares(np.eye(K)[labelled["y"].to_numpy(int)], *f, apart=False)
     if with_drift:

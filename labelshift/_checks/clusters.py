@@ -12,6 +12,7 @@ from .._inputs.blocks import Blocks, InMemory
 from .._inputs.pilot import PilotSample
 from .._inputs.sample import Plan
 from .._inputs.source import Source
+from .._inputs.tally import respelt_clusters
 from .._inputs.target import Target
 from .._sampling.design import SamplingDesign
 
@@ -49,6 +50,7 @@ def doubts(
         return _unmatched(first, second)
     third = Drawn.of("pilot", pilot)
     warnings = _unmatched(second, third)
+    warnings += respelt_clusters(target.sampling, pilot.sampling, "pilot", "target")
     if not borrows:
         return warnings
     warnings += _unmatched(first, second) + _unmatched(first, third)

@@ -5,6 +5,8 @@ from collections.abc import Hashable
 from .._inputs.blocks import InMemory
 from .._solvers.problem import Problem
 
+NO_PRUNING = "Leaving out covariates until the test passes voids the test."
+
 
 def next_steps(problem: Problem, suspect: Hashable) -> str:
     """`suspect` is the column that differs most."""
@@ -18,10 +20,10 @@ def next_steps(problem: Problem, suspect: Hashable) -> str:
     ]
     if suspect in design.covariates and (formula := design.with_stratum(suspect)):
         steps.append(
-            f"fit.update({formula!r}), only if you know that {suspect}, like age or sex, shifts on "
-            "its own and affects the other covariates"
+            f"fit.update({formula!r}), only if you know that {suspect} shifts for reasons of its "
+            "own, and is no sign or measurement of the outcome"
         )
-    return f"Next steps: {'; '.join(steps[:-1])}; or {steps[-1]}."
+    return f"Next steps: {'; '.join(steps[:-1])}; or {steps[-1]}. {NO_PRUNING}"
 
 
 def _likely_sites(problem: Problem) -> str | None:

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import count, shown
-from .._estimands.inference import Z95, Inference
+from .._estimands.inference import Z95, Inference, ShareInterval
+from .._estimands.mean import class_shares
 from .._inputs.outcome import Outcome
+from .._inputs.source import RARE_CLASS
 from .._solvers.means import Means
 from .._solvers.problem import Problem
 from .._solvers.solution import Solution, Solver
@@ -20,17 +22,19 @@ from .reference import Reference
 ALARM = 0.01  # the p-value under which the test of label shift warns
 WEAK_R_SQUARED = 0.15
 WEAK_F = 10  # the usual rule for a weak instrument
-PRIOR_SHARE = 0.5
+LOOSE = 0.5  # a share whose interval is wider than this is not pinned down
+PRIOR_SHARE = 0.75
 OPTIMISM = 0.1
 LONG_TAIL = 3.5  # in the target's standard deviations
+LEANING = 5  # rho at the last outcome
 UNSEEN = 0.1  # in standard errors
 OUTSIDE = 0.1
 FAR = 0.01
 SMALL_EFFECTIVE_SIZE = 25
 READINGS = {
-    "not rejected": "good, though no proof",
-    "in doubt": "a reason to compare the estimate with drift",
-    "REJECTED": "poor",
+    "not rejected": ", which is good, though no proof",
+    "in doubt": ", which is a reason to compare the estimate with drift",
+    "REJECTED": "",
 }
 SMOOTHNESS = (
     "These intervals allow for a step in rho at each value, as far as the data hint at one. If "
@@ -68,16 +72,19 @@ def examine(
         "prior_share": prior_share(means),
     }
     line, warnings = label_shift(assumption, default.problem)
-    unidentified = _signal(default.problem.outcome, strength)
+    outcome = default.problem.outcome
+    unidentified = (
+        _classes(default, strength) if outcome.categorical else _signal(outcome, strength)
+    )
     outside, few_rows = _outside(assumption, solution), _few_rows(solution)
     predicted = "what the strata leave" if reference.source.sample.strata else "the outcome"
     lines = [
         f"Label shift: {line}",
         f"Signal: {_grade(unidentified)}. The covariates predict {predicted} with a held-out "
         f"R-squared of {strength.r_squared:.2f}; the higher, the narrower the intervals.",
-        f"Overlap: {_grade(outside + few_rows)}. At most {figures['outside']:.1%} of the target is "
-        f"past the source's range in a covariate (over {OUTSIDE:.0%} is poor). The weighted source "
-        f"is worth {solution.effective_size:,.0f} rows (under {SMALL_EFFECTIVE_SIZE} is poor).",
+        f"Overlap: {_grade(outside + few_rows)}. {_share_outside(figures['outside'])} The weighted "
+        f"source is worth {solution.effective_size:,.0f} rows (under {SMALL_EFFECTIVE_SIZE} is "
+        "poor).",
     ]
     if solution.solver is not Solver.SHIFT_DEPENDENT:
         lines.append(
@@ -86,14 +93,26 @@ def examine(
             f"make {figures['prior_share']:.0%} of the main estimate's variance (over "
             f"{PRIOR_SHARE:.0%} is poor)."
         )
-    weak = unidentified or prior_warning(means)
+    if outcome.categorical and outcome.counts.min() < RARE_CLASS:  # which has its own warning
+        unidentified, weak = [], []
+    else:
+        weak = unidentified or prior_warning(means)
     warnings += weak + outside + few_rows + _long_tail(default, means)
-    warnings += _solver(default, solution, rough=default.rough and not weak)
+    warnings += _solver(default, solution)
     return Findings(assumption, figures, lines, warnings, unidentified + outside)
 
 
 def _grade(doubts: object) -> str:
     return "POOR" if doubts else "good"
+
+
+def _share_outside(share: float) -> str:
+    if not share:
+        return "The target lies within the source's range in every covariate."
+    return (
+        f"At most {max(share, 0.001):.1%} of the target is past the source's range in a covariate "
+        f"(over {OUTSIDE:.0%} is poor)."
+    )
 
 
 def prior_share(means: Means) -> float:
@@ -126,43 +145,56 @@ def label_shift(assumption: Assumption, problem: Problem) -> tuple[str, list[str
         return "untested. The covariates are too few to leave degrees of freedom.", []
     reading = READINGS[verdict(test)]
     line = (
-        f"{verdict(test)}, {test.figures}, which is {reading}. The largest gap left in a "
+        f"{verdict(test)}, {test.figures}{reading}. The largest gap left in a "
         f"covariate's mean is {abs(gaps).max():.2f} sd."
     )
     if test.pvalue >= ALARM:
         return line, []
-    worst = np.argsort(-np.abs(assumption.z))[:3]
+    worst = np.argsort(-np.abs(assumption.z))[:2]
     worst = worst[np.abs(assumption.z[worst]) >= min(2, np.abs(assumption.z).max())]
     listed = ", ".join(f"{assumption.labels[j]} ({gaps[j]:+.2f} sd)" for j in worst)
     reason = f"after weighting, the target still differs from the source in {listed}"
     if assumption.impossible:
         reason = f"only a negative share would explain the target, which differs in {listed}"
-    return line, [
+    return f"{line} {next_steps(problem, assumption.columns[worst[0]])}", [
         f"The data contradict label shift ({test.figures}): {reason}. The estimates may be far "
-        f"outside their intervals. {next_steps(problem, assumption.columns[worst[0]])} Leaving "
-        "out covariates until the test passes voids the test."
+        "outside their intervals. To allow for the change, use fit.update(drift=True)."
+    ]
+
+
+def _classes(default: Solution, strength: signal.Signal) -> list[str]:
+    """Name the classes that look too much like others for their shares to be pinned down."""
+    outcome, shares = default.problem.outcome, class_shares(default)[0]
+    lower, upper = shares.limits(Z95)
+    least, most = ShareInterval(shares.values, 0 * shares.values, default.binomial_size)(Z95)
+    loose = upper - lower > np.maximum(LOOSE, 2 * (most - least))  # against a labelled target
+    if strength.strength < WEAK_F:
+        loose[[strength.contrast.argmin(), strength.contrast.argmax()]] = True
+    if not loose.any():
+        return []
+    names = [shown(shares.names[k]) for k in np.flatnonzero(loose)]
+    listed = ", ".join(names[:6]) + (f" and {len(names) - 6} more" if names[6:] else "")
+    way_out = "Add covariates, or merge classes."
+    if outcome.ordered and len(outcome.levels) > 2:
+        way_out = (
+            f"As the classes have an order, fit {outcome.name} as a number, and ask for "
+            f'mean("C({outcome.name})").'
+        )
+    return [
+        f"The covariates cannot tell the classes of {outcome.name} apart well enough, so the "
+        f"shares of {listed} are not identified. {way_out}"
     ]
 
 
 def _signal(outcome: Outcome, strength: signal.Signal) -> list[str]:
-    if outcome.categorical and strength.strength < WEAK_F:
-        levels = outcome.levels or outcome.support
-        first, second = levels[strength.contrast.argmin()], levels[strength.contrast.argmax()]
-        return [
-            f"The covariates cannot tell the classes of {outcome.name} apart, above all "
-            f"{shown(first)} and {shown(second)} (F = {strength.strength:.1f}, below {WEAK_F}), so "
-            "their shares are not identified. Add covariates, or merge classes."
-        ]
-    if not outcome.categorical and strength.patterns < min(len(outcome.support), 4):
+    if strength.patterns < min(len(outcome.support), 4):
         return [
             f"The working model makes only {count(strength.patterns, 'distinct prediction')}, too "
             f"few to tell the {len(outcome.support):,} values of {outcome.name} apart, so its "
             "distribution is not identified. The estimate assumes a simple rho. Add covariates, "
             "or change cond_model."
         ]
-    if not outcome.categorical and (
-        strength.r_squared < WEAK_R_SQUARED or strength.strength < WEAK_F
-    ):
+    if strength.r_squared < WEAK_R_SQUARED or strength.strength < WEAK_F:
         return [
             f"The covariates say little about {outcome.name} (held-out R-squared "
             f"{strength.r_squared:.2f}). The estimate then leans on the assumed smoothness of rho, "
@@ -214,7 +246,7 @@ def _long_tail(default: Solution, means: Means) -> list[str]:
         # What one more row, past the last, would add to the mean.
         missed = default.ratio[end] / default.problem.sizes[0] * (last[1:].mean() - last[0])
         long = last[-1] > LONG_TAIL * np.sqrt(share @ centred**2)
-        if long and missed > UNSEEN * error:
+        if long and default.ratio[end] > LEANING and missed > UNSEEN * error:
             return [
                 f"The target leans into a long tail of {outcome.name}, and much of its mean may "
                 f"lie past the source's {word} value, {outcome.support[end]:.4g}. The interval "
@@ -223,18 +255,12 @@ def _long_tail(default: Solution, means: Means) -> list[str]:
     return []
 
 
-def _solver(default: Solution, solution: Solution, rough: bool) -> list[str]:
+def _solver(default: Solution, solution: Solution) -> list[str]:
     warnings = []
     if not (solution.settled and default.settled):
         warnings.append(
             f"The solver did not settle ({solution.label}). No weighting that it found matches "
             "the target, whose outcomes may lie past the source's. See check() and plot('path')."
-        )
-    if rough and not default.problem.outcome.discrete:
-        warnings.append(
-            "The density ratio seems to have sharp features, which the covariates blur. The mean "
-            "is little affected, but quantiles and the CDF near such a feature may lie outside "
-            "their intervals. See plot('rho'), and give the shape as rho= if you know it."
         )
     optimism = signal.optimism(default.problem.source) if solution.problem.source.literal else 0.0
     if optimism > OPTIMISM:

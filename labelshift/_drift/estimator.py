@@ -118,8 +118,11 @@ class Drift(Weighting):
         return self.trust.mean() * beside_trend, self.trust.mean() * alone
 
     def variance_slopes(self, covariance: Array) -> tuple[Array, Array]:
+        """While no drift at all has a chance of one in twenty, its doubts count in full."""
         linear, quadratic = self.plain.variance_slopes(covariance)
-        return self.trust.mean() * linear, self.trust.mean() ** 2 * quadratic
+        no_drift = self.scenarios.probabilities @ (self.scenarios.drift == 0)
+        weight = max(self.trust.mean(), min(20 * no_drift, 1))
+        return weight * linear, weight * quadratic
 
     def means_of_rows(self, u: RowValues, k: Observable | None = None) -> Means:
         from_sites = self.scenarios.of_sites @ u.weighted_sums(self.site_errors.T)
@@ -207,7 +210,7 @@ def _blended_scores(plain: Means, imputed: Means) -> Scores:
     first, second = plain.scores(), imputed.scores()
     rows = first.rows.copy()  # it ends with the allowance for unseen rows, which imputation lacks
     rows[: len(second.rows)] += second.rows
-    return Scores(rows, first.clusters + second.clusters, first.strata + second.strata)
+    return Scores(rows, first.clusters + second.clusters, first.strata + second.strata, first.bias)
 
 
 def _tilted(shares: Array, y: Array, mean: float) -> Array:

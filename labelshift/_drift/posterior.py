@@ -65,19 +65,23 @@ class Posterior:
 
         # The check's statistic is a chi-square, inflated by the drift.
         inflation = 1 + drift**2 / noise
-        likelihood = -(test.df * np.log(inflation) + test.statistic / inflation) / 2
-        # Each gap is normal, with a variance from each of its three sources.
-        from_shift = shift[:, None] ** 2 * evidence.r_squared
-        variance = from_shift + ALONG_THE_SIGNAL * drift[:, None] ** 2 + evidence.noise
-        likelihood -= np.sum(np.log(variance) + evidence.gaps**2 / variance, axis=1) / 2
+        of_check = -(test.df * np.log(inflation) + test.statistic / inflation) / 2
 
-        shift_chances = np.where(np.equal(drifts, 0)[:, None], PURE_SHIFT_CHANCES, SHIFT_CHANCES)
-        prior = (np.reshape(chances, (-1, 1)) * shift_chances).ravel()
-        probabilities = special.softmax(likelihood + np.log(prior))
+        # Each gap is normal, with a variance from each of its three sources.
+        from_drift = ALONG_THE_SIGNAL * drift[:, None] ** 2
+        variance = shift[:, None] ** 2 * evidence.r_squared + from_drift + evidence.noise
+        of_each_gap = -(np.log(variance) + evidence.gaps**2 / variance) / 2
+        of_gaps = of_each_gap.sum(axis=1) + np.log(np.tile(SHIFT_CHANCES, len(drifts)))
+        if fixed_drift is None:
+            # No drift is one scenario, in which each direction has a size of its own.
+            pure = special.logsumexp(of_each_gap[drift == 0], 0, PURE_SHIFT_CHANCES[:, None])
+            of_gaps[drift == 0], of_gaps[0] = -np.inf, pure.sum()
+        probabilities = special.softmax(of_check + of_gaps + np.log(chances).repeat(len(SHIFTS)))
         kept = probabilities > NEGLIGIBLE
-        # A fixed size is for seeing what drift does to the plain estimate, so nothing else
-        # may move it: sampling noise then counts as shift, and no drift means full trust.
-        trust = (from_shift + (0 if fixed_drift is None else evidence.noise)) / variance
+
+        # Only drift is discounted. Were sampling noise discounted too, the prior on the shift's
+        # size would pass for evidence wherever the covariates say little.
+        trust = 1 - from_drift / variance
         return cls(probabilities[kept] / probabilities[kept].sum(), drift[kept], trust[kept])
 
     def drift_quantiles(self, levels: list[float]) -> Array:

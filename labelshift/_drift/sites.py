@@ -17,7 +17,7 @@ from .._checks.reference import Reference
 from .._errors import LabelShiftError, count, shown
 from .._fitted.source import FittedSource
 from .._fitted.target import PredictedTarget
-from .._inputs import frames
+from .._inputs import frames, levels
 from .._inputs.target import of_rows
 from .._progress import progress
 from .._solvers import default
@@ -70,6 +70,7 @@ class Sites:
     signs: list[Signs]
     errors: Array  # for each site, weights on the source rows that give imputation's error there
     noise: Array  # the variance of that error from sampling, if one row's is one
+    twins: list[str]  # doubts about labels that look alike
 
     @classmethod
     def of(cls, reference: Reference, column: Hashable, cond_model: Any, seed: int) -> "Sites":
@@ -91,12 +92,14 @@ class Sites:
                 signs.append(Signs.of(drift, functions[rest], spreads))
                 errors.append(error)
                 noise.append(sum(1 / size for size in plain.problem.sizes))
-        return cls(column, site.max() + 1, signs, np.array(errors), np.array(noise))
+        labels = sample.rows.frame[column].unique()
+        twins = levels.twins(labels, f"Column {shown(column)} of the source")
+        return cls(column, site.max() + 1, signs, np.array(errors), np.array(noise), twins)
 
     @property
     def doubts(self) -> list[str]:
         if self.signs:
-            return []
+            return self.twins
         return [
             f"The source has too few sites of {shown(self.column)}, or too small ones, to show "
             "how sites differ. The estimates are those of drift=True."

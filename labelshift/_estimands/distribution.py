@@ -29,7 +29,7 @@ def cdf(estimator: Estimator, points: Array, names: list[Any]) -> tuple[Inferenc
     source = np.r_[0, np.cumsum(estimator.source_shares)][
         np.searchsorted(outcome.support, points, side="right")
     ]
-    beside_trend, alone = estimator.step_bias(below(points))
+    beside_trend = estimator.step_bias(below(points))[0]
     beyond = (points < support[0]) & (not outcome.bounded[0])
     beyond |= (points >= support[-1]) & (not outcome.bounded[1])
     warnings = [
@@ -45,7 +45,7 @@ def cdf(estimator: Estimator, points: Array, names: list[Any]) -> tuple[Inferenc
         covariance=means.covariance,
         source_values=np.minimum(source, 1),
         interval=for_shares(estimator, means, values, Leeway(beside_trend)),
-        warnings=(*warnings, *_lone_step(estimator, points, alone, means)),
+        warnings=(*warnings, *_sharp_feature(estimator, points, means)),
         df=means.df,
     )
     return inference, means
@@ -136,19 +136,23 @@ def quantiles(estimator: Estimator, q: Array) -> tuple[Inference, Means]:
         f"The {p:g} quantile is estimated at the source's most extreme {outcome.name}. The truth "
         "may lie far past it; ask for a quantile nearer the middle."
         for p in q[at_edge][:1]
-    ] + _lone_step(estimator, points, estimator.step_bias(below(points))[1], means)
+    ] + _sharp_feature(estimator, points, means)
     return replace(
         inference, covariance=covariance, warnings=tuple(warnings), notes=tuple(notes[-3:])
     ), scaled
 
 
-def _lone_step(estimator: Estimator, points: Array, bias: Array, means: Means) -> list[str]:
-    """Warn where a step at the very value asked for explains the shift as well as a trend."""
-    outcome = estimator.problem.outcome
-    harmful = np.abs(bias) > HARMFUL_BIAS * standard_errors(means.covariance) + 1e-12
+def _sharp_feature(estimator: Estimator, points: Array, means: Means) -> list[str]:
+    """Warn where the data favour a trough, or a step for which the interval is too short."""
+    outcome, errors = estimator.problem.outcome, standard_errors(means.covariance)
+    allowed_for, bias = estimator.step_bias(below(points))
+    stretch = Z95 * (np.hypot(errors, allowed_for * (allowed_for * bias > 0)) - errors)
+    harmful = np.abs(bias) - stretch > HARMFUL_BIAS * errors + 1e-12
+    if outcome.discrete:
+        return []
     return [
-        f"The data cannot tell a smooth shift from a cut-off at {outcome.name} = {value:.4g}. With "
-        "a cut-off there, the estimate at that value is biased and may lie outside its interval. "
-        "If the target was not selected by one, ignore this; if it was, give the step as rho=."
-        for value in points[harmful & (not outcome.discrete)][:1]
+        f"The data favour a cut-off or a trough near {outcome.name} = {value:.4g} over a smooth "
+        "shift. The covariates blur such a feature, so the estimate there may lie outside its "
+        "interval. Give the shape as rho= if you know it."
+        for value in points[harmful | estimator.between_peaks(points)][:1]
     ]

@@ -29,9 +29,10 @@ def _indicators(classes: Array, y: Array) -> RowValues:
 
 def mean_or_shares(estimator: Estimator) -> tuple[Inference, Means]:
     outcome = estimator.problem.outcome
-    means = estimator.means(main_functions(outcome))
     if outcome.categorical:
-        return _shares(estimator, means)
+        shares = class_shares(estimator)
+        return shares if outcome.levels else _of_two_values(outcome.support, *shares)
+    means = estimator.means(main_functions(outcome))
     source = np.array([estimator.source_shares @ outcome.support])
     interval = for_numbers(means)
     return Inference(
@@ -39,8 +40,10 @@ def mean_or_shares(estimator: Estimator) -> tuple[Inference, Means]:
     ), means
 
 
-def _shares(estimator: Estimator, means: Means) -> tuple[Inference, Means]:
-    outcome, shares = estimator.problem.outcome, np.maximum(means.values, 0)
+def class_shares(estimator: Estimator) -> tuple[Inference, Means]:
+    outcome = estimator.problem.outcome
+    means = estimator.means(main_functions(outcome))
+    shares = np.maximum(means.values, 0)
     shares, names = shares / shares.sum(), list(outcome.levels or outcome.support)
     absent = ", ".join(f"{outcome.name} = {shown(names[k])}" for k in np.flatnonzero(shares == 0))
     note = (
@@ -56,20 +59,22 @@ def _shares(estimator: Estimator, means: Means) -> tuple[Inference, Means]:
         values=shares,
         covariance=summed.covariance,
         source_values=estimator.source_shares,
-        interval=(interval := for_shares(estimator, means, shares, fieller)),
+        interval=for_shares(estimator, means, shares, fieller),
         notes=(note,) if absent else (),
         df=means.df,
     )
-    if outcome.levels:
-        return inference, summed
-    # The mean of an outcome with two values is the higher one's share, rescaled.
-    support, mean = outcome.support, summed.times(np.array([[0.0], [np.ptp(outcome.support)]]))
+    return inference, summed
+
+
+def _of_two_values(support: Array, shares: Inference, means: Means) -> tuple[Inference, Means]:
+    """The mean of an outcome with two values is the higher one's share, rescaled."""
+    mean = means.times(np.array([[0.0], [np.ptp(support)]]))
     return replace(
-        inference,
+        shares,
         title="Mean",
         names=["mean"],
-        values=support[0] + np.ptp(support) * shares[1:],
+        values=support[0] + np.ptp(support) * shares.values[1:],
         covariance=mean.covariance,
-        source_values=np.array([estimator.source_shares @ support]),
-        interval=Rescaled(interval, *support),
+        source_values=np.array([np.asarray(shares.source_values) @ support]),
+        interval=Rescaled(shares.limits_at, *support),
     ), mean

@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._errors import LabelShiftError, shown
-from .._fitted.features import expectations
 from .._fitted.source import FittedSource
 from .._fitted.target import Predictor
 from .._inputs.design import Rows
 from .._progress import chunks
 from .._solvers.means import Weighting
-from .._solvers.problem import Problem
 from .._types import Array
 
 
@@ -54,11 +52,6 @@ def strata_at(source: FittedSource, given: Any) -> Array:
     for name in names:
         row[name] = [given[name]]
     return np.asarray(sample.strata(sample.design.encode(row, "given strata").matrix)[0])
-
-
-def imputed(problem: Problem) -> Array:
-    """Return the target's mean prediction with no correction: regression imputation."""
-    return problem.target.moments(expectations(_cell_outcomes(problem.source))).mean
 
 
 def _cell_outcomes(source: FittedSource) -> Array:

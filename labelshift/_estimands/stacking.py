@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.spatial import distance
 
 from .._errors import LabelShiftError
 from .._progress import chunks, progress
-from .._solvers.means import Means, Scores
+from .._solvers.means import Means, Scores, SharedBias
 from .._types import Array
 from .inference import Inference
 
@@ -176,9 +177,11 @@ class _SharedErrors:
         self.earlier: list[list[int]] = []
         self.by_cluster: list[tuple[int, pd.Index, Array]] = []
         self.by_stratum: list[tuple[int, pd.Index, Array]] = []
+        self.biases: dict[int, SharedBias] = {}
 
     def add(self, group: int, scores: Scores) -> None:
         self.held[group] = scores.rows.T
+        self.biases |= {group: scores.bias} if scores.bias else {}
         self.by_cluster += [(group, *part) for part in scores.clusters]
         self.by_stratum += [(group, *part) for part in scores.strata]
         if len(self.held) * scores.rows.size >= HELD_SCORES:
@@ -190,7 +193,21 @@ class _SharedErrors:
             self._add_by_label(self.by_cluster, 1)
         if self.by_stratum:
             self._add_by_label(self.by_stratum, -1)
+        if self.biases:
+            self._add_biases()
         return self.products
+
+    def _add_biases(self) -> None:
+        """Groups share a bias as far as the source is too small to tell them apart."""
+        biases, own = self.biases.values(), self._columns(list(self.biases))
+        roots = np.hstack([bias.root for bias in biases]).T
+        positions = np.repeat([bias.position for bias in biases], self.size, axis=0)
+        scale = np.median([bias.size for bias in biases]) / max(positions.shape[1], 1)
+        for some in chunks(len(own), len(own), "Comparing the groups"):
+            apart = distance.cdist(positions[some], positions, "sqeuclidean")
+            self.products[np.ix_(own[some], own)] += (
+                roots[some] @ roots.T * np.exp(-scale * apart / 2)
+            )
 
     def _add_by_label(self, parts: list[tuple[int, pd.Index, Array]], sign: int) -> None:
         """Add the crossproducts of scores whose lines are matched by their labels."""

@@ -27,10 +27,9 @@ class Trials:
     def of(cls, source: FittedSource) -> "Trials":
         """Try the source's outcomes that are nearest the cells."""
         outcome, sample = source.outcome, source.sample
-        positions = np.arange(len(outcome.support))
-        nearest = np.rint(np.interp(source.cells.points, outcome.support, positions))
-        tried, of_cell = np.unique(nearest.astype(int), return_inverse=True)
-        a_row_of = np.empty(len(positions), dtype=int)
+        nearest = outcome.nearest_codes(source.cells.points)
+        tried, of_cell = np.unique(nearest, return_inverse=True)
+        a_row_of = np.empty(len(outcome.support), dtype=int)
         a_row_of[outcome.codes] = np.arange(len(outcome.codes))
         rows = sample.rows.frame[sample.outcome_columns].iloc[a_row_of[tried]]
         return cls(rows, np.eye(len(tried))[of_cell])

@@ -17,7 +17,7 @@ from .._sampling.design import SamplingDesign
 from .._sampling.sums import gram, membership, moments, whitening
 from .._types import Array
 from .basis import Basis
-from .features import Features
+from .features import Features, expectations
 
 OUTERMOST_ROWS = 5
 KEPT = 0.05  # the least share of a feature's variance that must remain when no row is held out
@@ -129,6 +129,24 @@ class FittedSource:
         outcome = self.outcome
         within = self.shares / outcome.shares[outcome.codes]
         return membership(outcome.codes, len(outcome.support), within)
+
+    @cached_property
+    def misleading_share(self) -> Array:
+        """For each class, the share of the mass that a row has if it looks like another class.
+
+        Rows may have been drawn by how they look, so the class's other rows are no guide. Those
+        that do mislead are averaged with one that could have any of the sample's weights.
+        """
+        outcome, rows = self.outcome, self.sample.masses.rows
+        looks_like = self.held_out.rows(self.held_out.table / outcome.shares).argmax(axis=1)
+        misleads = looks_like != outcome.codes
+        mass = np.bincount(outcome.codes, self.shares * misleads) + self.square_shares.sum()
+        return np.asarray(mass / (np.bincount(outcome.codes, rows * misleads) + 1))
+
+    @cached_property
+    def landmarks(self) -> Features:
+        """The predicted location, spread and skew, by which targets can be told apart."""
+        return self.informative(expectations(self.cells.scores[:, None] ** np.arange(1, 4)))
 
     @cached_property
     def spiked_cells(self) -> Array:

@@ -159,17 +159,6 @@ class Design:
             and {*self.spec.column_names} <= {"Intercept", *self.columns}
         )
 
-    def require_unchanged(self, source: Rows) -> None:
-        """Refuse to go on if a function of the user's no longer gives what it gave in the fit."""
-        some = source[:: max(len(source) // 200, 1)]
-        if self.formula.values and not np.allclose(
-            self.encode(some.frame, "source").matrix, some.matrix, rtol=1e-6, atol=1e-9
-        ):
-            raise LabelShiftError(
-                f"A function in {self.formula.text!r} gives other values than it gave in the fit, "
-                "so something that it reads has changed. Undo that, or fit again."
-            )
-
     def _rows(
         self,
         frame: pd.DataFrame,

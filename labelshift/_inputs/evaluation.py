@@ -75,6 +75,16 @@ def as_series(values: Any) -> pd.Series:
 
 
 @contextmanager
+def out_of_memory_explained() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise LabelShiftError(
+            f"There is not enough memory. {str(error) or 'An allocation failed'}. {LESS_MEMORY}"
+        ) from error
+
+
+@contextmanager
 def explained(formula: Formula, code: str, role: str) -> Iterator[None]:
     """Turn whatever formulaic or the user's code raises into an error in the user's names."""
     try:

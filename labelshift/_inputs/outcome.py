@@ -84,9 +84,12 @@ class Outcome:
 
     def nearest(self, points: Array) -> Array:
         """Return the source's outcomes that are nearest to some points."""
-        return self.support[
-            np.rint(np.interp(points, self.support, np.arange(len(self.support)))).astype(int)
-        ]
+        return self.support[self.nearest_codes(points)]
+
+    def nearest_codes(self, points: Array) -> Array:
+        """The centre of two outcomes is a tie, which goes to the lower whatever the rounding."""
+        position = np.interp(points, self.support, np.arange(len(self.support)))
+        return np.rint(position - 1e-6).astype(int)
 
     def part(self, rows: Array, masses: Masses) -> "Outcome":
         """Return the outcome of some rows, which may lack a class."""

@@ -26,7 +26,7 @@ class Sample:
     frame : pandas or polars DataFrame, or for the target a Dask one
     weights : column name, optional
         Sampling weights, of any scale. A row of weight zero is left out, and counted in the
-        summary. With `strata` it still counts as a draw, as outside a ``subset`` in R.
+        summary. It still counts as a draw, as outside a ``subset`` in R.
     cluster : column name, optional
         The units that were drawn independently, such as villages or patients. A label may be
         used again in another stratum. A label in both samples is taken for one cluster.
@@ -146,9 +146,9 @@ class Plan:
         return pd.MultiIndex.from_arrays(parts)
 
     def totals(self, frame: pd.DataFrame, kept: Array, role: str) -> "Totals":
-        """Sum the kept lines of one block by unit. With strata, the others were draws too."""
+        """Sum the kept lines of one block by unit. The others were draws too."""
         listed = kept
-        if self.strata is not None:
+        if self.strata is not None or self.cluster is not None:
             names = [name for name in (self.strata, self.cluster) if name is not None]
             known = frames.complete(frames.gaps(frame, names))
             listed = kept | (known & (self.sizes(frame, role)[0] > 0))

@@ -2,11 +2,15 @@
 
 import copy
 import inspect
+import pickle
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
+
+import cloudpickle
 
 from .._errors import calling_frames
 
@@ -47,3 +51,14 @@ def snapshot(value: Any) -> Any:
         return copy.deepcopy(value)
     except Exception:  # a module, a connection, a lock
         return value
+
+
+def frozen(value: Any) -> Any:
+    """Return a `snapshot` that also holds the variables which a function reads, as they are now.
+
+    A function of an importable module is only named, so its results must still be watched.
+    """
+    if callable(value):
+        with suppress(Exception):  # it reads something that has no copies
+            return pickle.loads(cloudpickle.dumps(value))
+    return snapshot(value)

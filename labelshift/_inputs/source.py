@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import LabelShiftError, count, shown
+from .._errors import LabelShiftError, count, require_same, shown
 from .._sampling.design import ONE_STRATUM, Masses, SamplingDesign
 from .._types import Array
 from . import codes, design, dropped, frames, levels, outcome
@@ -25,6 +25,7 @@ from .tally import Tally, design_doubts, label_doubts, screened
 from .terms import factors, right_codes
 
 RARE_CLASS = 10
+WATCHED_ROWS = 2000
 SITE_ROWS = 20  # on average
 
 
@@ -55,6 +56,16 @@ class Source:
         return replace(
             self, outcome=outcome, rows=self.rows[rows], masses=masses, sampling=sampling
         )
+
+    def require_unchanged(self) -> None:
+        """Refuse to go on if a function in the formula no longer gives what it gave in the fit."""
+        if not self.design.formula.values:
+            return
+        some = slice(None, None, max(len(self.rows) // WATCHED_ROWS, 1))
+        what, frame = f"A function in {self.design.formula.text!r}", self.rows.frame.iloc[some]
+        require_same(what, self.screen.kept(frame, "source"), np.ones(len(frame)))
+        require_same(what, self.design.encode(frame, "source").matrix, self.rows.matrix[some])
+        require_same(what, self.response.encode(frame, "source"), self.outcome.values[some])
 
     @cached_property
     def limits(self) -> dict[Hashable, tuple[float, float]]:

@@ -156,8 +156,10 @@ def label_doubts(plan: Plan, keys: pd.Index | None, role: str) -> list[str]:
     return warnings
 
 
-def respelt_clusters(source: SamplingDesign, other: SamplingDesign, role: str) -> list[str]:
-    """Warn of a cluster that another sample spells otherwise than the source does."""
+def respelt_clusters(
+    source: SamplingDesign, other: SamplingDesign, role: str, first: str = "source"
+) -> list[str]:
+    """Warn of a cluster that another sample spells otherwise than the first does."""
     if not (source.clustered and other.clustered and source.labels.dtype.kind == "O"):
         return []
 
@@ -171,7 +173,7 @@ def respelt_clusters(source: SamplingDesign, other: SamplingDesign, role: str) -
         look = tuple(map(plain, text))
         if look in by_look and look not in common:  # else one sample has both, and says so
             return [
-                f"The source has the cluster {shown(ours[by_look[look]])} and the {role} has "
+                f"The {first} has the cluster {shown(ours[by_look[look]])} and the {role} has "
                 f"{shown(label)}, which count as different clusters. Recode them if they mean "
                 "the same."
             ]

@@ -45,7 +45,7 @@ class Columns:
         source, role = self.source, "frame to predict"
         frame = frames.as_pandas(frame, role)
         frames.require_columns(frame, source.design.covariates, role)
-        source.design.require_unchanged(source.rows)
+        source.require_unchanged()
         kept = source.right_screen.kept(frame, role)
         matrix = np.full((len(frame), len(source.design.names)), np.nan)
         if kept.any():

@@ -18,12 +18,13 @@ from .._inputs.pilot import PilotSample
 from .._models.base import Predictions
 from .._models.patterns import row_keys
 from .._sampling.design import Moments, joint_df
-from .._solvers.means import Estimator, Means, OfOutcome, Scores, Weighting
+from .._sampling.sums import correlations
+from .._solvers.means import Estimator, Means, OfOutcome, Scores, Weighting, cell_weights
 from .._solvers.problem import Problem
 from .._types import Array
 
 SLOPE_SPREAD = 0.5  # the slope is shrunk towards one, under a prior of this standard deviation
-FEW_EVENTS = 3  # with this many events in the pilot, a quarter of the predictor's gain is doubted
+LEAST_RATIO = 0.1  # an outcome that the fit rules out must still be predicted
 MATCHED = 0.9  # if the target has this share of the pilot's rows, the pilot is part of it
 SOURCE_POINTS = 200
 ROUNDING = 1e-14  # the variance that weighted sums can give a constant, against its square
@@ -40,7 +41,9 @@ class Powered(Estimator):
 
     @classmethod
     def of(cls, fit: Weighting, sample: PilotSample) -> "Powered":
-        problem, chances = fit.problem, fit.corrected_chances()
+        problem, corrected = fit.problem, fit.corrected_chances()
+        ratio = np.maximum(corrected.denominator, LEAST_RATIO)
+        chances = replace(cell_weights(ratio, ratio), tilt=corrected.tilt)
         unlabelled = sample.rows.frame.drop(columns=problem.source.sample.outcome_columns)
         predictions = Predictor.of(problem.source).predict(replace(sample.rows, frame=unlabelled))
         keys, pattern = np.unique(row_keys(sample.rows.matrix), return_inverse=True)
@@ -106,7 +109,9 @@ class Powered(Estimator):
         gap = in_target.mean - both.mean[size:]
         fitted = 1 - slope_variance / SLOPE_SPREAD**2  # the degree of freedom that the slope took
         scale = np.sqrt((n - 1) / np.maximum(n - parameters - np.clip(fitted, 0, 1), 1))
-        from_pilot = residual.noise * np.outer(scale, scale) + np.diag(slope_variance * gap**2)
+        moved = np.sqrt(slope_variance) * gap  # by the slope's own error
+        alike = correlations(residual.covariance) * correlations(spread[size:, size:])
+        from_pilot = residual.noise * np.outer(scale, scale) + alike * np.outer(moved, moved)
         designs = design, self.problem.target.sampling
         clusters = [
             (d.labels, m.scores)
@@ -136,17 +141,20 @@ class Powered(Estimator):
     def _for_shares(self, means: Means, indicators: Array) -> Means:
         """Give each share the number of rows that it is worth, for a score interval.
 
-        A few events may all be predicted well by luck, so the gain over the labels alone is
-        believed only as far as there are events.
+        A few events may all be predicted well by luck, or all fall in rows of little weight.
+        So the variance allows for one more event, which neither the predictor nor the design
+        foresaw.
         """
         design = self.sample.sampling
         alone = design.moments(design.sums(self.sample.masses, indicators))
         events = np.minimum(alone.mean, 1 - alone.mean) * design.effective_size
-        own, plain = np.diag(means.sampling), np.diag(alone.noise)
-        added = np.maximum(plain - own, 0) * (FEW_EVENTS / (events + FEW_EVENTS)) ** 2
         binomial, seen = alone.mean * (1 - alone.mean), events > 1e-9
+        own = np.diag(means.sampling)
+        unaided = np.maximum(np.diag(alone.noise), binomial / design.effective_size)
+        added = np.maximum(unaided - own, 0) / (events + 1)
         size = np.where(seen, binomial / np.maximum(own + added, 1e-300), design.effective_size)
-        return replace(means, sampling=means.sampling + np.diag(added), binomial_size=size)
+        unforeseen = correlations(alone.covariance) * np.sqrt(np.outer(added, added))
+        return replace(means, sampling=means.sampling + unforeseen, binomial_size=size)
 
 
 def _found(keys: Array, block: Block) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from .._analysis import Analysis, Estimand
-from .._estimands import prediction
 from .._estimands.inference import Z95, Inference
 from .._estimands.mean import mean_or_shares
 from .._solvers.solution import Solver
@@ -23,9 +22,7 @@ def estimates(analysis: Analysis) -> dict[str, Inference | Array]:
     )[0]
     weighted = analysis.estimator.source_shares * (analysis.guess.values if analysis.guess else 1)
     weighted = weighted / weighted.sum()
-    imputed = prediction.imputed(analysis.problem)
-    if analysis.call.within:
-        imputed = mean_or_shares(analysis.narrowed(analysis.allowing_drift().imputed))[0].values
+    imputed = mean_or_shares(analysis.narrowed(analysis.allowing_drift().imputed))[0].values
     rows: dict[str, Any] = {
         "source only": flexible.source_values,
         "regression imputation": imputed,

@@ -1,7 +1,7 @@
 """The result of `labelshift`: the main estimates, and the way to every other estimand."""
 
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import IO, TYPE_CHECKING, Any
 
@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 
 from .. import _findings as findings_of
 from .._analysis import Analysis, run
+from .._call import Call
 from .._checks import clusters, overlap, verdicts
 from .._checks.assumption import test_assumption
 from .._checks.chisquare import ChiSquareTest
 from .._checks.reference import Reference
 from .._checks.shift import test_shift
-from .._errors import between, warn
+from .._errors import between, shown, warn
 from .._estimands import distribution, equations, prediction, regression
 from .._estimands.inference import Inference
 from .._estimands.mean import mean_or_shares
@@ -77,6 +78,10 @@ class Fit(Estimates):
             inference, Context(facts(analysis), findings.lines, warnings, rows), analysis, findings
         )
 
+    def _with_warnings(self, more: Sequence[str]) -> "Fit":
+        context = replace(self._context, warnings=(*self._context.warnings, *more))
+        return replace(self, _context=context)
+
     def _announced(self) -> "Fit":
         warn(self.warnings)
         return self
@@ -94,7 +99,7 @@ class Fit(Estimates):
     @property
     def working_model(self) -> Any:
         """The fitted working model: statsmodels' results for a GLM, a learner's trained copies."""
-        return self._analysis.problem.source.model.fitted_model()
+        return self._analysis.problem.source.model.fitted_model(self._analysis.source)
 
     def quantile(self, q: ArrayLike = 0.5) -> Estimates:
         """Estimate quantiles of the target's outcome, for numbers or ordered categories.
@@ -184,7 +189,8 @@ class Fit(Estimates):
         {'Intercept': 0.4, 'x1': -0.2, 'x2': 0.2, 'x3': 0.4}
         """
         analysis, source = self._analysis, self._analysis.source
-        model = regression.build(analysis.problem.source, formula, family, caller_scope())
+        columns = analysis.given_target.frame.columns
+        model = regression.build(analysis.problem.source, formula, family, caller_scope(), columns)
         if analysis.pilot:
             model.require_complete(analysis.pilot.sample.rows.frame, "pilot")
         inference, means = regression.solve(analysis.weighting, model, analysis.solve_equation)
@@ -227,14 +233,15 @@ class Fit(Estimates):
             scope = {**scope, **caller_scope()}
             changes["formula"] = updated(earlier.call["formula"], formula)
         call = earlier.call.with_arguments(changes)
-        return Fit._of(run(call, scope, earlier, changes))._announced()
+        fit = Fit._of(run(call, scope, earlier, changes))
+        return fit._with_warnings(_carried_over(earlier.call, call, changes))._announced()
 
-    def by(self, columns: Hashable | Sequence[Hashable], *more: Hashable) -> Groups:
+    def by(self, columns: Any, *more: Any) -> Groups:
         """Estimate each group of the target as a target of its own.
 
         Parameters
         ----------
-        columns : column of the target, or several
+        columns : column of the target, Series with its index, pd.Grouper, or several
             Such as the month or the district. The source need not have them.
 
         Returns
@@ -243,6 +250,7 @@ class Fit(Estimates):
             With the joint covariance, so that `contrast` and `wald_test` compare groups. A
             group that is too small gets NaN. One warning counts the doubtful groups.
         """
+        self._analysis.require_unchanged()
         return Groups._of(self, columns, *more)
 
     def rho(self, y: Any, given: Mapping[Hashable, Any] | None = None) -> Any:
@@ -301,7 +309,7 @@ class Fit(Estimates):
         frame = frame.drop(columns=source.outcome_columns, errors="ignore")
         kept, tally = screened(frame, Plan(), source.right_screen, role, source.missing)
         warn(tally.new_gaps(source.tally, role))
-        source.design.require_unchanged(source.rows)
+        self._analysis.require_unchanged()
         values = np.full((len(frame), max(len(levels), 1)), np.nan)
         if kept.any():
             rows = source.design.encode(frame[kept], role)
@@ -368,7 +376,9 @@ class Fit(Estimates):
         wanted = between("width", width, 0), between("level", level, 0, 1)
         analysis = self._analysis
         drifting = analysis.narrowed(analysis.allowing_drift())
-        return planning.labels_needed(drifting, analysis.pilot, *wanted)
+        return planning.labels_needed(
+            drifting, analysis.narrowed(analysis.default), analysis.pilot, *wanted
+        )
 
     def plot(self, kind: str = "distribution", ax: Any = None) -> Any:
         """Draw a picture, and return its matplotlib Axes.
@@ -426,3 +436,24 @@ def _with_drift_noted(
     return replace(
         inference, notes=(comparison.WithDrift(analysis, estimand, arguments), *inference.notes)
     )
+
+
+def _carried_over(old: Call, new: Call, changed: Collection[str]) -> list[str]:
+    """Warn where `update` keeps what belonged to the old samples, or drops their design."""
+    doubts = []
+    if "target" in changed and "pilot" not in changed and new["pilot"]:
+        doubts.append(
+            "The target is new, but the pilot is the old target's. Unless both targets come from "
+            "one population, the estimates are wrong. Pass the new target's, or pilot=None."
+        )
+    for role in ("source", "target", "pilot"):
+        before, after = old[role], new[role]
+        if not (before and after and role in changed) or after._plan.columns:
+            continue
+        if left := [name for name in before._plan.columns if name in after.frame.columns]:
+            doubts.append(
+                f"The old {role} was a {before!r}. The new one has {shown(left[0])} too, but was "
+                "given as a plain frame, so its rows were taken as a simple random sample. "
+                "Pass a Sample again, or drop that column."
+            )
+    return doubts

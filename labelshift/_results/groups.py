@@ -170,6 +170,7 @@ class Groups(Estimates):
 
     def _of_the_cdf(self, part: str, estimand: Callable[..., Any], *arguments: Any) -> Estimates:
         members, own = self._members, {}
+        members.whole.require_unchanged()
 
         def estimate(group: int) -> tuple[Inference, Means]:
             inference, means = members.analyses[group]().estimate(estimand, *arguments)

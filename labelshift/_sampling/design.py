@@ -154,6 +154,8 @@ class SamplingDesign:
     @cached_property
     def draws(self) -> Array:
         """The number of independent draws in each stratum: clusters, or rows."""
+        if self.clustered and not self.units.stratified:  # those outside a domain included
+            return np.array([len(self.units.labels)])
         if self.clustered:
             return np.bincount(self.stratum)
         return self.totals.rows if self.independent else self.units.drawn[self.totals.unit]

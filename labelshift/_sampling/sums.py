@@ -30,6 +30,14 @@ def whitening(covariance: Array, floor: float = 0.0) -> Array:
     return np.asarray(axes[:, keep] / np.sqrt(variances[keep]))
 
 
+def correlations(covariance: Array) -> Array:
+    """Return the correlations. A constant, whose covariances are rounding, gets any valid ones."""
+    spreads = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    found = np.clip(covariance / spreads / spreads[:, None], -1, 1)
+    np.fill_diagonal(found, 1)
+    return np.asarray(found)
+
+
 def membership(groups: Array, size: int, weights: Array | None = None) -> sparse.csr_array:
     """Return the rows-by-groups matrix that holds each row's weight, or a one, in its group."""
     n = len(groups)

@@ -66,7 +66,8 @@ def pooled_noise(
     noise = target.noise + change * np.outer(alike, alike) / max(size - 1, 1)
     # What is taken away may still overshoot, in a direction in which the design is precise.
     scale = np.sqrt(np.maximum(np.abs(np.diag(noise)), by_design)) + 1e-150
-    variances, axes = np.linalg.eigh(noise / np.outer(scale, scale))
+    # The clip is for a constant, whose covariances are all rounding.
+    variances, axes = np.linalg.eigh(np.clip(noise / np.outer(scale, scale), -1, 1))
     return np.asarray((axes * np.maximum(variances, 0)) @ axes.T * np.outer(scale, scale))
 
 
@@ -81,9 +82,8 @@ def _misleading_rows(source: FittedSource, ratio: Array, influence: Influence) -
 
     Twenty cases may all test positive by luck; as in Agresti and Coull, this allows for that.
     """
-    outcome = source.outcome
     means = influence.u.weighted_sums(source.class_means)
-    one_row = ratio * np.bincount(outcome.codes, source.square_shares) / outcome.shares
+    one_row = ratio * source.misleading_share
     apart = (means[:, None] - means) * one_row[:, None, None] * np.sqrt(2 / (len(means) - 1))
     return np.asarray(apart.reshape(len(means) ** 2, -1))
 

@@ -22,18 +22,29 @@ OfOutcome = Callable[[Array], RowValues]
 
 
 @dataclass(frozen=True)
+class SharedBias:
+    """The bias from the shape of rho. Two targets share it as far as they look alike."""
+
+    root: Array  # its crossproduct is the expected squared bias
+    position: Array  # the target's mean predictions, in the source's standard deviations
+    size: float  # of the weighted source, whose noise hides differences of position
+
+
+@dataclass(frozen=True)
 class Scores:
     """The errors that estimates for other targets share. Their crossproducts are covariances."""
 
     rows: Array  # a line for each source row, or for whatever else is the same for all targets
     clusters: tuple[tuple[pd.Index, Array], ...] = ()  # with a label for each line
     strata: tuple[tuple[pd.Index, Array], ...] = ()  # likewise; their crossproducts are subtracted
+    bias: SharedBias | None = None
 
     def times(self, matrix: Array) -> "Scores":
         clusters, strata = (
             tuple((at, s @ matrix) for at, s in parts) for parts in (self.clusters, self.strata)
         )
-        return Scores(self.rows @ matrix, clusters, strata)
+        bias = self.bias and replace(self.bias, root=self.bias.root @ matrix)
+        return Scores(self.rows @ matrix, clusters, strata, bias)
 
 
 @dataclass(frozen=True)
@@ -47,6 +58,7 @@ class Means:
     binomial_size: Array | None = None  # of shares, where it is not the estimator's
     by_labels: Array | None = None  # the part of each variance that a larger pilot would shrink
     coefficients: Array | None = None  # a solver's alpha, which makes b(x) of its features
+    in_target: Moments | None = None  # and the target's moments of that b(x)
 
     @property
     def covariance(self) -> Array:
@@ -136,6 +148,10 @@ class Estimator(ABC):
         """Return the CDF's bias if rho has a step right there: beside a trend, and alone."""
         nothing = np.zeros(below(self.support[:1]).table.shape[1])
         return nothing, nothing
+
+    def between_peaks(self, points: Array) -> Array:
+        """Mark the outcomes that lie between two peaks of the target's fitted density."""
+        return np.zeros(len(points), dtype=bool)
 
     def variance_slopes(self, covariance: Array) -> tuple[Array, Array]:
         """Return c and q: were a class's share d higher, its variance would be 2 c d + q d^2 so."""

@@ -32,7 +32,7 @@ class TrendFit:
 
     imbalance: Array  # with no shift, or with the user's guess
     precision: Array  # of that imbalance, if rho is such a trend
-    evidence: float  # the trend's log marginal likelihood
+    misfit: float  # the chi-square that a smooth rho leaves, whether it is a trend or not
 
     def steps_beside(self, effects: Array) -> Array:
         """Estimate steps beside the trend, one at a time, from their effects on the imbalance."""
@@ -40,11 +40,10 @@ class TrendFit:
         return np.asarray(self.imbalance @ self.precision @ effects / (information + STEP**-2))
 
     def steps_alone(self, effects: Array) -> Array:
-        """Estimate steps with no trend; zero for those that fit worse than the trend does."""
+        """Estimate steps with no trend; zero unless the data favour one over a smooth rho."""
         score, information = self.imbalance @ effects, np.sum(effects**2, axis=0) + STEP**-2
         misfit = self.imbalance @ self.imbalance - score**2 / information
-        evidence = -(misfit + np.log(information * STEP**2)) / 2
-        return np.where(evidence > self.evidence, score / information, 0.0)
+        return np.where(misfit < self.misfit, score / information, 0.0)
 
 
 @dataclass(frozen=True)
@@ -55,8 +54,10 @@ class Posterior:
     misfit: float  # the p-value of the imbalance that is left
     evidence: Array  # each component's log marginal likelihood
     precisions: Array  # and that of the imbalance under it
-    rough: bool = False  # the data favour the two largest wiggles over the two before
+    weights: Array  # each component's posterior chance
+    gains: Array  # and its G
     trend: TrendFit | None = None
+    shared_bias: Array | None = None  # the part of `bias` that other targets have too
 
 
 def averaged(
@@ -79,8 +80,9 @@ def averaged(
 
     left, left_df = observed - slopes @ (gain @ observed), len(slopes) - np.sum(slopes * gain.T)
     misfit = special.chdtrc(max(left_df, 1), left @ left)
+    bias = covariance - gain @ gain.T
     return Posterior(
-        mean + gain @ observed, gain, covariance - gain @ gain.T, misfit, evidence, precisions
+        mean + gain @ observed, gain, bias, misfit, evidence, precisions, weights, gains
     )
 
 
@@ -90,6 +92,7 @@ class Prior:
     covariances: Array  # S, for each component
     odds: Array  # of the components, with a line for each size of wiggle
     jagged: Array  # the covariance of a process with no smoothness at all
+    shapes: Array  # the part of each S that is curvature and wiggle in the outcome
 
     @classmethod
     def of(cls, t: Array, guess: Array, spikes: Array, looseness: float, basis: Basis) -> "Prior":
@@ -98,11 +101,14 @@ class Prior:
         matern = (1 + distance + distance**2 / 3) * np.exp(-distance)
         # The data may undo the guess or double it, and a spike may move on its own.
         trend = LINEAR * np.outer(t, t) + np.outer(guess, guess) + np.diag(spikes)
-        covariances = [
-            trend + quadratic * np.outer(t**2, t**2) + size**2 * matern
-            for size in WIGGLES
-            for quadratic in QUADRATIC
-        ]
+        shapes = np.array(
+            [
+                quadratic * np.outer(t**2, t**2) + size**2 * matern
+                for size in WIGGLES
+                for quadratic in QUADRATIC
+            ]
+        )
+        covariances = list(trend + shapes)
         odds, jagged, more = ODDS, np.exp(-gap / 2), basis.size - len(t)
         if more:
             sizes = [basis.strata, more - basis.strata]
@@ -113,7 +119,9 @@ class Prior:
             odds = np.kron(ODDS, INTERACTION_ODDS)
             guess = np.pad(guess, (0, more))
             jagged = np.pad(jagged, (0, more))
-        return cls(guess, looseness**2 * np.array(covariances), odds, looseness**2 * jagged)
+            shapes = np.pad(shapes, ((0, 0), (0, more), (0, more))).repeat(len(INTERACTIONS), 0)
+        scale = looseness**2
+        return cls(guess, scale * np.array(covariances), odds, scale * jagged, scale * shapes)
 
     def with_trend(self, shape: Array) -> "Prior":
         """Add a free trend, given at the cells."""
@@ -125,7 +133,7 @@ class Prior:
         return averaged(self.mean, self.covariances, self.odds.ravel(), slopes, observed)
 
     def with_steps(self, posterior: Posterior, slopes: Array, observed: Array) -> Posterior:
-        """Allow for steps in rho, and say whether it is rough.
+        """Allow for steps in rho.
 
         Once rho is known to be no simple trend, it may as well have steps that the data
         cannot show. They would only blur the estimate, so they enter the bias alone.
@@ -138,9 +146,19 @@ class Prior:
         odds = self.odds[1] / self.odds[1].sum()
         simple = posterior.evidence[: len(odds)] + np.log(odds)
         precision = np.tensordot(special.softmax(simple), posterior.precisions[: len(odds)], 1)
+        smooth = posterior.weights @ (observed @ posterior.precisions @ observed)
+        from_steps = steps * unseen @ self.jagged @ unseen.T
+        # Each target has a trend of its own. What the source cannot show of rho's shape is
+        # taken to be alike in all, so that it cancels between targets that look alike.
+        from_shapes = np.zeros_like(unseen)
+        for weight, gain, shape in zip(
+            posterior.weights, posterior.gains, self.shapes, strict=True
+        ):
+            left = np.eye(len(gain)) - gain @ slopes
+            from_shapes += weight * left @ shape @ left.T
         return replace(
             posterior,
-            bias=posterior.bias + steps * unseen @ self.jagged @ unseen.T,
-            rough=bool(by_size[3:].sum() > by_size[1:3].sum() + 1e-9),
-            trend=TrendFit(observed, precision, float(np.logaddexp.reduce(simple))),
+            bias=posterior.bias + from_steps,
+            shared_bias=from_shapes + from_steps,
+            trend=TrendFit(observed, precision, float(smooth)),
         )

@@ -95,6 +95,7 @@ class Linearised:
         # A constant added to log rho changes nothing, so take the weighted mean out of each move.
         constant = np.arange(source.basis.size) < len(self.problem.cells)
         centring = np.eye(len(constant)) - np.outer(constant, source.basis.at_rows.T @ self.shares)
+        shared = posterior.shared_bias
         return Solution(
             problem=self.problem,
             solver=Solver.DEFAULT,
@@ -105,8 +106,8 @@ class Linearised:
             in_target=self.state.in_target,
             gain=centring @ posterior.gain,
             bias=centring @ posterior.bias @ centring.T,
+            shared_bias=None if shared is None else centring @ shared @ centring.T,
             path=path,
-            rough=posterior.rough,
             trend=posterior.trend,
             tilt=source.basis.tilt(self.log_ratio + last_step),
         )

@@ -22,9 +22,11 @@ from .._sampling.influence import Influence, RowValues
 from .._sampling.sums import gram, membership, moments
 from .._types import Array
 from . import allowances
-from .means import Means, Observable, OfOutcome, Scores, Weighting, cell_weights
+from .means import Means, Observable, OfOutcome, Scores, SharedBias, Weighting, cell_weights
 from .prior import TrendFit
 from .problem import Problem
+
+TROUGH = 0.1  # the depth, against the highest peak, from which a dip counts
 
 
 class Solver(Enum):
@@ -64,9 +66,9 @@ class Solution(Weighting):
     in_target: Moments  # of the features
     gain: Array  # alpha = gain' L' u
     bias: Array  # squared bias = u' L bias L' u
+    shared_bias: Array | None = None  # the part of that which other targets have too
     path: Path | None = None
     settled: bool = True
-    rough: bool = False  # rho seems to have sharp features
     unbounded: Array | None = None  # class shares, before they were kept from being negative
     trend: TrendFit | None = None
     tilt: Array | None = None  # with strata: from Z to the change of log rho at each cell
@@ -167,10 +169,11 @@ class Solution(Weighting):
             values=u.weighted_sums(self.weights) + (k.in_target.mean[: len(sampling)] if k else 0),
             sampling=(sampling + sampling.T) / 2,
             bias=loaded.T @ self.bias @ loaded,
-            scores=partial(self._scores, source, unseen, target),
+            scores=partial(self._scores, source, unseen, target, loaded),
             df=self.problem.df(np.diag(from_source), np.diag(from_target)),
             binomial_size=allowances.binomial_size(target, designs[1]),
             coefficients=source.coefficients,
+            in_target=target,
         )
 
     def step_bias(self, below: OfOutcome) -> tuple[Array, Array]:
@@ -183,6 +186,17 @@ class Solution(Weighting):
         effects = u.weighted_sums(self.shares[:, None] * self._centred[0])
         missed = cdf * (1 - cdf) - np.einsum("ij,ij->j", alpha, effects)
         return missed * self.trend.steps_beside(effects), missed * self.trend.steps_alone(effects)
+
+    def between_peaks(self, points: Array) -> Array:
+        default = self.default or self
+        cells = default.problem.cells
+        density = default.working_ratio * np.exp(-(cells.scores**2) / 2)  # of the normal scores
+        left, right = np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
+        rim = np.minimum(left, right)
+        if not np.any(rim - density > TROUGH * density.max()):
+            return super().between_peaks(points)
+        inside = np.flatnonzero(rim > density)
+        return (cells.points[inside[0] - 1] < points) & (points < cells.points[inside[-1] + 1])
 
     def variance_slopes(self, covariance: Array) -> tuple[Array, Array]:
         source, classes = self.problem.source, len(covariance)
@@ -221,7 +235,7 @@ class Solution(Weighting):
         in_source = moments(gram(k.in_source + features @ alpha, self.shares))[1]
         return k.in_target.times(np.r_[np.eye(alpha.shape[1]), alpha]), in_source
 
-    def _scores(self, source: Influence, unseen: Array, target: Moments) -> Scores:
+    def _scores(self, source: Influence, unseen: Array, target: Moments, loaded: Array) -> Scores:
         designs = self.problem.source.sampling, self.problem.target.sampling
         own = source.scores()
         clusters = [
@@ -230,4 +244,13 @@ class Solution(Weighting):
         rows, by_strata = unseen, not (designs[1].clustered or designs[1].independent)
         if not designs[0].clustered:
             rows = np.r_[own, unseen]
-        return Scores(rows, tuple(clusters), ((designs[1].labels, target.scores),) * by_strata)
+        strata = ((designs[1].labels, target.scores),) * by_strata
+        return Scores(rows, tuple(clusters), strata, self._shared(loaded))
+
+    def _shared(self, loaded: Array) -> SharedBias | None:
+        if self.shared_bias is None:
+            return None
+        variances, axes = np.linalg.eigh(self.shared_bias)
+        root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+        position = self.problem.target.moments(self.problem.source.landmarks).mean
+        return SharedBias(root @ loaded, position, self.effective_size)

@@ -6,7 +6,7 @@ from typing import IO, Any
 from .._errors import LabelShiftError, warn
 from .._results.fit import Fit
 from . import archive, migration, pickles
-from .saved import SavedFit, with_warnings
+from .saved import SavedFit
 from .unpickling import reason
 
 
@@ -95,7 +95,7 @@ def _opened(saved: SavedFit, doubts: list[str], refit: bool) -> Fit | SavedFit:
     if not refit:
         return saved
     try:
-        return with_warnings(saved.refit(), doubts)
+        return saved.refit()._with_warnings(doubts)
     except Warning:  # the user has made warnings into errors
         raise
     except Exception as error:  # the user's functions and files may fail in any way

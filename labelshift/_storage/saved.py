@@ -142,7 +142,7 @@ class SavedFit:
             ) from error
         news = moved(self._results, reported(fit, fit.check()), self.version)
         warn([*news, *(doubt for doubt in fit.warnings if doubt not in self.warnings)])
-        return replace(with_warnings(fit, news), saved=self)
+        return replace(fit._with_warnings(news), saved=self)
 
     def __getattr__(self, name: str) -> Any:
         hint = " That needs a Fit: call refit()." if name[0] != "_" and hasattr(Fit, name) else ""
@@ -161,9 +161,3 @@ def reported(estimates: Estimates, test: ChiSquareTest) -> dict[str, Any]:
         "warnings": list(estimates.warnings),
         "summary": estimates.summary().as_text(),
     }
-
-
-def with_warnings(fit: Fit, messages: list[str]) -> Fit:
-    """Return the fit with more doubts for its summary."""
-    context = replace(fit._context, warnings=(*fit._context.warnings, *messages))
-    return replace(fit, _context=context)

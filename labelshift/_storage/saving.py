@@ -20,6 +20,7 @@ from .saved import SavedFit, is_lazy, is_on_cluster
 
 
 def save(fit: Fit, path: Any) -> None:
+    fit._analysis.require_unchanged()
     saved = SavedFit._of(fit)
     content, lost = archive.pack(saved)
     archive.write(content, path)

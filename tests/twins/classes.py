@@ -29,7 +29,9 @@ def solve(data, guess=None):
     w, e = L @ q, np.eye(K) - G @ M
 
     def misleading_rows(u, residuals):  # an allowance
-        means, one_row = L.T @ u, (w**2 @ Y) / np.maximum(q, 1e-300)
+        misleads = Y * ((data.P1 / p).argmax(axis=1) != Y.argmax(axis=1))[:, None]
+        weight = (data.a1 @ misleads + data.a1 @ data.a1) / (misleads.sum(axis=0) + 1)
+        means, one_row = L.T @ u, q / p * weight
         pairs = permutations(range(K), 2)
         return np.array(
             [np.sqrt(2 / (K - 1)) * one_row[j] * (means[j] - means[k]) for j, k in pairs]
@@ -51,7 +53,7 @@ def nearest_possible(q, metric):
     return min(candidates, key=lambda shares: (shares - q) @ metric @ (shares - q))
 
 
-def fieller(solution, V, z, trust=1):
+def fieller(solution, V, z, weight=1):
     """What the source's moving part adds to each share's variance, below it and above it."""
     Y = indicators(solution.data.y)
     q, b = solution.r @ Y, solution.b(Y)[0]
@@ -59,8 +61,10 @@ def fieller(solution, V, z, trust=1):
 
     def added(j, side):
         def excess(distance):
-            moved = q + trust * side * distance * V[j] / V[j, j]
-            return distance**2 - z**2 * (V[j, j] + (moved**2 - q**2) @ of_class_means[:, j])
+            moved = q + side * distance * V[j] / V[j, j]
+            return distance**2 - z**2 * (
+                V[j, j] + weight * (moved**2 - q**2) @ of_class_means[:, j]
+            )
 
         return max((optimize.brentq(excess, 0, 100) / z) ** 2 - V[j, j], 0)
 

@@ -34,7 +34,7 @@ class Cells:
     def nearest(self, y):
         """The source's outcome that is nearest to each cell's centre."""
         values = np.unique(y)
-        return values[np.abs(self.points[:, None] - values).argmin(axis=1)]
+        return values[np.abs(self.points[:, None] - 1e-9 - values).argmin(axis=1)]  # ties go down
 
 
 def cut(y):

@@ -82,15 +82,22 @@ class Drift:
         G = predictor0.mean(axis=0) - predictor1.mean(axis=0)
         e = predictor1.var(axis=0, ddof=1) / n1 + predictor0.var(axis=0, ddof=1) / n0
 
+        def density(s, tau):  # step 2, for each direction
+            variance = s**2 * R**2 + IN_THE_PREDICTIONS * tau**2 + e
+            return np.exp(-(G**2) / variance / 2) / np.sqrt(variance)
+
         scenarios = []
         for tau, tau_chance in TAU if fixed_tau is None else [(fixed_tau, 1)]:
-            for s, s_chance in S_WITH_DRIFT if tau else S_WITHOUT:
-                inflation = 1 + tau**2 / nu  # step 1
-                likelihood = stats.chi2.pdf(statistic / inflation, df) / inflation
-                variance = s**2 * R**2 + IN_THE_PREDICTIONS * tau**2 + e  # step 2
-                likelihood *= np.prod(np.exp(-(G**2) / variance / 2) / np.sqrt(variance))
-                trust = (s**2 * R**2 + (0 if fixed_tau is None else e)) / variance  # step 3
-                scenarios.append((tau_chance * s_chance * likelihood, tau, trust))
+            inflation = 1 + tau**2 / nu  # step 1
+            of_tau = tau_chance * stats.chi2.pdf(statistic / inflation, df) / inflation
+            if tau == 0:  # each direction has its own s, and all is trusted
+                of_gaps = np.prod(sum(chance * density(s, 0) for s, chance in S_WITHOUT))
+                scenarios.append((of_tau * of_gaps, 0, np.ones(len(G))))
+            for s, chance in S_WITH_DRIFT if tau else []:
+                trust = 1 - IN_THE_PREDICTIONS * tau**2 / (  # step 3
+                    s**2 * R**2 + IN_THE_PREDICTIONS * tau**2 + e
+                )
+                scenarios.append((of_tau * chance * np.prod(density(s, tau)), tau, trust))
         chances, taus, trusts = map(np.array, zip(*scenarios, strict=True))
         kept = chances > 1e-5 * chances.sum()
         self.chances, self.taus, self.trusts = chances[kept], taus[kept], trusts[kept]
@@ -148,5 +155,6 @@ class Drift:
     def shares(self, z):
         mixture, V = self.average(classes.indicators(self.data.y))
         q, summed = classes.summing_to_one(mixture.mean, V)
-        sides = mixture.variances_by_side(z) + classes.fieller(self.plain, V, z, self.trust.mean())
+        weight = max(self.trust.mean(), min(20 * self.chances[self.taus == 0].sum(), 1))
+        sides = mixture.variances_by_side(z) + classes.fieller(self.plain, V, z, weight)
         return q, summed, score_limits(q, *sides, self.data.n0, z)

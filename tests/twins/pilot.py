@@ -9,10 +9,10 @@ from .shared import Mixture, cov, score_limits
 
 
 def predictions(fit, points, u_at_cells, P):
-    """f for rows of cell probabilities P. `fit` is a default solution, or one with drift."""
+    """f for rows of cell probabilities P. `fit` is the one with drift."""
     y, outcomes = fit.data.y, np.unique(fit.data.y)
     rho = np.maximum([fit.r[y == each].mean() * len(y) for each in outcomes], 0)
-    chances = P * (np.interp(points, outcomes, rho) + 1e-9)
+    chances = P * np.maximum(np.interp(points, outcomes, rho), 0.1)
     return chances @ u_at_cells / chances.sum(axis=1, keepdims=True)
 
 
@@ -47,7 +47,8 @@ def means(u, f, f0, apart):
 
     gap, spent = f0.mean(axis=0) - f.mean(axis=0), 1 - beta_variance / 0.5**2  # step 3
     residuals = (u - beta * f) / np.sqrt(m - 1 - spent)
-    from_pilot = cov(residuals, np.ones(m)) + np.diag(beta_variance * gap**2)
+    moved, alike = np.sqrt(beta_variance) * gap, np.corrcoef(residuals.T) * np.corrcoef(f.T)
+    from_pilot = cov(residuals, np.ones(m)) + alike * np.outer(moved, moved)
     V = from_pilot + cov(beta * f0, np.ones(n0)) / (n0 - 1)
     df = (m - 2) * np.min(np.diag(V) / np.diag(from_pilot)) ** 2
     return Estimate(u.mean(axis=0) + beta * gap, V, df)
@@ -56,9 +57,9 @@ def means(u, f, f0, apart):
 def shares(u, f, f0, apart):
     plain, m, p = means(u, f, f0, apart), len(u), u.mean(axis=0)
 
-    # Allowance: few cases.
+    # Allowance: one more case, which nothing foresaw.
     k, gain = m * np.minimum(p, 1 - p), np.maximum(p * (1 - p) / (m - 1) - plain.variance, 0)
-    V = plain.covariance + np.diag((3 / (k + 3)) ** 2 * gain)
+    V = plain.covariance + np.corrcoef(u.T) * np.sqrt(np.outer(gain / (k + 1), gain / (k + 1)))
 
     return Estimate(plain.value, V, plain.df, size=p * (1 - p) / np.diag(V))
 
