@@ -88,9 +88,11 @@ class Design:
     covariates: Callable[..., np.ndarray] = linear(-0.5, 0.5, 1)
     source: Any = stats.norm()
     formula: str = "y ~ ."
+    quantiles: tuple[float, ...] = tuple(QUANTILES)
 
     def __call__(self, rng: np.random.Generator) -> Draw:
-        truth = {"mean": self.target.mean(), **{q: float(self.target.ppf(q)) for q in QUANTILES}}
+        truth = {"mean": self.target.mean()}
+        truth |= {q: float(self.target.ppf(q)) for q in self.quantiles}
         return self.sample(self.source, self.n1, rng), self.sample(self.target, self.n0, rng), truth
 
     def sample(self, law: Any, n: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -103,9 +105,10 @@ class Design:
 class Paper:
     n: int
     formula: str = WRONG_COVARIATES
+    quantiles: tuple[float, ...] = tuple(QUANTILES)
 
     def __call__(self, rng: np.random.Generator) -> Draw:
-        truth = {"mean": 1.0, **{q: stats.norm.ppf(q, 1) for q in QUANTILES}}
+        truth = {"mean": 1.0, **{q: stats.norm.ppf(q, 1) for q in self.quantiles}}
         return *datasets.paper_design(self.n, rng), truth
 
 
@@ -178,6 +181,7 @@ class Population:
     classes: bool
     shift: str = "tilt"  # for a numeric outcome
     size: int = 1000
+    quantiles: tuple[float, ...] = tuple(QUANTILES)
 
     def __call__(self, rng: np.random.Generator) -> Draw:
         y = self.rows[self.outcome]
@@ -188,8 +192,8 @@ class Population:
         else:
             chance = SHIFTS[self.shift]((y.rank().to_numpy() - 0.5) / len(y))
             chance = chance / chance.sum()
-            quantiles = np.quantile(y, QUANTILES, weights=chance, method="inverted_cdf")
-            truth = {"mean": chance @ y, **dict(zip(QUANTILES, quantiles, strict=True))}
+            quantiles = np.quantile(y, self.quantiles, weights=chance, method="inverted_cdf")
+            truth = {"mean": chance @ y, **dict(zip(self.quantiles, quantiles, strict=True))}
         source = self.rows.iloc[rng.integers(len(y), size=self.size)]
         return source, self.rows.iloc[rng.choice(len(y), self.size, p=chance)], truth
 

@@ -22,15 +22,17 @@ CLASSIFIERS["forest"] = RandomForestClassifier(**TREES)
 REGRESSORS = {"GLM": "auto", "ridge": Ridge(), "forest": RandomForestRegressor(**TREES)}
 
 
-def class_draw(centres: Any, source: Any, target: Any, rng: np.random.Generator) -> Any:
+def class_draw(
+    centres: Any, source: Any, target: Any, rng: np.random.Generator, rows: int = ROWS
+) -> Any:
     """Normal covariates about a centre for each class."""
 
     def sample(shares: Any) -> pd.DataFrame:
-        y = rng.choice(len(shares), ROWS, p=shares)
-        x = np.asarray(centres)[y] + rng.normal(size=(ROWS, len(centres[0])))
-        return pd.DataFrame(x).add_prefix("x").assign(y=np.array(list("abc"))[y])
+        y = rng.choice(len(shares), rows, p=shares)
+        x = np.asarray(centres)[y] + rng.normal(size=(rows, len(centres[0])))
+        return pd.DataFrame(x).add_prefix("x").assign(y=np.array(list("abcd"))[y])
 
-    return sample(source), sample(target), dict(zip("abc", target, strict=False))
+    return sample(source), sample(target), dict(zip("abcd", target, strict=False))
 
 
 def binary_test(strength: float, rng: np.random.Generator) -> Any:
