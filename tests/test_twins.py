@@ -202,6 +202,22 @@ def test_strata(term, basis, guess):
     assert_agrees(fit.cdf([0, 1]), *default.cdf(twin, [0, 1], Z))
 
 
+@pytest.mark.parametrize("K", [2, 3])
+def test_strata_of_classes(K):
+    def draw(n, tilts):
+        frames = [draw_classes(rng, n, special.softmax(tilt * np.arange(K))) for tilt in tilts]
+        return pd.concat(frames, ignore_index=True).assign(g=np.repeat(list("abcd"), n))
+
+    rng = np.random.default_rng(0)
+    source, target = draw(120, [0, 0, 0, 0]), draw(90, [-0.4, 0, 0.4, 0.8])
+    fit = labelshift(f"{FORMULA} | g", source, target, cond_model=class_model(K))
+    z1, z0 = strata.of_factor(source["g"].to_numpy(), target["g"].to_numpy())
+    twin = strata.solve_classes(as_classes(source, target), z1, z0)
+    Y = classes.indicators(twin.data.y)
+    q, V = classes.summing_to_one(twin.w @ Y, twin.covariance(Y))
+    assert_agrees(fit, q, V, score_limits(q, np.diag(V), np.diag(V), 360, Z))
+
+
 # Drift
 
 DRIFTS = [(0.0, None), (0.4, None), (0.4, 0.2)]  # how far covariates move, and a fixed tau
@@ -233,6 +249,22 @@ def test_drift_of_classes(after, moved, tau):
     assert_agrees(fit, *twin.shares(Z), MIXTURE)
 
 
+@pytest.mark.parametrize("tau", [None, 0.2])
+def test_the_covariance_of_two_groups_with_drift(tau):
+    rng = np.random.default_rng(0)
+    source = draw_classes(rng, 300, [0.5, 0.5])
+    parts = {"a": draw_classes(rng, 200, [0.3, 0.7], 0.4), "b": draw_classes(rng, 150, [0.6, 0.4])}
+    target = pd.concat([part.assign(g=name) for name, part in parts.items()], ignore_index=True)
+    fit = labelshift(FORMULA, source, target, cond_model=class_model(2), drift=tau or True)
+    twins = [
+        drift.of_classes(classes.solve(as_classes(source, part)), *covariates(source, part), tau)
+        for part in parts.values()
+    ]
+    first, second = (twin.influence(classes.indicators(twin.data.y)) for twin in twins)
+    found = fit.by("g").cov_params().to_numpy()[:2, 2:]
+    np.testing.assert_allclose(found, first.T @ second, rtol=EXACT)
+
+
 # A pilot
 
 
@@ -262,6 +294,32 @@ def test_a_pilots_mean(apart):
     fit, estimate = number_with_pilot("continuous", apart, with_drift=False)
     twin = estimate(pilot.means, lambda y: y[:, None])
     assert_agrees(fit, twin.value, twin.covariance, twin.limits(Z))
+
+
+def test_the_test_against_a_pilot():
+    fit, estimate = number_with_pilot("continuous", apart=False, with_drift=False)
+    plain, twin = fit.update(pilot=None), estimate(pilot.means, lambda y: y[:, None])
+    t = (plain.params.item() - twin.value) / np.sqrt(plain.bse.item() ** 2 + twin.variance)
+    expected = 2 * stats.t.sf(abs(t.item()), twin.df)
+    assert fit.check().diagnostics["pilot_pvalue"] == pytest.approx(expected, rel=EXACT)
+
+
+def test_a_pilots_regression():
+    rng = np.random.default_rng(0)
+    source, target = draw_number(rng, 300, 0, "whole"), draw_number(rng, 240, 0.6, "whole")
+    fit = labelshift(FORMULA, source, target, cond_model=number_model, pilot=target[:25])
+    data, cells = as_number(source, target)
+    base = drift.of_number(default.solve(data, cells), cells, *covariates(source, target))
+    predicted = pilot.predictions(base, cells.points, cells.nearest(data.y)[:, None], data.P0)
+
+    # To first order the pilot's least squares is a mean, of these rows times their residuals.
+    x, y = np.c_[np.ones(240), target[X]], target[["y"]].to_numpy()[:25]
+    theta = np.linalg.lstsq(x[:25], y, rcond=None)[0]
+    rows = x @ np.linalg.inv(x[:25].T @ x[:25] / 25)
+    u, f0 = rows[:25] * (y - x[:25] @ theta), rows * (predicted - x @ theta)
+    twin = pilot.means(u, f0[:25], f0, apart=False, parameters=4)
+    twin.value += theta[:, 0]
+    assert_agrees(fit.regress(FORMULA), twin.value, twin.covariance, twin.limits(Z))
 
 
 @pytest.mark.parametrize("apart", [False, True])

@@ -1,5 +1,6 @@
 """The twin of "The default solver for classes"."""
 
+from functools import partial
 from itertools import combinations, permutations
 
 import numpy as np
@@ -27,17 +28,18 @@ def solve(data, guess=None):
         q = q + G @ (data.a0 @ psi0 - M @ q)
         q = nearest_possible(q, M.T @ M + np.eye(K))  # step 3
     w, e = L @ q, np.eye(K) - G @ M
+    return Solution(data, w, w, psi1, psi0, L, G, e @ S @ e.T, partial(misleading_rows, data, q))
 
-    def misleading_rows(u, residuals):  # an allowance
-        misleads = Y * ((data.P1 / p).argmax(axis=1) != Y.argmax(axis=1))[:, None]
-        weight = (data.a1 @ misleads + data.a1 @ data.a1) / (misleads.sum(axis=0) + 1)
-        means, one_row = L.T @ u, q / p * weight
-        pairs = permutations(range(K), 2)
-        return np.array(
-            [np.sqrt(2 / (K - 1)) * one_row[j] * (means[j] - means[k]) for j, k in pairs]
-        )
 
-    return Solution(data, w, w, psi1, psi0, L, G, e @ S @ e.T, misleading_rows)
+def misleading_rows(data, q, u, residuals):
+    """An allowance: two unseen rows in each class."""
+    Y = indicators(data.y)
+    K, p = Y.shape[1], data.a1 @ Y
+    misleads = Y * ((data.P1 / p).argmax(axis=1) != Y.argmax(axis=1))[:, None]
+    weight = (data.a1 @ misleads + data.a1 @ data.a1) / (misleads.sum(axis=0) + 1)
+    means, one_row = (data.a1[:, None] * Y / p).T @ u, q / p * weight
+    pairs = permutations(range(K), 2)
+    return np.array([np.sqrt(2 / (K - 1)) * one_row[j] * (means[j] - means[k]) for j, k in pairs])
 
 
 def nearest_possible(q, metric):

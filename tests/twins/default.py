@@ -111,9 +111,8 @@ class Posterior:
         marginal = [M @ each @ M.T + np.eye(len(o)) for each in S]
         self.precision = np.linalg.inv(marginal)
         self.evidence = np.array([stats.multivariate_normal(cov=m).logpdf(o) for m in marginal])
-        weight = self.evidence + np.log(odds)
-        p = special.softmax(np.where(self.tau > 0, weight, -np.inf))
-        self.p_if_trend = special.softmax(np.where(self.tau == 0, weight, -np.inf))
+        self.weight = self.evidence + np.log(odds)
+        p = special.softmax(np.where(self.tau > 0, self.weight, -np.inf))
 
         gains = S @ M.T @ self.precision
         self.G = np.tensordot(p, gains, 1)
@@ -172,7 +171,8 @@ def finish(data, cells, H, r, delta, psi1, psi0, posterior):
 
     def step_bias(u):  # "A step at the value asked for"
         F, effects = final @ u, centred(psi1, final).T @ (final[:, None] * u)
-        precision = np.tensordot(posterior.p_if_trend, posterior.precision, 1)
+        p_if_trend = special.softmax(np.where(posterior.tau == 0, posterior.weight, -np.inf))
+        precision = np.tensordot(p_if_trend, posterior.precision, 1)
         step = posterior.o @ precision @ effects / (1 + np.diag(effects.T @ precision @ effects))
         return step * (F * (1 - F) - final @ (u * solution.b(u)[0]))
 

@@ -134,6 +134,12 @@ class Drift:
         mixture = Mixture(chances, each, np.diagonal(V, axis1=1, axis2=2))
         return mixture, np.tensordot(self.chances, V, 1) + cov(each, self.chances)
 
+    def influence(self, u):
+        """The source's influence values, with one direction: those of the average blend."""
+        plain, imputed = self.plain.influence(u), self.imputed.influence(u)
+        imputed = np.pad(imputed, [(0, len(plain) - len(imputed)), (0, 0)])  # no unseen rows
+        return self.trust * plain + (1 - self.trust) * imputed
+
     @property
     def r(self):
         """Each source row's share of the target, by the part of rho that is trusted."""

@@ -34,7 +34,7 @@ class Estimate:
         return score_limits(shares, self.variance, self.variance, self.size, t)
 
 
-def means(u, f, f0, apart):
+def means(u, f, f0, apart, parameters=1):
     """u and f are at the pilot's rows, and f0 at the target's."""
     m, n0 = len(u), len(f0)
     lines = [stats.linregress(*pair) for pair in zip(f.T, u.T, strict=True)]  # step 1
@@ -46,11 +46,11 @@ def means(u, f, f0, apart):
         beta, beta_variance = kept * beta, kept**2 * beta_variance
 
     gap, spent = f0.mean(axis=0) - f.mean(axis=0), 1 - beta_variance / 0.5**2  # step 3
-    residuals = (u - beta * f) / np.sqrt(m - 1 - spent)
+    residuals = (u - beta * f) / np.sqrt(m - parameters - spent)
     moved, alike = np.sqrt(beta_variance) * gap, np.corrcoef(residuals.T) * np.corrcoef(f.T)
     from_pilot = cov(residuals, np.ones(m)) + alike * np.outer(moved, moved)
     V = from_pilot + cov(beta * f0, np.ones(n0)) / (n0 - 1)
-    df = (m - 2) * np.min(np.diag(V) / np.diag(from_pilot)) ** 2
+    df = (m - parameters - 1) * np.min(np.diag(V) / np.diag(from_pilot)) ** 2
     return Estimate(u.mean(axis=0) + beta * gap, V, df)
 
 

@@ -115,21 +115,26 @@ class Solution:
         centre, alpha = self.r @ self.psi1, self.G.T @ self.m(u)
         return (self.psi1 - centre) @ alpha, (self.psi0 - centre) @ alpha
 
-    def covariance(self, u, k1=0, k0=0):
-        """Step 8, for w' u + mean_target k. Only the check has a k."""
-        r, (b1, b0) = self.r, self.b(u)
-        residuals = u - r @ u - b1
+    def influence(self, u):
+        """The influence values of the source's rows, and then of any unseen ones."""
+        r = self.r
+        residuals = u - r @ u - self.b(u)[0]
 
         # Allowance: leverage.
         leverage = r + np.sum(self.L @ self.G * (self.psi1 - r @ self.psi1), axis=1)
         influence = (r / (1 - np.clip(leverage, 0, 0.7)))[:, None] * residuals
 
-        # Allowance: pooling.
-        from_target = pooled_noise(k1 + b1, k0 + b0, self.data, r)
-
         # Allowance: unseen rows.
         if self.unseen_rows:
             influence = np.r_[influence, self.unseen_rows(u, residuals)]
+        return influence
+
+    def covariance(self, u, k1=0, k0=0):
+        """Step 8, for w' u + mean_target k. Only the check has a k."""
+        influence, (b1, b0) = self.influence(u), self.b(u)
+
+        # Allowance: pooling.
+        from_target = pooled_noise(k1 + b1, k0 + b0, self.data, self.r)
 
         return influence.T @ influence + from_target + self.m(u).T @ self.bias @ self.m(u)
 

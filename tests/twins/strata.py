@@ -1,11 +1,14 @@
-"""The twin of "Strata", for a numeric outcome and one term after the bar."""
+"""The twin of "Strata", for one term after the bar."""
+
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
-from . import default
+from . import classes, default
 from .default import Posterior, at_cells, cap, centred
-from .shared import features, whiten
+from .shared import Solution, features, whiten
 
 SPREADS = {0: 3, 0.2: 2, 0.5: 2, 1.2: 2, 3: 1}  # of the g_j, with their prior odds
 
@@ -70,15 +73,61 @@ def solve(data, cells, z1, z0, guess=None):
     else:
         raise AssertionError("The twin has not settled.")
 
-    # The jackknife. Row i adds M_i to M, and d_i to d.
+    delta += jackknife(posterior, r, psi1, H, from_strata=1 - own1.shape[1] / psi1.shape[1])
+    return default.finish(data, cells, H, r, delta, psi1, psi0, posterior)
+
+
+def solve_classes(data, z1, z0):
+    """For classes that are pooled, and whose shares are all well above zero."""
+    Y, c, J = classes.indicators(data.y), data.n1 / data.n0, z1.shape[1]
+    K = Y.shape[1]
+    contrasts = linalg.null_space(np.ones((1, K)))
+    H = crossed(Y, z1, Y @ contrasts)
+    g = np.zeros(H.shape[1])
+
+    for _ in range(10):
+        g[:K] -= np.log(np.exp(H @ g).mean())
+        rho = np.exp(H @ g)
+        of_y, h, g_j = np.split(g, [K, K + J])
+        r, star = rho / data.n1, np.exp(of_y)
+        by_z = h[:, None] + g_j.reshape(J, K - 1) @ contrasts.T
+        by_z1, by_z0 = np.exp(z1 @ by_z), np.exp(z0 @ by_z)
+
+        tilted = replace(data, P1=data.P1 * by_z1**1.5, P0=data.P0 * by_z0**1.5)
+        own1, own0 = features(tilted, np.eye(K), star**2 + c * star)  # step 3
+        psi1, psi0 = crossed(own1, z1, own1), crossed(own0, z0, own0)
+        psi1, psi0 = whiten(psi1, psi0, data, rho, star * by_z1, star * by_z0)  # step 4
+        d = psi0.mean(axis=0) - r @ psi1
+        M = psi1.T @ (r[:, None] * H)  # step 5
+        g0 = np.r_[of_y, np.zeros(J * K)]  # step 6
+        prior = [
+            (1, odds, np.diag(np.r_[(r @ Y) ** -2, [9] * J, [sd**2] * len(g_j)]))
+            for sd, odds in SPREADS.items()
+        ]
+        posterior = Posterior(prior, M, d + M @ (g - g0))
+        delta = g0 + posterior.G @ posterior.o - g  # step 7
+        size, share = cap(centred(H, r) @ delta, r)
+        if size < 0.05:
+            break
+        g = g + share * delta
+    else:
+        raise AssertionError("The twin has not settled.")
+
+    delta += jackknife(posterior, r, psi1, H, from_strata=1 - own1.shape[1] / psi1.shape[1])
+    w, L = r * (1 + centred(H, r) @ delta), r[:, None] * centred(H, r)
+    final = np.maximum(w, 0) / np.maximum(w, 0).sum()
+    unseen = partial(classes.misleading_rows, data, final @ Y)
+    return Solution(data, w, final, psi1, psi0, L, posterior.G, posterior.bias, unseen)
+
+
+def jackknife(posterior, r, psi1, H, from_strata):
+    """Return the correction J, and add its allowance to the posterior's bias."""
     own_terms = 0
     for r_i, psi_i, H_i in zip(r, psi1, centred(H, r), strict=True):
-        M_i, d_i = r_i * np.outer(psi_i, H_i), -r_i * psi_i
+        M_i, d_i = r_i * np.outer(psi_i, H_i), -r_i * psi_i  # what row i adds to M and to d
         own_terms += M_i.T @ d_i
-    from_strata = 1 - own1.shape[1] / psi1.shape[1]
     correction = -from_strata * (posterior.bias + posterior.G @ posterior.G.T) @ own_terms
 
     # Allowance: half of the correction is a doubt.
     posterior.bias += np.outer(correction / 2, correction / 2)
-
-    return default.finish(data, cells, H, r, delta + correction, psi1, psi0, posterior)
+    return correction
