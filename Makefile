@@ -17,6 +17,7 @@ lint: $(VENV)/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Build the site afresh, so that no warning hides in a cache.
 docs: $(VENV)/docs

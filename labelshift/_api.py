@@ -1,13 +1,13 @@
-"""The entry function. Read the package from here down."""
+"""The entry function. Read the package from here: next is `analyse`, in `_fitting/analysis.py`."""
 
 from typing import Any
 
-from ._analysis import run
-from ._call import Call
-from ._inputs.keywords import explains_keywords
-from ._inputs.scope import caller_scope
+from ._estimators.paper import Landweber
+from ._fitting.analysis import analyse
+from ._fitting.call import Call
+from ._formula.functions import caller_scope
+from ._keywords import explains_keywords
 from ._results.fit import Fit
-from ._solvers.landweber import Landweber
 
 
 @explains_keywords
@@ -58,8 +58,8 @@ def labelshift(
         How the integral equation is regularised: by a smoothness prior, or as in the paper.
     missing : {"drop", "keep", "raise"}
         What to do with rows in which a term is missing. The summary counts them. "keep"
-        fills a covariate's gaps and adds their indicator, and assumes that the chance of a
-        gap given Y is the same in both samples.
+        fills a covariate's missing values and adds their indicator, and assumes that the chance
+        of a missing value given Y is the same in both samples.
     seed : int
         For a learner's folds, and for the rows that a GLM is fitted on past 20,000.
     drift : bool, column name or number
@@ -97,5 +97,5 @@ def labelshift(
           lower  upper
     mean    1.0    1.2
     """
-    call = Call({}).with_arguments(locals())
-    return Fit._of(run(call, caller_scope()))._announced()
+    call = Call.of(**locals())
+    return Fit._of(analyse(call, caller_scope()))._announced()

@@ -9,6 +9,7 @@ import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
+from dataclasses import dataclass
 from types import FrameType, ModuleType
 from typing import Any
 
@@ -50,6 +51,18 @@ class LabelShiftWarning(UserWarning):
     """
 
 
+@dataclass(frozen=True)
+class Doubt:
+    """A reason to distrust a result. `_checks/doubts.py` decides which become warnings."""
+
+    kind: str
+    cause: str
+    next_step: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self.next_step}".rstrip()
+
+
 def calling_frames() -> Iterator[tuple[int, FrameType]]:
     """Yield the stack from the line that called the package outwards, with each frame's depth."""
     package = os.path.dirname(__file__) + os.sep
@@ -61,13 +74,13 @@ def calling_frames() -> Iterator[tuple[int, FrameType]]:
         frame, depth = frame.f_back, depth + 1
 
 
-def warn(messages: Iterable[str]) -> None:
+def warn(messages: Iterable[Doubt | str]) -> None:
     """Issue each message as a warning that points at the caller's own line."""
     if silenced.get():
         return
     level, _ = next(calling_frames())
     for message in messages:
-        warnings.warn(message, LabelShiftWarning, stacklevel=level)
+        warnings.warn(str(message), LabelShiftWarning, stacklevel=level)
 
 
 def shown(value: Any) -> str:

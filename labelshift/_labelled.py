@@ -5,20 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._checks import clusters
-from ._checks.covariates import covariates, ranks, with_gaps
 from ._checks.labelled import Pooled, test_with_labels
-from ._checks.verdicts import verdict
+from ._checks.reference import learn_covariates, ranks, with_missing
+from ._checks.samples import unmatched_clusters
+from ._checks.verdicts import verdict_of
 from ._errors import LabelShiftError, count, one_of, warn
-from ._inputs import frames
-from ._inputs import pilot as pilots
-from ._inputs import source as sources
-from ._inputs import target as targets
-from ._inputs.keywords import explains_keywords
-from ._inputs.sample import as_sample
-from ._inputs.scope import caller_scope
-from ._inputs.tally import screened
+from ._formula import frames
+from ._formula.functions import caller_scope
+from ._keywords import explains_keywords
 from ._results.check import Check
+from ._samples.sample import as_sample
+from ._samples.source import read_source
+from ._samples.tally import screened
+from ._samples.target import read_pilot, read_target
 
 
 @explains_keywords
@@ -52,18 +51,18 @@ def check_labelled(formula: str, source: Any, target: Any, *, missing: str = "dr
     """
     one_of("missing", missing, ["drop", "keep", "raise"])
     unlabelled = as_sample(target, "labelled target")
-    labelled = sources.read(formula, as_sample(source, "source"), missing, caller_scope())
-    read, plan = targets.read(labelled, unlabelled), unlabelled._plan
-    warnings = labelled.warnings + read.warnings + clusters.doubts(labelled, read)
+    labelled = read_source(formula, as_sample(source, "source"), missing, caller_scope())
+    read, plan = read_target(labelled, unlabelled), unlabelled._plan
+    warnings = [*labelled.doubts, *read.doubts, *unmatched_clusters(labelled, read, "clusters")]
     frames.require_columns(unlabelled.frame, labelled.outcome_columns, "target")
     size = screened(unlabelled.frame, plan, labelled.screen, "target", missing)[1].kept
     if size < 10:
         raise LabelShiftError(f"The target has {count(size, 'labelled row')}; 10 are needed.")
 
-    known = pilots.read(labelled, unlabelled, "target")
-    columns = labelled.design.columns.values()
-    patchy = with_gaps(known.rows, [column.name for column in columns if column.kind != "date"])
-    of = covariates(columns, labelled.rows, labelled.masses.mass, patchy)
+    known = read_pilot(labelled, unlabelled, "target")
+    columns = labelled.encoding.columns.values()
+    patchy = with_missing(known.rows, [column.name for column in columns if column.kind != "date"])
+    of = learn_covariates(columns, labelled.rows, labelled.amounts.mass, patchy)
     stacked = np.r_[ranks(of, labelled.rows), ranks(of, known.rows)]
     joint, each = test_with_labels(Pooled(labelled, known), stacked)
 
@@ -73,6 +72,6 @@ def check_labelled(formula: str, source: Any, target: Any, *, missing: str = "dr
     return Check(
         **vars(joint),
         table=table.drop(columns="hypothesis"),
-        verdicts=(f"Label shift: {verdict(joint)}, {joint.figures}.", used),
-        warnings=tuple(warnings),
+        verdicts=(f"Label shift: {verdict_of(joint)}, {joint.figures}.", used),
+        warnings=tuple(map(str, warnings)),
     )

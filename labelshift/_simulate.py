@@ -1,21 +1,21 @@
 """Monte Carlo studies: a data generator and estimators in, the paper's kind of table out."""
 
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ._errors import LabelShiftError, optional, shown, silenced, warn, whole
+from ._hypotheses.names import printed
+from ._plots import canvas
 from ._progress import watched
-from ._report.plots import canvas
+from ._results.arguments import normal_quantile
 from ._results.estimates import Estimates
-from ._results.levels import normal_quantile
-from ._results.names import printed
-from ._threads import single_threaded
 
 _COLUMNS = ["term", "estimate", "std_error", "conf_low", "conf_high"]
 
@@ -87,11 +87,11 @@ class Simulation:
         ax.boxplot(
             list(boxes.values()),
             orientation="horizontal",
-            medianprops={"color": canvas.TARGET},
-            flierprops={"markersize": 3, "markeredgecolor": canvas.SOURCE},
+            medianprops={"color": canvas.BLUE},
+            flierprops={"markersize": 3, "markeredgecolor": canvas.GREY},
         )
         ax.set_yticks(range(1, len(boxes) + 1), list(boxes))
-        ax.axvline(rows["truth"].iloc[0] * fixed, color=canvas.SOURCE, ls="--", label="Truth")
+        ax.axvline(rows["truth"].iloc[0] * fixed, color=canvas.GREY, ls="--", label="Truth")
         what = "Estimate" if fixed else "Error"
         ax.set(xlabel=f"{what}: {canvas.plain(term)}", ylabel="Estimator")
         ax.set_ylim(len(boxes) + 0.5, 0.5)
@@ -267,3 +267,36 @@ def _with_truth(rows: list[dict[str, Any]], truth: Any) -> list[dict[str, Any]]:
         row["truth"] = float(truth[full if full in truth else bare])
         row["shares_truth"] = uses[bare] > 1 and full not in truth
     return rows
+
+
+# One BLAS thread for the length of a `with` block, from any number of Python threads.
+
+
+class _SingleThreaded:
+    """The limit belongs to the process, so the first to enter sets it and the last lifts it.
+
+    If each restored what it had found, two that overlap would leave the limit in place.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._inside = 0
+
+    @cached_property
+    def _pools(self) -> Any:
+        return optional("threadpoolctl", "simulate").ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit = self._pools.limit(limits=1)
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.restore_original_limits()
+
+
+single_threaded = _SingleThreaded()

@@ -7,20 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._analysis import Analysis
 from ._api import labelshift
 from ._errors import LabelShiftError, count, shown, silenced, warn, whole
-from ._estimands import distribution
+from ._estimands.distribution import target_quantiles
 from ._estimands.inference import Z95, Inference
-from ._inputs import arguments, frames, keywords
-from ._inputs import pilot as pilots
-from ._inputs.formula import without_in_dot
-from ._inputs.sample import Sample, as_sample, matches
+from ._fitting.analysis import Analysis
+from ._fitting.comparison import compared
+from ._formula import frames
+from ._formula.names import without_in_dot
+from ._hypotheses.names import printed
+from ._keywords import require_known
 from ._progress import progress
-from ._results import comparison
-from ._results.names import printed
+from ._results.arguments import quantile_levels
 from ._results.validation import Validation
-from ._sampling.sums import quantiles as weighted_quantiles
+from ._samples.sample import Sample, as_sample, matches
+from ._samples.target import read_pilot
+from ._sampling.sums import weighted_quantiles
 
 OPTIONS = ["rho", "cond_model", "missing", "seed", "drift", "pilot"]
 
@@ -60,7 +62,7 @@ def validate(
     >>> result.ranking().loc[["flexible", "with drift"], "coverage"].round(1).tolist()
     [0.3, 1.0]
     """
-    keywords.require_known("validate", options, OPTIONS)
+    require_known("validate", options, OPTIONS)
     sample = as_sample(data, "data")
     frames.require_columns(sample.frame, [by], "data")
     if options.get("pilot") is not None:
@@ -114,7 +116,7 @@ def _one_group(
         fit = fit.update(target=target)
     truth = _truth(fit._analysis, target, quantiles)
 
-    baselines: dict[str, Any] = comparison.estimates(fit._analysis)
+    baselines: dict[str, Any] = compared(fit._analysis)
     for name in "source only", "regression imputation":
         for term, value in zip(fit.params.index, baselines[name], strict=True):
             yield {
@@ -134,8 +136,8 @@ def _one_group(
     for name, each in fits.items():
         parts = [each._inference]
         if quantiles is not None:
-            levels = arguments.quantile_levels(each._analysis.source.outcome, quantiles)
-            parts.append(each._analysis.estimate(distribution.quantiles, levels)[0])
+            levels = quantile_levels(each._analysis.source.outcome, quantiles)
+            parts.append(each._analysis.estimate(target_quantiles, levels)[0])
         for row in (row for part in parts for row in _rows(part)):
             yield {
                 "estimator": name,
@@ -154,14 +156,14 @@ def _rows(inference: Inference) -> Iterator[dict[str, Any]]:
 
 
 def _truth(analysis: Analysis, target: Sample, quantiles: Any) -> dict[Any, float]:
-    outcome, hidden = analysis.source.outcome, pilots.read(analysis.source, target, "target")
-    y, shares = hidden.y, hidden.masses.mass / hidden.sampling.mass
+    outcome, hidden = analysis.source.outcome, read_pilot(analysis.source, target, "target")
+    y, shares = hidden.y, hidden.amounts.mass / hidden.sampling.mass
     truth: dict[Any, float] = {"mean": float(np.clip(shares @ y, y.min(), y.max()))}
     if outcome.levels:
         totals = np.bincount(y.astype(int), shares, len(outcome.levels))
         truth = dict(zip(outcome.levels, totals / totals.sum(), strict=True))
     if quantiles is not None:
-        levels = arguments.quantile_levels(outcome, quantiles)
+        levels = quantile_levels(outcome, quantiles)
         truth |= dict(zip(levels.tolist(), weighted_quantiles(y, shares, levels), strict=True))
     return truth
 

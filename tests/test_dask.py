@@ -13,7 +13,7 @@ from helpers import FORMULA, assert_same
 from sklearn.linear_model import LinearRegression
 
 from labelshift import LabelShiftError, _progress, check_labelled, datasets, labelshift, simulate
-from labelshift._inputs import blocks
+from labelshift._samples import blocks
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from helpers import FORMULA, assert_near, assert_same, linear
 
 from labelshift import LabelShiftError, LabelShiftWarning, Tilt, datasets, labelshift
-from labelshift._estimands.trials import Trials
+from labelshift._core.projection import Trials
 
 
 @pytest.fixture(scope="module", params=["auto", "landweber"])

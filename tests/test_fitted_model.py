@@ -229,13 +229,17 @@ def test_statsmodels_keeps_its_warnings_to_itself(frames):
 def test_a_regression_on_the_targets_own_column_points_to_by(fit, right):
     name = "wave" if "wave" in right else "round"
     with pytest.raises(LabelShiftError, match=rf"Only the target .* fit.by\('{name}'\)"):
-        regression.build(fit._analysis.problem.source, f"y ~ {right}", None, {}, ["round", "wave"])
+        regression.build_regression(
+            fit._analysis.problem.source, f"y ~ {right}", None, {}, ["round", "wave"]
+        )
 
 
 def test_the_targets_columns_hide_no_other_name(fit):
     def names(text):
         source = fit._analysis.problem.source
-        return regression.build(source, text, None, {"cut": 0}, ["cut", "round"]).encoding.names
+        return regression.build_regression(
+            source, text, None, {"cut": 0}, ["cut", "round"]
+        ).encoding.names
 
     assert len(names("y ~ I(x1 > cut) + round(x2)")) == 3
     assert names("y ~ . - g - k") == ["Intercept", "x1", "x2", "x3"]

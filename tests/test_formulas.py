@@ -15,9 +15,9 @@ from scipy import stats
 from scipy.special import expit
 
 from labelshift import DensityRatio, LabelShiftError, check_labelled, labelshift
-from labelshift._inputs import design
-from labelshift._inputs.floats import widened
-from labelshift._inputs.formula import parse
+from labelshift._formula.columns import widened
+from labelshift._formula.encoding import learn_encoding
+from labelshift._formula.names import parse_formula
 
 NUMBERS = ["x1", "x2", "x3", "`a b`"]
 CALLS = [
@@ -43,7 +43,7 @@ def test_generated_formulas_agree_with_formulaic(frames):
     for _ in range(100):
         right = random_terms(rng, 2) + rng.choice(["", " - 1", " + 0"]) + " + x3:x1"
         expected = formulaic.model_matrix(right, source, context=scope)
-        encoding, rows = design.learn(parse(f"y ~ {right}", source, scope), source)
+        encoding, rows = learn_encoding(parse_formula(f"y ~ {right}", source, scope), source)
         names = [name.replace("`", "") for name in expected.columns]
         assert encoding.names == names, right
         np.testing.assert_allclose(rows.matrix, expected.astype(float), atol=1e-10, err_msg=right)
@@ -215,7 +215,7 @@ def test_scipys_random_variables_are_read_as_its_distributions(frames, solver):
 
 @pytest.mark.parametrize("right", ["x3 + k + x1", "x2 + x1 - 1"])
 def test_plain_columns_are_encoded_as_formulaic_would(frames, right):
-    design = labelshift(f"y ~ {right}", *frames)._analysis.source.design
+    design = labelshift(f"y ~ {right}", *frames)._analysis.source.encoding
     expected = formulaic.model_matrix(right, frames[1])
     assert design.names == list(expected)
     np.testing.assert_array_equal(design.encode(frames[1], "target").matrix, expected)

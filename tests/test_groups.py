@@ -11,7 +11,7 @@ import pytest
 from helpers import FORMULA, assert_same, binary_test, linear, two_classes
 from sklearn.linear_model import LinearRegression
 
-from labelshift import LabelShiftError, LabelShiftWarning, Sample, Tilt, _by_group, labelshift
+from labelshift import LabelShiftError, LabelShiftWarning, Sample, Tilt, labelshift
 from labelshift._estimands import stacking
 
 MONTHS = ["March", "April", "May"]
@@ -333,7 +333,7 @@ def test_doubtful_labels_get_a_warning(frames, labels, doubt):
 def test_too_many_groups_are_refused_before_any_is_solved(frames, monkeypatch):
     target = linear(np.zeros(16_000), np.random.default_rng(0)).assign(key=range(16_000))
     fit = labelshift(FORMULA, frames[0], target)
-    monkeypatch.delattr(_by_group, "analyse")
+    monkeypatch.delattr(results, "analyse_groups")
     with pytest.raises(LabelShiftError, match="16,000 groups make 16,000 estimates"):
         fit.by("key")
 

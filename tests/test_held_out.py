@@ -3,10 +3,10 @@
 import numpy as np
 import statsmodels.api as sm
 
-from labelshift._inputs.outcome import Outcome
+from labelshift._formula.outcome import Outcome
 from labelshift._models import glm, multinomial
 from labelshift._models.training import Training
-from labelshift._sampling.design import Masses
+from labelshift._sampling.design import Amounts
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(150, 4))
@@ -14,7 +14,7 @@ ROWS = range(10)
 
 
 def training(y, x):
-    return Training(Outcome.of("y", y), x, Masses.equal(len(y)), rng)
+    return Training(Outcome.of("y", y), x, Amounts.equal(len(y)), rng)
 
 
 def turned(change, index, weights=1.0):
@@ -33,20 +33,20 @@ def test_least_squares_is_exact():
 
 
 def test_one_slope_has_no_direction_to_turn():
-    model = multinomial.fit(training(1.0 * (X[:, 1] > 0), X[:, :1]))
+    model = multinomial.fit_multinomial(training(1.0 * (X[:, 1] > 0), X[:, :1]))
     np.testing.assert_allclose(model.held_out, model.fitted, atol=1e-12)
 
 
 def test_multinomial_matches_statsmodels():
     y = np.argmax(X[:, :3] + np.random.default_rng(1).gumbel(size=(150, 3)), axis=1)
-    model, design = multinomial.fit(training(y.astype(float), X)), sm.add_constant(X)
+    model, design = multinomial.fit_multinomial(training(y.astype(float), X)), sm.add_constant(X)
     expected = design @ sm.MNLogit(y, design).fit(disp=0).params
     np.testing.assert_allclose(model.fitted, expected, atol=0.05)  # the ridge is light
 
 
 def test_a_logistic_step_is_close_to_a_refit():
     y = 1.0 * (X[:, 0] + np.random.default_rng(1).logistic(size=150) > 0)
-    model, design = multinomial.fit(training(y, X)), sm.add_constant(X)
+    model, design = multinomial.fit_multinomial(training(y, X)), sm.add_constant(X)
 
     def log_odds(without):
         fit = sm.Logit(np.delete(y, without), np.delete(design, without, 0)).fit(disp=0)

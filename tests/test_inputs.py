@@ -12,7 +12,7 @@ import pytest
 from helpers import FORMULA, assert_near, assert_same
 
 from labelshift import Kernel, LabelShiftError, LabelShiftWarning, Landweber, Tilt, labelshift
-from labelshift._report.summary import as_cells
+from labelshift._results.summary import as_cells
 
 RICH = "y ~ scale(x1) + center(x2) + x3 + g + C(k)"
 
@@ -241,7 +241,7 @@ def test_what_only_the_target_has(frames, formula, change, message):
         ("y ~ one", "No covariate varies"),
         ("one ~ x1", "one is constant in the source"),
         ("C(many) ~ x1", "60 classes, and the limit is 50"),
-        ("y ~ C(many):bs(x1, df=20)", "design columns, and the limit is 1,000"),
+        ("y ~ C(many):bs(x1, df=20)", "model-matrix columns, and the limit is 1,000"),
         (None, "formula must be text"),
     ],
 )
@@ -291,7 +291,7 @@ def test_a_bad_argument_is_named(frames, call, message):
 def test_a_design_matrix_beyond_memory_is_refused_before_it_is_built():
     rows = np.arange(600_000)
     frame = pd.DataFrame({"y": rows % 7, "g": pd.Categorical(rows % 900)})
-    with pytest.raises(LabelShiftError, match="600,000 rows by 900 design columns.*Dask"):
+    with pytest.raises(LabelShiftError, match="600,000 rows by 900 model-matrix columns.*Dask"):
         labelshift("y ~ g", frame, frame)
 
 
@@ -314,7 +314,7 @@ def test_missing_raise_names_the_row(frames):
 def test_a_misspelt_class_is_not_also_called_rare(classes, slip):
     source = classes[0].replace({"y": {"a": "well"}})
     source.loc[(source["y"] == "well").idxmax(), "y"] = slip
-    (warning,) = labelshift(FORMULA, source, classes[1])._analysis.source.warnings
+    (warning,) = map(str, labelshift(FORMULA, source, classes[1])._analysis.source.doubts)
     assert repr(slip) in warning and "'well'" in warning
     source.loc[source.index[source["y"] == "b"][:3], "y"] = "other"
     assert any("'other' of y has only 3" in w for w in labelshift(FORMULA, source, source).warnings)

@@ -108,7 +108,7 @@ def test_keeping_finds_the_truth_that_dropping_misses():
     assert_near(fit, 0.5)
     assert fit.bse.item() < labelshift("y ~ x1 + x2", source, target).bse.item()
     assert labelshift(FORMULA, source, target).confint().iloc[0, 0] > 0.7
-    assert f"4,000 used ({source['x3'].isna().sum():,} with gaps)" in str(fit.summary())
+    assert f"4,000 used ({source['x3'].isna().sum():,} with missing values)" in str(fit.summary())
 
 
 def test_both_checks_see_gaps_that_have_shifted():
@@ -137,7 +137,9 @@ def test_gaps_that_only_the_target_has_get_the_sources_mean(frames, model):
         found = keep(FORMULA, source, target, cond_model=model)
     filled = target.fillna({"x2": source["x2"].mean()})
     assert_same(found, labelshift(FORMULA, source, filled, cond_model=model))
-    with pytest.warns(LabelShiftWarning, match="frame to predict has gaps.*'x1' in 3 rows"):
+    with pytest.warns(
+        LabelShiftWarning, match="frame to predict has missing values.*'x1' in 3 rows"
+    ):
         assert found.predict(source[:3].assign(x1=None)).notna().all()
 
 
@@ -165,10 +167,12 @@ def test_bins_that_miss_rows_say_so(frames):
 def test_indicators_are_shared_and_need_five_rows(holed):
     source, target = holed
     source.loc[:3, "x3"] = np.nan
-    design = keep("y ~ x3 + x + positive + h + x:z", source, target)._analysis.source.design
+    design = keep("y ~ x3 + x + positive + h + x:z", source, target)._analysis.source.encoding
     assert design.names[-3:] == ["x is missing", "h is missing", "x:z is missing"]
     assert sum("is missing" in name for name in design.names) == 3
-    given = keep("y ~ x3 + h | positive + z", source, target)._analysis.source.design.given_terms()
+    given = keep(
+        "y ~ x3 + h | positive + z", source, target
+    )._analysis.source.encoding.given_terms()
     assert [label for label, _ in given] == ["positive", "z", "positive is missing", "z is missing"]
 
 

@@ -44,9 +44,9 @@ from labelshift import (
     labelshift,
     load,
 )
-from labelshift._inputs import portable
+from labelshift._formula import functions
+from labelshift._results import saved as saved_module
 from labelshift._storage import learners
-from labelshift._storage import saved as saved_module
 
 STORED = Path(make.__file__).parent
 CALLS = make.calls()
@@ -250,11 +250,11 @@ def test_a_failed_save_leaves_the_old_file(fit, path, monkeypatch):
 
 
 def test_a_pickle_is_refitted_only_by_another_release(fit, monkeypatch):
-    content, refits, run = pickle.dumps(fit), [], saved_module.run
-    monkeypatch.setattr(saved_module, "run", lambda *call: refits.append(1) or run(*call))
+    content, refits, run = pickle.dumps(fit), [], saved_module.analyse
+    monkeypatch.setattr(saved_module, "analyse", lambda *call: refits.append(1) or run(*call))
     assert str(pickle.loads(content)) == str(fit) and refits == []
     version = package.__version__
-    monkeypatch.setattr(package, "__version__", "9.0")
+    monkeypatch.setattr(package._version, "__version__", "9.0")
     copy = pickle.loads(content)
     assert str(copy) == str(fit) and refits == [1] and copy.saved.version == version
 
@@ -514,7 +514,7 @@ BYTECODE = {
 @pytest.mark.skipif(sys.version_info[:2] not in BYTECODE, reason="other Pythons are not so alike")
 def test_the_bytecode_of_3_11_and_3_12_is_told_apart_unless_it_is_the_same():
     def runs(code):
-        return portable.is_native((*[0] * 6, bytes.fromhex(code), *[0] * 11))
+        return functions.is_native((*[0] * 6, bytes.fromhex(code), *[0] * 11))
 
     [other] = BYTECODE.keys() - {sys.version_info[:2]}
     assert [runs(code) for code in BYTECODE[other]] == [False, False, True]
@@ -528,7 +528,7 @@ def test_the_recorded_python_decides_which_code_runs(frames, path):
     saved, [message] = heard(load, path)
     assert list(saved.lost) == ["rho"] and "compiled by CPython 3.9" in message
 
-    held, here = pickle.dumps(portable.Portable("rho", lambda y: y)), portable.PYTHON
+    held, here = pickle.dumps(functions.Portable("rho", lambda y: y)), functions.PYTHON
     elsewhere = pickle.loads(held.replace(here.encode(), b"X" * len(here)))
     with pytest.raises(LabelShiftError, match="needs rho.*compiled by XXX"):
         pickle.loads(pickle.dumps(elsewhere)).get()

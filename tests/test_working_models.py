@@ -131,7 +131,7 @@ def test_an_invalid_link_is_replaced_aloud(solver):
         (sm.families.Tweedie(), "cond_model must be one of"),
         (LinearRegression, r"Pass LinearRegression\(\)"),
         (StandardScaler(), "StandardScaler failed"),
-        (Kernel(components=9), "more than the 3 design columns"),
+        (Kernel(components=9), "more than the 3 model-matrix columns"),
         (lambda frame: frame["y"], "KeyError"),
         (lambda frame: stats.norm(frame["x1"], -1), "no valid probabilities"),
     ],

@@ -1,1 +1,1 @@
-"""Tests of the assumptions, and the verdicts drawn from them."""
+"""Tests of the assumptions, and the doubts that they raise."""

@@ -10,18 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from .._fitted.target import Block
-from .._inputs.columns import Column
+from .._core.means import Observable
+from .._core.solution import Solution
+from .._core.target import Block
+from .._formula.columns import Column
 from .._sampling.design import SamplingDesign
 from .._sampling.influence import RowValues
 from .._sampling.sums import gram, moments, whitening
-from .._solvers.means import Observable
-from .._solvers.solution import Solution
 from .._types import Array
-from .chisquare import ChiSquareTest, chi_square
-from .covariates import GAP, Covariate, ranks
-from .omnibus import ROWS_PER_GAP, omnibus, plus
-from .reference import Reference, Tested
+from .chisquare import ROWS_PER_GAP, ChiSquareTest, chi_square, omnibus, plus
+from .reference import MISSING, Covariate, Reference, Tested, ranks
 
 HYPOTHESIS = "X given Y is the same in both samples"
 SPENT = 0.5  # the share of its variance by which the fit must move a direction to have used it
@@ -34,7 +32,9 @@ class Assumption:
     """The test, and an entry per covariate for the rest."""
 
     test: ChiSquareTest
-    of_means: ChiSquareTest  # with strata, the same without the gaps within each stratum
+    of_means: (
+        ChiSquareTest  # with given variables, the same without the gaps within each given level
+    )
     impossible: bool  # most of the statistic comes from a share that would be negative
     noise: float  # the variance that sampling gives a gap, if one row's is one
     labels: list[str]
@@ -69,19 +69,19 @@ class TargetSums:
         )
 
     def __call__(self, block: Block) -> tuple[Any, Array]:
-        rows, shares = block.rows.with_columns(list(self.added), "target"), block.masses.mass
+        rows, masses = block.rows.with_columns(list(self.added), "target"), block.amounts.mass
         tallies = np.zeros((4, len(self.covariates)))
         for column, covariate in zip(tallies.T, self.covariates, strict=True):
             values, (low, high) = covariate.values(rows), covariate.limits
             past = np.flatnonzero((values < low) | (values > high))
             far = past[(values[past] < 2 * low - high) | (values[past] > 2 * high - low)]
-            away = shares.sum() - shares[values == covariate.median].sum()
-            column[:] = shares @ values, shares[past].sum(), shares[far].sum(), away
+            away = masses.sum() - masses[values == covariate.median].sum()
+            column[:] = masses @ values, masses[past].sum(), masses[far].sum(), away
         both = (
-            self.tested(ranks(self.covariates, rows), block.predictions.strata),
+            self.tested(ranks(self.covariates, rows), block.predictions.given),
             self.features(block.predictions),
         )
-        return self.sampling.sums(block.masses, *both), tallies / self.sampling.mass
+        return self.sampling.sums(block.amounts, *both), tallies / self.sampling.mass
 
 
 def test_assumption(reference: Reference, solution: Solution, sums: Any = None) -> Assumption:
@@ -94,9 +94,9 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
     # The gaps are an estimate like any other, of the target's mean of k(x) - k(x).
     u, k = RowValues(-in_source), Observable(in_source, in_target)
     gaps = solution.means_of_rows(u, k)
-    before_fit = moments(gram(in_source, solution.shares))[1] / n1
+    before_fit = moments(gram(in_source, solution.masses))[1] / n1
     before_fit += in_target.covariance[:size, :size] / n0
-    varying = np.maximum(reference.away_from_median(solution.shares), tallies[3]) * min(n0, n1)
+    varying = np.maximum(reference.away_from_median(solution.masses), tallies[3]) * min(n0, n1)
     common = np.pad(varying >= FEW_ROWS, (0, size - len(varying)), constant_values=True) & (
         np.diag(before_fit) > 1e-20
     )
@@ -109,7 +109,7 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
         testable = common
 
     def noise() -> Array:
-        return solution.means_of_rows(u, k, unseen_rows=False).sampling
+        return solution.means_of_rows(u, k, with_unseen=False).sampling
 
     def test_of(columns: Array) -> tuple[ChiSquareTest, float]:
         """Return the test of some gaps, and their noise against that of independent rows."""
@@ -133,7 +133,7 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
         labels=[covariate.label for covariate in reference.covariates],
         columns=[covariate.column for covariate in reference.covariates],
         source=reference.means,
-        weighted=reference.weighted_means(solution.shares),
+        weighted=reference.weighted_means(solution.masses),
         target=tallies[0],
         spread=_spreads(reference, tallies[0]),
         z=np.where(common, gaps.values / np.sqrt(np.maximum(variances, 1e-300)), 0.0)[
@@ -146,7 +146,10 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
 
 def _spreads(reference: Reference, in_target: Array) -> Array:
     """Gaps that the source lacks have no spread there, and get that of both samples together."""
-    new = [each.level == GAP and each.column in reference.new_gaps for each in reference.covariates]
+    new = [
+        each.level == MISSING and each.column in reference.new_missing
+        for each in reference.covariates
+    ]
     share = np.where(new, in_target / 2, 0)
     return np.asarray(reference.spreads + np.sqrt(share * (1 - share)))
 

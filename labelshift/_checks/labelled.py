@@ -4,15 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._inputs.outcome import Outcome
-from .._inputs.pilot import PilotSample
-from .._inputs.source import Source
-from .._models.cells import splines
-from .._sampling.design import Masses, Moments, joint_df
+from .._formula.outcome import Outcome
+from .._models.base import splines
+from .._samples.source import Source
+from .._samples.target import Pilot
+from .._sampling.design import Amounts, Moments, joint_df
 from .._sampling.sums import whitening
 from .._types import Array
-from .chisquare import ChiSquareTest, chi_square
-from .omnibus import omnibus
+from .chisquare import ChiSquareTest, chi_square, omnibus
 
 HYPOTHESIS = "X given Y is the same in both samples"
 
@@ -22,21 +21,21 @@ class Pooled:
     """The lines of the source and then the target's. Each sample weighs its effective size."""
 
     source: Source
-    target: PilotSample
+    target: Pilot
 
     @property
-    def masses(self) -> Masses:
+    def amounts(self) -> Amounts:
         parts = []
         for sample in self.source, self.target:
-            own, scale = sample.masses, sample.sampling.effective_size / sample.sampling.mass
-            parts.append(Masses(own.rows, own.mass * scale, own.square * scale**2, own.unit))
-        return Masses.stacked(parts)
+            own, scale = sample.amounts, sample.sampling.effective_size / sample.sampling.mass
+            parts.append(Amounts(own.rows, own.mass * scale, own.square * scale**2, own.unit))
+        return Amounts.stacked(parts)
 
     @property
     def outcome(self) -> Outcome:
         known = self.source.outcome
         values = np.r_[known.values, self.target.y]
-        return Outcome.of(known.name, values, known.levels, masses=self.masses)
+        return Outcome.of(known.name, values, known.levels, amounts=self.amounts)
 
     @property
     def simple(self) -> bool:
@@ -47,19 +46,18 @@ class Pooled:
         first, second = self.source.sampling, self.target.sampling
         of_source, of_target = np.split(values, [len(self.source.rows)])
         source, target = _total(self.source, of_source), _total(self.target, of_target)
-        here, there = first.shared_with(second)
-        shared = source.scores[here].T @ target.scores[there]
+        shared = first.covariance_with(second, source.scores, target.scores)
         parts = [
             (np.trace(each.noise), min(design.df, max(design.effective_size - 1, 1)))
             for each, design in ((source, first), (target, second))
         ]
         df = min(joint_df(*parts), first.df_with(second))
-        return source.noise + target.noise + shared + shared.T, df
+        return source.noise + target.noise + shared, df
 
 
-def _total(sample: Source | PilotSample, values: Array) -> Moments:
+def _total(sample: Source | Pilot, values: Array) -> Moments:
     design = sample.sampling
-    return design.moments(design.sums(sample.masses, values * design.effective_size))
+    return design.moments(design.sums(sample.amounts, values * design.effective_size))
 
 
 def test_with_labels(both: Pooled, ranks: Array) -> tuple[ChiSquareTest, list[ChiSquareTest]]:
@@ -68,7 +66,7 @@ def test_with_labels(both: Pooled, ranks: Array) -> tuple[ChiSquareTest, list[Ch
     Regress each covariate's rank, and the sample indicator, on the outcome. Under label
     shift the two residuals are uncorrelated, and so are the second and the first's square.
     """
-    outcome, mass = both.outcome, both.masses.mass
+    outcome, mass = both.outcome, both.amounts.mass
     in_target, rows = np.arange(len(ranks)) >= len(both.source.rows), mass.sum()
     size = len(outcome.support) if outcome.discrete else max(6, round(rows**0.3))
     basis = splines(outcome.scores, size)[outcome.codes]

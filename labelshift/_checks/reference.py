@@ -1,41 +1,181 @@
 """What the checks need of the source. It is worked out once, and serves every target."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Collection, Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._fitted.canonical import Canonical
-from .._fitted.source import FittedSource
-from .._inputs.columns import Column
-from .._inputs.design import Rows
-from .._inputs.strata import products
-from .._inputs.target import Target
+from .._core.features import expectations
+from .._core.source import Canonical, FittedSource
+from .._formula.columns import Column
+from .._formula.encoding import Rows
+from .._formula.given import products
+from .._models.base import Predictions
+from .._samples.target import Target
+from .._sampling.sums import gram, weighted_quantiles
 from .._types import Array
-from . import signal
-from .copies import Copies
-from .covariates import Covariate, covariates, ranks, with_gaps
+from .samples import Copies
+
+# The covariates as the checks see them: ranks for numbers, indicators for levels.
+
+
+BINS = 1024
+MISSING = -1  # the level of a missing value
+MAX_LEVELS = 50  # of one factor; the rarer ones are not checked
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A number, a factor's level or a column's missing values, and how the source has it."""
+
+    label: str
+    column: Hashable
+    level: int | None
+    limits: tuple[float, float] = (0.0, 0.0)
+    median: float = 0.0
+    scale: float = 1.0
+    mid_ranks: Array = field(default_factory=lambda: np.empty(0))  # of each bin, from 0 to 1
+
+    def values(self, rows: Rows) -> Array:
+        """Return a number for each row; a missing one counts as the median."""
+        values = self._with_missing(rows)
+        missing_at = np.isnan(values)
+        return np.where(missing_at, self.median, values) if missing_at.any() else values
+
+    def _with_missing(self, rows: Rows) -> Array:
+        values = rows.columns[self.column]
+        if self.level is not None:
+            values = _missing(values) if self.level == MISSING else values == self.level
+        return np.asarray(values, dtype=float)
+
+    def bins(self, values: Array) -> Array:
+        """Bin finely near the median and coarsely in the tails: far quicker than searching."""
+        distance = values - self.median
+        distance /= np.abs(distance) + self.scale
+        return (distance * (BINS / 2) + (BINS + 1) / 2).astype(np.intp)
+
+    def learn(self, source: Rows, weights: Array) -> "Covariate":
+        values = self._with_missing(source)
+        seen = ~np.isnan(values)
+        values, own = (values, weights) if seen.all() else (values[seen], weights[seen])
+        lower, median, upper = weighted_quantiles(values, own, np.array([0.25, 0.5, 0.75]))
+        # An irrational scale keeps evenly spaced values off the bins' edges.
+        scale = (
+            (upper - lower or np.average(np.abs(values - median), weights=own) or 1.0) * np.pi / 3
+        )
+        limits = (0.0, 1.0) if self.level == MISSING else (values.min(), values.max())
+        known = replace(self, limits=limits, median=median, scale=scale)
+        masses = np.bincount(known.bins(known.values(source)), weights, BINS + 1) / weights.sum()
+        return replace(known, mid_ranks=np.cumsum(masses) - masses / 2)
+
+
+def learn_covariates(
+    columns: Iterable[Column], source: Rows, weights: Array, patchy: Collection[Hashable] = ()
+) -> list[Covariate]:
+    """Missing values are a covariate too: the source's, and those of a `patchy` target."""
+    found = []
+    for column in columns:
+        if column.kind == "date":
+            continue
+        missing_at = _missing(source.columns[column.name])
+        if column.levels:
+            sizes = np.bincount(source.columns[column.name][~missing_at], weights[~missing_at])
+            for level in sorted(np.argsort(-sizes, kind="stable")[:MAX_LEVELS]):
+                found.append(
+                    Covariate(f"{column.name}[{column.levels[level]}]", column.name, level)
+                )
+        elif not missing_at.all():
+            label = f"length of {column.name}" if column.kind == "text" else str(column.name)
+            found.append(Covariate(label, column.name, None))
+        if missing_at.any() or column.name in patchy:
+            found.append(Covariate(f"{column.name} is missing", column.name, MISSING))
+    return [covariate.learn(source, weights) for covariate in found]
+
+
+def with_missing(rows: Rows, names: Iterable[Hashable]) -> frozenset[Hashable]:
+    """Return those of some columns that have a missing value."""
+    return frozenset(name for name in names if _missing(rows.columns[name]).any())
+
+
+def _missing(values: Array) -> Array:
+    return np.asarray(values == MISSING if values.dtype.kind == "i" else np.isnan(values))
+
+
+def ranks(of: list[Covariate], rows: Rows) -> Array:
+    """Rank against the source alone, so that each block of the target can be done apart."""
+    table = np.empty((len(of), len(rows)))
+    for line, covariate in zip(table, of, strict=True):
+        line[:] = covariate.mid_ranks.take(covariate.bins(covariate.values(rows)))
+    return table.T
+
+
+# How much the covariates say about the outcome, judged on held-out predictions.
+
+
+@dataclass(frozen=True)
+class Signal:
+    r_squared: float  # of the normal scores; for classes, the mean over their contrasts
+    strength: float  # an F statistic for the contrast that the covariates predict worst
+    contrast: Array  # that contrast, as a weight on each class
+    patterns: int  # the number of distinct predictions
+
+
+def _predicted_scores(source: FittedSource, predictions: Predictions) -> Array:
+    return expectations(source.cells.scores[:, None])(predictions)[:, 0]
+
+
+def optimism_of(source: FittedSource) -> float:
+    """Return the share of the in-sample fit that is lost when each row is held out."""
+    scores = source.masses * source.outcome.scores[source.outcome.codes]
+    seen = float(scores @ _predicted_scores(source, source.in_sample))
+    unseen = float(scores @ _predicted_scores(source, source.held_out))
+    return 1 - unseen / seen if seen > 0 else 0.0
+
+
+def measure_signal(source: FittedSource, canonical: Callable[[], Canonical]) -> Signal:
+    """With given variables, only what the covariates say beside them counts."""
+    outcome, n1, fitted = source.outcome, source.sampling.effective_size, source.in_sample
+    lines = np.flatnonzero(np.bincount(fitted.index[:, 0]))
+    patterns = len(np.unique((fitted.table[lines] @ source.cells.scores).round(9)))
+    if outcome.categorical:
+        explained, worst = canonical().r_squared, canonical().at_rows[:, :1].sum(axis=1)
+        contrast = np.bincount(outcome.codes, source.masses * worst)
+        if (
+            len(explained) < len(outcome.support) - 1
+        ):  # the given variables alone decide some contrast
+            explained = np.r_[explained, 1 - 1e-12]
+        return Signal(
+            float(explained.mean()), n1 * explained[0] / (1 - explained[0]), contrast, patterns
+        )
+    pair = np.c_[_predicted_scores(source, source.held_out), outcome.scores[outcome.codes]]
+    (variance, covariance), (_, total) = gram(source.beside_given(pair), source.masses)[1:, 1:]
+    r_squared = min(max(covariance, 0.0) ** 2 / max(variance * total, 1e-20), 1)
+    return Signal(r_squared, n1 * r_squared / max(1 - r_squared, 1e-12), np.ones(1), patterns)
+
+
+# What the checks need of the source. It is worked out once, and serves every target.
+
 
 MAX_PRODUCTS = 120
 
 
 @dataclass(frozen=True)
 class Tested:
-    """Adds to the ranks the strata, and the products that show a change within one stratum."""
+    """Adds to the ranks the given variables, and products that show a change at one level."""
 
     own: Array  # the covariates before the bar
-    strata: int  # the columns of Z to cross them with
+    given: int  # the columns of Z to cross them with
 
     @property
     def products(self) -> int:
-        return len(self.own) * self.strata
+        return len(self.own) * self.given
 
-    def __call__(self, ranks: Array, strata: Array | None) -> Array:
-        if strata is None:
+    def __call__(self, ranks: Array, z: Array | None) -> Array:
+        if z is None:
             return ranks
-        return np.c_[ranks, strata, products(ranks[:, self.own] - 0.5, strata[:, : self.strata])]
+        return np.c_[ranks, z, products(ranks[:, self.own] - 0.5, z[:, : self.given])]
 
 
 @dataclass(frozen=True)
@@ -44,36 +184,36 @@ class Reference:
     added: tuple[Column, ...] = ()  # columns to check beside the formula's
     fixed: tuple[Covariate, ...] = ()  # covariates as a larger source learnt them
     sites: dict[Hashable, Any] = field(default_factory=dict)  # what each column of sites has shown
-    new_gaps: frozenset[Hashable] = frozenset()  # columns that have gaps in the target only
+    new_missing: frozenset[Hashable] = (
+        frozenset()
+    )  # columns that have missing values in the target only
 
     def for_target(self, target: Target) -> "Reference":
-        """Return a reference that also checks the gaps which only this target has."""
-        patchy = {cause.column for cause in target.tally.filled} & set(
-            self.source.sample.rows.columns
-        )
-        new = frozenset(patchy) - with_gaps(self.source.sample.rows, patchy)
-        return self if new == self.new_gaps else replace(self, sites={}, new_gaps=new)
+        """Return a reference that also checks the missing values which only this target has."""
+        patchy = {cause.column for cause in target.tally.filled} & set(self.source.rows.columns)
+        new = frozenset(patchy) - with_missing(self.source.rows, patchy)
+        return self if new == self.new_missing else replace(self, sites={}, new_missing=new)
 
     @cached_property
     def covariates(self) -> list[Covariate]:
-        sample = self.source.sample
-        columns = [c for c in sample.design.columns.values() if c.name not in sample.banded]
+        sample = self.source
+        columns = [c for c in sample.encoding.columns.values() if c.name not in sample.banded]
         columns += self.added
-        return list(self.fixed) or covariates(
-            columns, self._rows, sample.masses.mass, self.new_gaps
+        return list(self.fixed) or learn_covariates(
+            columns, self._rows, sample.amounts.mass, self.new_missing
         )
 
     @cached_property
     def ranks(self) -> Array:
-        """The functions of the source rows that the check compares: ranks, and more with strata."""
-        return self.tested(ranks(self.covariates, self._rows), self.source.held_out.strata)
+        """The functions of the source rows that the check compares."""
+        return self.tested(ranks(self.covariates, self._rows), self.source.held_out.given)
 
     @cached_property
     def tested(self) -> Tested:
-        sample = self.source.sample
-        given = [column.name for column in sample.design.given_columns]
+        sample = self.source
+        given = [column.name for column in sample.encoding.given_columns]
         own = np.flatnonzero([covariate.column not in given for covariate in self.covariates])
-        main = sample.strata.main if sample.strata else 0
+        main = sample.given.main if sample.given else 0
         return Tested(own, main if main * len(own) <= MAX_PRODUCTS else 0)
 
     @cached_property
@@ -82,16 +222,16 @@ class Reference:
 
     @cached_property
     def means(self) -> Array:
-        return self.weighted_means(self.source.shares)
+        return self.weighted_means(self.source.masses)
 
     @cached_property
     def spreads(self) -> Array:
         pairs = zip(self.values, self.means, strict=True)
-        return np.sqrt([self.source.shares @ (values - mean) ** 2 for values, mean in pairs])
+        return np.sqrt([self.source.masses @ (values - mean) ** 2 for values, mean in pairs])
 
     @cached_property
-    def signal(self) -> signal.Signal:
-        return signal.measure(self.source, lambda: self.canonical)
+    def signal(self) -> Signal:
+        return measure_signal(self.source, lambda: self.canonical)
 
     @cached_property
     def canonical(self) -> Canonical:
@@ -99,13 +239,13 @@ class Reference:
 
     @cached_property
     def copies(self) -> Copies:
-        return Copies.of(self.source.sample)
+        return Copies.of(self.source)
 
-    def weighted_means(self, shares: Array) -> Array:
-        return np.array([shares @ values for values in self.values])
+    def weighted_means(self, masses: Array) -> Array:
+        return np.array([masses @ values for values in self.values])
 
-    def away_from_median(self, shares: Array) -> Array:
-        return np.array([shares @ away for away in self._away])
+    def away_from_median(self, masses: Array) -> Array:
+        return np.array([masses @ away for away in self._away])
 
     @cached_property
     def _away(self) -> list[Array]:
@@ -113,4 +253,4 @@ class Reference:
 
     @cached_property
     def _rows(self) -> Rows:
-        return self.source.sample.rows.with_columns(list(self.added), "source")
+        return self.source.rows.with_columns(list(self.added), "source")

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._fitted.canonical import Canonical
-from .._fitted.features import expectations
+from .._core.features import expectations
+from .._core.solution import pooled_noise
+from .._core.source import Canonical
+from .._core.target import Problem
 from .._models.base import Predictions
 from .._sampling.sums import whitening
-from .._solvers.allowances import pooled_noise
-from .._solvers.problem import Problem
 from .._types import Array
-from .chisquare import ChiSquareTest, chi_square
-from .omnibus import omnibus
+from .chisquare import ChiSquareTest, chi_square, omnibus
 
 DEGREE = 3  # location, spread and skew
 
@@ -22,14 +21,14 @@ DEGREE = 3  # location, spread and skew
 def test_shift(problem: Problem, canonical: Canonical) -> ChiSquareTest:
     """Compare the samples' predicted class probabilities, or moments, by Hotelling's test.
 
-    With strata, compare what the predictions say beside the strata.
+    With given variables, compare what the predictions say beside the given variables.
     """
     source, t, (n1, n0) = problem.source, problem.cells.scores, problem.sizes
     shapes = np.eye(len(t)) if problem.outcome.categorical else t[:, None] ** np.arange(DEGREE + 1)
     features, given = source.informative(expectations(shapes)), ""
-    if source.sample.strata:
-        features, given = canonical.predictors.times(canonical.axes), " given the strata"
-    sums = source.sampling.sums(source.sample.masses, features(source.held_out))
+    if source.given:
+        features, given = canonical.predictors.times(canonical.axes), " given the given variables"
+    sums = source.sampling.sums(source.amounts, features(source.held_out))
     first, second = source.sampling.moments(sums), problem.target.moments(features)
 
     both = (n1 * first.covariance + n0 * second.covariance) / (n1 + n0 - 2)

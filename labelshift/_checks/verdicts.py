@@ -1,30 +1,28 @@
 """From the diagnostics to plain lines for the summary, and to warnings."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
 
 import numpy as np
 
-from .._errors import count, shown
+from .._core.estimator import LABEL_SHIFT, Estimator, Findings
+from .._core.means import Means
+from .._core.solution import Solution
+from .._core.target import Problem
+from .._errors import Doubt, count, shown
 from .._estimands.inference import Z95, Inference, ShareInterval
 from .._estimands.mean import class_shares
-from .._inputs.outcome import Outcome
-from .._inputs.source import RARE_CLASS
-from .._solvers.means import Means
-from .._solvers.problem import Problem
-from .._solvers.solution import Solution, Solver
+from .._formula.outcome import Outcome
+from .._samples.blocks import InMemory
 from .._types import Array
-from . import signal
 from .assumption import Assumption
 from .chisquare import ChiSquareTest
-from .next_steps import next_steps
-from .reference import Reference
+from .reference import Reference, Signal
 
 ALARM = 0.01  # the p-value under which the test of label shift warns
 WEAK_R_SQUARED = 0.15
 WEAK_F = 10  # the usual rule for a weak instrument
 LOOSE = 0.5  # a share whose interval is wider than this is not pinned down
 PRIOR_SHARE = 0.75
-OPTIMISM = 0.1
 LONG_TAIL = 3.5  # in the target's standard deviations
 LEANING = 5  # rho at the last outcome
 UNSEEN = 0.1  # in standard errors
@@ -50,56 +48,56 @@ LIMITS = (
 )
 
 
-@dataclass(frozen=True)
-class Findings:
-    assumption: Assumption
-    figures: dict[str, float]
-    lines: list[str]
-    warnings: list[str]
-    of_the_data: list[str]  # those that stand whatever is assumed about the shift
-
-
 def examine(
-    reference: Reference, assumption: Assumption, solution: Solution, means: Means
+    reference: Reference,
+    assumption: Assumption,
+    default: Solution,
+    estimator: Estimator,
+    means: Means,
 ) -> Findings:
-    """Judge the data by the default solver's fit, and then the solver that was used."""
-    default, strength = solution.default or solution, reference.signal
+    """Judge the data by the default solver's fit. `means` are the estimator's main ones."""
+    problem, strength, worth = default.problem, reference.signal, estimator.weighting.effective_size
     figures = {
         "r_squared": strength.r_squared,
         "gap": np.abs(assumption.gap(assumption.weighted)).max(initial=0),
         "outside": assumption.outside.max(initial=0),
-        "effective_size": solution.effective_size,
+        "effective_size": worth,
         "prior_share": prior_share(means),
     }
-    line, warnings = label_shift(assumption, default.problem)
-    outcome = default.problem.outcome
-    unidentified = (
-        _classes(default, strength) if outcome.categorical else _signal(outcome, strength)
-    )
-    outside, few_rows = _outside(assumption, solution), _few_rows(solution)
-    predicted = "what the strata leave" if reference.source.sample.strata else "the outcome"
+    line, contradicted = judge_label_shift(assumption)
+    if LABEL_SHIFT not in estimator.rests_on:
+        line += " The estimates do not assume label shift."
+    elif contradicted:
+        line += f" {next_steps(problem, assumption.columns[np.abs(assumption.z).argmax()])}"
+    outcome = problem.outcome
+    weak = _classes(default, strength) if outcome.categorical else _signal(outcome, strength)
+    poor_overlap = _outside(assumption, problem) + _few_rows(worth, problem)
+    predicted = "what the given variables leave" if problem.source.given else "the outcome"
     lines = [
         f"Label shift: {line}",
-        f"Signal: {_grade(unidentified)}. The covariates predict {predicted} with a held-out "
+        f"Signal: {_grade(weak)}. The covariates predict {predicted} with a held-out "
         f"R-squared of {strength.r_squared:.2f}; the higher, the narrower the intervals.",
-        f"Overlap: {_grade(outside + few_rows)}. {_share_outside(figures['outside'])} The weighted "
-        f"source is worth {solution.effective_size:,.0f} rows (under {SMALL_EFFECTIVE_SIZE} is "
-        "poor).",
+        f"Overlap: {_grade(poor_overlap)}. {_share_outside(figures['outside'])} The weighted "
+        f"source is worth {worth:,.0f} rows (under {SMALL_EFFECTIVE_SIZE} is poor).",
     ]
-    if solution.solver is not Solver.SHIFT_DEPENDENT:
-        lines.append(
-            f"Solver: {_grade(prior_warning(means) or not solution.settled)}. It "
-            f"{'settled' if solution.settled else 'did NOT settle'}, and its assumptions about rho "
-            f"make {figures['prior_share']:.0%} of the main estimate's variance (over "
-            f"{PRIOR_SHARE:.0%} is poor)."
-        )
-    if outcome.categorical and outcome.counts.min() < RARE_CLASS:  # which has its own warning
-        unidentified, weak = [], []
-    else:
-        weak = unidentified or prior_warning(means)
-    warnings += weak + outside + few_rows + _long_tail(default, means)
-    warnings += _solver(default, solution)
-    return Findings(assumption, figures, lines, warnings, unidentified + outside)
+    doubts = contradicted + weak + prior_doubts(means) + poor_overlap + _long_tail(default, means)
+    return Findings(lines, figures, doubts)
+
+
+def judge_solver(label: str, settled: bool, means: Means) -> Findings:
+    line = (
+        f"Solver: {_grade(prior_doubts(means) or not settled)}. It "
+        f"{'settled' if settled else 'did NOT settle'}, and its assumptions about rho make "
+        f"{prior_share(means):.0%} of the main estimate's variance (over {PRIOR_SHARE:.0%} is "
+        "poor)."
+    )
+    unsettled = Doubt(
+        "not settled",
+        f"The solver did not settle ({label}). No weighting that it found matches the target, "
+        "whose outcomes may lie past the source's.",
+        "See check() and plot('path').",
+    )
+    return Findings([line], {}, [] if settled else [unsettled])
 
 
 def _grade(doubts: object) -> str:
@@ -120,18 +118,22 @@ def prior_share(means: Means) -> float:
     return float(np.clip(shares.max(), 0, 1))
 
 
-def prior_warning(means: Means) -> list[str]:
+def prior_doubts(means: Means) -> list[Doubt]:
     if prior_share(means) < PRIOR_SHARE:
         return []
     return [
-        f"The data barely settle this estimate: regularisation accounts for "
-        f"{prior_share(means):.0%} of its variance, so the interval leans on assumptions about "
-        "rho. Use the default solver, and add informative covariates or source rows like the "
-        "target's."
+        Doubt(
+            "barely settled",
+            "The data barely settle this estimate: regularisation accounts for "
+            f"{prior_share(means):.0%} of its variance, so the interval leans on assumptions "
+            "about rho.",
+            "Use the default solver, and add informative covariates or source rows like the "
+            "target's.",
+        )
     ]
 
 
-def verdict(test: ChiSquareTest) -> str:
+def verdict_of(test: ChiSquareTest) -> str:
     if not test.df:
         return "untested"
     return (
@@ -139,13 +141,13 @@ def verdict(test: ChiSquareTest) -> str:
     )
 
 
-def label_shift(assumption: Assumption, problem: Problem) -> tuple[str, list[str]]:
+def judge_label_shift(assumption: Assumption) -> tuple[str, list[Doubt]]:
     test, gaps = assumption.test, assumption.gap(assumption.weighted)
     if not test.df:
         return "untested. The covariates are too few to leave degrees of freedom.", []
-    reading = READINGS[verdict(test)]
+    reading = READINGS[verdict_of(test)]
     line = (
-        f"{verdict(test)}, {test.figures}{reading}. The largest gap left in a "
+        f"{verdict_of(test)}, {test.figures}{reading}. The largest gap left in a "
         f"covariate's mean is {abs(gaps).max():.2f} sd."
     )
     if test.pvalue >= ALARM:
@@ -156,13 +158,17 @@ def label_shift(assumption: Assumption, problem: Problem) -> tuple[str, list[str
     reason = f"after weighting, the target still differs from the source in {listed}"
     if assumption.impossible:
         reason = f"only a negative share would explain the target, which differs in {listed}"
-    return f"{line} {next_steps(problem, assumption.columns[worst[0]])}", [
-        f"The data contradict label shift ({test.figures}): {reason}. The estimates may be far "
-        "outside their intervals. To allow for the change, use fit.update(drift=True)."
+    return line, [
+        Doubt(
+            "contradicted",
+            f"The data contradict label shift ({test.figures}): {reason}. The estimates may be "
+            "far outside their intervals.",
+            "To allow for the change, use fit.update(drift=True).",
+        )
     ]
 
 
-def _classes(default: Solution, strength: signal.Signal) -> list[str]:
+def _classes(default: Solution, strength: Signal) -> list[Doubt]:
     """Name the classes that look too much like others for their shares to be pinned down."""
     outcome, shares = default.problem.outcome, class_shares(default)[0]
     lower, upper = shares.limits(Z95)
@@ -181,58 +187,76 @@ def _classes(default: Solution, strength: signal.Signal) -> list[str]:
             f'mean("C({outcome.name})").'
         )
     return [
-        f"The covariates cannot tell the classes of {outcome.name} apart well enough, so the "
-        f"shares of {listed} are not identified. {way_out}"
+        Doubt(
+            "not identified",
+            f"The covariates cannot tell the classes of {outcome.name} apart well enough, so the "
+            f"shares of {listed} are not identified.",
+            way_out,
+        )
     ]
 
 
-def _signal(outcome: Outcome, strength: signal.Signal) -> list[str]:
+def _signal(outcome: Outcome, strength: Signal) -> list[Doubt]:
     if strength.patterns < min(len(outcome.support), 4):
         return [
-            f"The working model makes only {count(strength.patterns, 'distinct prediction')}, too "
-            f"few to tell the {len(outcome.support):,} values of {outcome.name} apart, so its "
-            "distribution is not identified. The estimate assumes a simple rho. Add covariates, "
-            "or change cond_model."
+            Doubt(
+                "not identified",
+                f"The working model makes only {count(strength.patterns, 'distinct prediction')}, "
+                f"too few to tell the {len(outcome.support):,} values of {outcome.name} apart, so "
+                "its distribution is not identified. The estimate assumes a simple rho.",
+                "Add covariates, or change cond_model.",
+            )
         ]
     if strength.r_squared < WEAK_R_SQUARED or strength.strength < WEAK_F:
         return [
-            f"The covariates say little about {outcome.name} (held-out R-squared "
-            f"{strength.r_squared:.2f}). The estimate then leans on the assumed smoothness of rho, "
-            "and magnifies any departure from label shift. Add covariates that say more."
+            Doubt(
+                "weak signal",
+                f"The covariates say little about {outcome.name} (held-out R-squared "
+                f"{strength.r_squared:.2f}). The estimate then leans on the assumed smoothness of "
+                "rho, and magnifies any departure from label shift.",
+                "Add covariates that say more.",
+            )
         ]
     return []
 
 
-def _outside(assumption: Assumption, solution: Solution) -> list[str]:
-    warnings: list[str] = []
-    problem = solution.problem
+def _outside(assumption: Assumption, problem: Problem) -> list[Doubt]:
+    doubts: list[Doubt] = []
     by_chance = 4 / problem.sizes[0] + 2 / problem.sizes[1]
     for shares, limit, how in (
         (assumption.outside, OUTSIDE + by_chance, "outside"),
         (assumption.far, max(FAR, by_chance), "far outside"),
     ):
-        if shares.max(initial=0) > limit and not warnings:
+        if shares.max(initial=0) > limit and not doubts:
             rows = round(shares.max() * problem.target.sampling.rows)
-            warnings.append(
-                f"{rows:,} rows of the target ({shares.max():.0%}) lie {how} the source's range in "
-                f"{assumption.labels[shares.argmax()]}, where the source can say nothing. Check "
-                "its units and its codes for missing values, or label rows like these."
+            doubts.append(
+                Doubt(
+                    "outside",
+                    f"{rows:,} rows of the target ({shares.max():.0%}) lie {how} the source's "
+                    f"range in {assumption.labels[shares.argmax()]}, where the source can say "
+                    "nothing.",
+                    "Check its units and its codes for missing values, or label rows like these.",
+                )
             )
-    return warnings
+    return doubts
 
 
-def _few_rows(solution: Solution) -> list[str]:
-    warnings, problem = [], solution.problem
-    if solution.effective_size < SMALL_EFFECTIVE_SIZE:
-        warnings.append(
-            f"The weighted source has an effective sample size of {solution.effective_size:.0f} "
-            f"out of {problem.source.sampling.rows:,} rows. Few of them resemble the target, and "
-            "the intervals may be too narrow. Label more rows like the target's."
+def _few_rows(worth: float, problem: Problem) -> list[Doubt]:
+    doubts = []
+    if worth < SMALL_EFFECTIVE_SIZE:
+        doubts.append(
+            Doubt(
+                "small effective size",
+                f"The weighted source has an effective sample size of {worth:.0f} out of "
+                f"{problem.source.sampling.rows:,} rows. Few of them resemble the target, and the "
+                "intervals may be too narrow.",
+                "Label more rows like the target's.",
+            )
         )
-    return warnings
+    return doubts
 
 
-def _long_tail(default: Solution, means: Means) -> list[str]:
+def _long_tail(default: Solution, means: Means) -> list[Doubt]:
     """Warn where the target piles into a long tail, whose end the source has not seen."""
     outcome = default.problem.outcome
     share, error = default.ratio * outcome.shares, np.sqrt(means.covariance[0, 0])
@@ -248,31 +272,18 @@ def _long_tail(default: Solution, means: Means) -> list[str]:
         long = last[-1] > LONG_TAIL * np.sqrt(share @ centred**2)
         if long and default.ratio[end] > LEANING and missed > UNSEEN * error:
             return [
-                f"The target leans into a long tail of {outcome.name}, and much of its mean may "
-                f"lie past the source's {word} value, {outcome.support[end]:.4g}. The interval "
-                "may be too narrow. Report quantiles, or the mean of a logarithm."
+                Doubt(
+                    "long tail",
+                    f"The target leans into a long tail of {outcome.name}, and much of its mean "
+                    f"may lie past the source's {word} value, {outcome.support[end]:.4g}. The "
+                    "interval may be too narrow.",
+                    "Report quantiles, or the mean of a logarithm.",
+                )
             ]
     return []
 
 
-def _solver(default: Solution, solution: Solution) -> list[str]:
-    warnings = []
-    if not (solution.settled and default.settled):
-        warnings.append(
-            f"The solver did not settle ({solution.label}). No weighting that it found matches "
-            "the target, whose outcomes may lie past the source's. See check() and plot('path')."
-        )
-    optimism = signal.optimism(default.problem.source) if solution.problem.source.literal else 0.0
-    if optimism > OPTIMISM:
-        warnings.append(
-            f"With literal=True the working model predicts each source row from its own outcome, "
-            f"which here makes {optimism:.0%} of its fit. That biases the "
-            "estimate towards the guess. Drop literal=True, or use a smoother model."
-        )
-    return warnings
-
-
-def against_default(default: Inference, own: Inference) -> list[str]:
+def against_default(default: Inference, own: Inference) -> list[Doubt]:
     """Warn where a fixed rho or a fixed tolerance took an estimate away from the data."""
 
     def outside(values: Array, other: Inference) -> Array:
@@ -280,8 +291,46 @@ def against_default(default: Inference, own: Inference) -> list[str]:
         return np.asarray((values < lower) | (values > upper))
 
     return [
-        f"The estimate {own.values[j]:.4g} for {shown(own.names[j])} is far from the default "
-        f"solver's {default.values[j]:.4g}, so the given rho or the solver's settings decide it "
-        "more than the data do. Its interval is not to be trusted; use the defaults."
+        Doubt(
+            "far from the default",
+            f"The estimate {own.values[j]:.4g} for {shown(own.names[j])} is far from the default "
+            f"solver's {default.values[j]:.4g}, so the given rho or the solver's settings decide "
+            "it more than the data do.",
+            "Its interval is not to be trusted; use the defaults.",
+        )
         for j in np.flatnonzero(outside(own.values, default) & outside(default.values, own))[:1]
     ]
+
+
+# What to do about a rejected check, as calls that can be pasted.
+
+
+NO_PRUNING = "Leaving out covariates until the test passes voids the test."
+
+
+def next_steps(problem: Problem, suspect: Hashable) -> str:
+    """`suspect` is the column that differs most."""
+    encoding, site = problem.source.encoding, _likely_sites(problem)
+    steps = [
+        "fit.update(drift=True), which allows for the change",
+        f"fit.update(drift={site!r}), if that column marks the source's sites or periods"
+        if site
+        else "drift= with the name of the source's column of sites or periods, if it has one",
+        "fit.update(pilot=labelled_rows), if you can label some rows of the target at random",
+    ]
+    if suspect in encoding.covariates and (formula := encoding.with_given(suspect)):
+        steps.append(
+            f"fit.update({formula!r}), only if you know that {suspect} shifts for reasons of its "
+            "own, and is no sign or measurement of the outcome"
+        )
+    return f"Next steps: {'; '.join(steps[:-1])}; or {steps[-1]}. {NO_PRUNING}"
+
+
+def _likely_sites(problem: Problem) -> str | None:
+    """Return a spare column of labels whose values in the target are new, or that it lacks."""
+    blocks = problem.target.encoded  # a group's own rows, where `raw` is the whole target
+    if not isinstance(blocks, InMemory):
+        return None
+    labels, frame = problem.source.spare_labels, blocks.block[0].frame
+    new = [n for n in labels if n in frame and not frame[[n]].isin(labels[n]).to_numpy().any()]
+    return next(iter(new + [name for name in labels if name not in frame]), None)

@@ -1,1 +1,1 @@
-"""Estimands. Each needs only a solution's weights and variance, whichever solver made it."""
+"""What can be estimated, with its intervals. Each works with any estimator."""

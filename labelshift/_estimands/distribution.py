@@ -7,11 +7,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._errors import shown
-from .._solvers.means import Estimator, Means, below
+from .._core.estimator import Estimator
+from .._core.means import Means, below
+from .._errors import Doubt, shown
+from .._sampling.sums import standard_errors
 from .._types import Array
-from .inference import Z95, Inference, ShareInterval, standard_errors
-from .intervals import Interpolated, Leeway, Stretched, for_shares
+from .inference import Z95, Inference, Interpolated, Leeway, ShareInterval, Stretched, for_shares
 
 THRESHOLDS = 100  # the CDF's standard error is exact at this many values, and interpolated between
 HARMFUL_BIAS = 0.65  # in standard errors: a 95% interval then covers 90%
@@ -22,7 +23,7 @@ def cumulative(estimator: Estimator) -> Array:
     return np.r_[np.sort(np.clip(estimator.cumulative()[:-1], 0, 1)), 1]
 
 
-def cdf(estimator: Estimator, points: Array, names: list[Any]) -> tuple[Inference, Means]:
+def target_cdf(estimator: Estimator, points: Array, names: list[Any]) -> tuple[Inference, Means]:
     estimator, outcome = estimator.for_steps, estimator.problem.outcome
     support, means = estimator.support, estimator.means(below(points))
     values = np.r_[0, cumulative(estimator)][np.searchsorted(support, points, side="right")]
@@ -32,10 +33,13 @@ def cdf(estimator: Estimator, points: Array, names: list[Any]) -> tuple[Inferenc
     beside_trend = estimator.step_bias(below(points))[0]
     beyond = (points < support[0]) & (not outcome.bounded[0])
     beyond |= (points >= support[-1]) & (not outcome.bounded[1])
-    warnings = [
-        f"The source's {outcome.name} runs from {support[0]:.4g} to {support[-1]:.4g}. It cannot "
-        f"show how much of the target lies past {shown(point)}, so the CDF there may be far from "
-        "its interval."
+    doubts = [
+        Doubt(
+            "extreme",
+            f"The source's {outcome.name} runs from {support[0]:.4g} to {support[-1]:.4g}. It "
+            f"cannot show how much of the target lies past {shown(point)}, so the CDF there may "
+            "be far from its interval.",
+        )
         for point in points[beyond][:1]
     ]
     inference = Inference(
@@ -45,7 +49,7 @@ def cdf(estimator: Estimator, points: Array, names: list[Any]) -> tuple[Inferenc
         covariance=means.covariance,
         source_values=np.minimum(source, 1),
         interval=for_shares(estimator, means, values, Leeway(beside_trend)),
-        warnings=(*warnings, *_sharp_feature(estimator, points, means)),
+        doubts=(*doubts, *_sharp_feature(estimator, points, means)),
         df=means.df,
     )
     return inference, means
@@ -95,7 +99,7 @@ class _QuantileInterval:
         return lower, np.where((last == len(support) - 1) & (not cap), np.inf, support[last])
 
 
-def quantiles(estimator: Estimator, q: Array) -> tuple[Inference, Means]:
+def target_quantiles(estimator: Estimator, q: Array) -> tuple[Inference, Means]:
     estimator, outcome = estimator.for_steps, estimator.problem.outcome
     support, band = estimator.support, cdf_band(estimator)
     at = np.searchsorted(band.shares, q - 1e-12)
@@ -132,17 +136,21 @@ def quantiles(estimator: Estimator, q: Array) -> tuple[Inference, Means]:
     ]
     if not errors.all():
         notes.append("A standard error of zero means that the 95% interval holds one value only.")
-    warnings = [
-        f"The {p:g} quantile is estimated at the source's most extreme {outcome.name}. The truth "
-        "may lie far past it; ask for a quantile nearer the middle."
+    doubts = [
+        Doubt(
+            "extreme",
+            f"The {p:g} quantile is estimated at the source's most extreme {outcome.name}. The "
+            "truth may lie far past it.",
+            "Ask for a quantile nearer the middle.",
+        )
         for p in q[at_edge][:1]
     ] + _sharp_feature(estimator, points, means)
     return replace(
-        inference, covariance=covariance, warnings=tuple(warnings), notes=tuple(notes[-3:])
+        inference, covariance=covariance, doubts=tuple(doubts), notes=tuple(notes[-3:])
     ), scaled
 
 
-def _sharp_feature(estimator: Estimator, points: Array, means: Means) -> list[str]:
+def _sharp_feature(estimator: Estimator, points: Array, means: Means) -> list[Doubt]:
     """Warn where the data favour a trough, or a step for which the interval is too short."""
     outcome, errors = estimator.problem.outcome, standard_errors(means.covariance)
     allowed_for, bias = estimator.step_bias(below(points))
@@ -151,8 +159,12 @@ def _sharp_feature(estimator: Estimator, points: Array, means: Means) -> list[st
     if outcome.discrete:
         return []
     return [
-        f"The data favour a cut-off or a trough near {outcome.name} = {value:.4g} over a smooth "
-        "shift. The covariates blur such a feature, so the estimate there may lie outside its "
-        "interval. Give the shape as rho= if you know it."
+        Doubt(
+            "sharp feature",
+            f"The data favour a cut-off or a trough near {outcome.name} = {value:.4g} over a "
+            "smooth shift. The covariates blur such a feature, so the estimate there may lie "
+            "outside its interval.",
+            "Give the shape as rho= if you know it.",
+        )
         for value in points[harmful | estimator.between_peaks(points)][:1]
     ]

@@ -1,13 +1,20 @@
-"""An estimand's numbers, before they get a table: values, covariance and intervals."""
+"""An estimand's numbers, and every kind of interval that they can have."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from .._core.estimator import Estimator
+from .._core.means import Means, Mixture
+from .._errors import Doubt
+from .._sampling.sums import standard_errors
 from .._types import Array
+
+# An estimand's numbers, before they get a table: values, covariance and intervals.
+
 
 Z95 = 1.959963984540054
 
@@ -25,7 +32,7 @@ class Inference:
     interval: Interval | None = None  # None: value +- z se
     levels: tuple[Any, ...] = ()  # if set, values are positions among these categories
     tested: bool = False  # whether a test against zero means anything
-    warnings: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
     notes: tuple[object, ...] = ()  # text, or what makes its text when it is shown
     df: float = np.inf  # the design's degrees of freedom
     index_names: tuple[str, ...] = ()  # what the names, or the parts of tuple names, stand for
@@ -50,10 +57,6 @@ class Inference:
         return self.values - critical * self.errors, self.values + critical * self.errors
 
 
-def standard_errors(covariance: Array) -> Array:
-    return np.sqrt(np.maximum(np.diag(covariance), 0))
-
-
 @dataclass(frozen=True)
 class ShareInterval:
     """Intervals for proportions that stay valid near zero and one.
@@ -73,3 +76,118 @@ class ShareInterval:
         centre = (p + a / 2) / (1 + a)
         half = np.sqrt(a * p * (1 - p) + a**2 / 4 + (1 + a) * z**2 * rest) / (1 + a)
         return np.clip(centre - half, 0, p), np.clip(centre + half, p, 1)
+
+
+# Intervals that reach further on one side than the standard error says.
+
+
+# Given a critical value, returns the variance to add below the estimates, and above them.
+Stretch = Callable[[float], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class Stretched:
+    """Intervals for shares, with a variance of its own on each side."""
+
+    plain: ShareInterval
+    stretches: tuple[Stretch, ...]
+
+    @property
+    def shares(self) -> Array:
+        return self.plain.shares
+
+    def __call__(self, z: float) -> tuple[Array, Array]:
+        below = above = self.plain.variances
+        for stretch in self.stretches:
+            lower, upper = stretch(z)
+            below, above = below + lower, above + upper
+        lower = replace(self.plain, variances=below)(z)[0]
+        return lower, replace(self.plain, variances=above)(z)[1]
+
+
+def for_shares(estimator: Estimator, means: Means, shares: Array, *stretches: Stretch) -> Stretched:
+    """Return the intervals of some means of indicators, about their values kept in [0, 1]."""
+    size = estimator.binomial_size if means.binomial_size is None else means.binomial_size
+    variances = np.diag(means.covariance)
+    if means.mixture is not None:
+        stretches = (*stretches, ToMixture(means.mixture, variances))
+    return Stretched(ShareInterval(shares, variances, size), stretches)
+
+
+def for_numbers(means: Means) -> Interval | None:
+    """Return the intervals of any means; None for the estimate plus or minus z standard errors."""
+    return None if means.mixture is None else MixtureInterval(means.values, means.mixture)
+
+
+@dataclass(frozen=True)
+class MixtureInterval:
+    values: Array
+    mixture: Mixture
+
+    def __call__(self, z: float) -> tuple[Array, Array]:
+        below, above = self.mixture.reach(z)
+        return self.values - below, self.values + above
+
+
+@dataclass(frozen=True)
+class Rescaled:
+    """The interval of the higher of two values' share, which is the last, as that of the mean."""
+
+    shares: Interval
+    low: float
+    high: float
+
+    def __call__(self, z: float) -> tuple[Array, Array]:
+        lower, upper = (self.low + (self.high - self.low) * limit[-1:] for limit in self.shares(z))
+        return lower, upper
+
+
+@dataclass(frozen=True)
+class ToMixture:
+    """Stretches, or shrinks, to the tails of a mixture."""
+
+    mixture: Mixture
+    variances: Array
+
+    def __call__(self, z: float) -> tuple[Array, Array]:
+        below, above = ((reach / max(z, 0.1)) ** 2 for reach in self.mixture.reach(z))
+        return below - self.variances, above - self.variances
+
+
+@dataclass(frozen=True)
+class Interpolated:
+    """A stretch that is known at some points, for all the points between them."""
+
+    known: Stretch
+    spread: Callable[[Array], Array]
+
+    def __call__(self, z: float) -> tuple[Array, Array]:
+        below, above = self.known(z)
+        return self.spread(below), self.spread(above)
+
+
+@dataclass(frozen=True)
+class Leeway:
+    """Stretches towards where the truth would be, if the estimates had this bias."""
+
+    bias: Array
+
+    def __call__(self, z: float) -> tuple[Array, Array]:
+        return np.minimum(self.bias, 0) ** 2, np.maximum(self.bias, 0) ** 2
+
+
+@dataclass(frozen=True)
+class Fieller:
+    """Stretches to the d at which d^2 = z^2 (variance + 2 linear d + quadratic d^2)."""
+
+    variances: Array
+    linear: Array
+    quadratic: Array
+
+    def __call__(self, z: float) -> tuple[Array, Array]:
+        def added(side: int) -> Array:
+            a, b = np.maximum(1 - z**2 * self.quadratic, 1e-9), side * z * self.linear
+            reach = (b + np.sqrt(b**2 + a * self.variances)) / a
+            return np.asarray(np.maximum(reach**2 - self.variances, 0))
+
+        return added(-1), added(1)

@@ -1,30 +1,14 @@
 """The main estimand: the target's mean, or its class shares."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
+from .._core.estimator import Estimator
+from .._core.means import Means, main_functions
 from .._errors import shown
-from .._inputs.outcome import Outcome
-from .._sampling.influence import RowValues
-from .._solvers.means import Estimator, Means, OfOutcome
 from .._types import Array
-from .inference import Inference
-from .intervals import Fieller, Rescaled, for_numbers, for_shares
-
-
-def main_functions(outcome: Outcome) -> OfOutcome:
-    """Return u: the outcome itself, or the indicators of its classes."""
-    return partial(_indicators, outcome.support) if outcome.categorical else _itself
-
-
-def _itself(y: Array) -> RowValues:
-    return RowValues(y[:, None])
-
-
-def _indicators(classes: Array, y: Array) -> RowValues:
-    return RowValues(np.eye(len(classes)), np.searchsorted(classes, y))
+from .inference import Fieller, Inference, Rescaled, for_numbers, for_shares
 
 
 def mean_or_shares(estimator: Estimator) -> tuple[Inference, Means]:

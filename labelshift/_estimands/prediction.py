@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from .._core.estimator import Weighting
+from .._core.source import FittedSource
+from .._core.target import Predictor
 from .._errors import LabelShiftError, shown
-from .._fitted.source import FittedSource
-from .._fitted.target import Predictor
-from .._inputs.design import Rows
+from .._formula.encoding import Rows
 from .._progress import chunks
-from .._solvers.means import Weighting
 from .._types import Array
 
 
-def corrected(fit: Weighting, rows: Rows) -> Array:
+def corrected_predictions(fit: Weighting, rows: Rows) -> Array:
     """Return E*{rho Y | x} / E*{rho | x}, or the same for each class: Bayes' rule."""
     source = fit.problem.source
     features = fit.corrected_chances().times(_cell_outcomes(source))
@@ -24,26 +24,26 @@ def corrected(fit: Weighting, rows: Rows) -> Array:
     return np.concatenate([features(predictor.predict(rows[part])) for part in parts])
 
 
-def ratio(fit: Weighting, points: Array, given: Any = None) -> Array:
-    """Return rho at some outcomes: in the stratum that is `given`, or averaged over the strata."""
+def ratio_at(fit: Weighting, points: Array, given: Any = None) -> Array:
+    """Return rho at some outcomes: at the values that are `given`, or averaged over Z."""
     source, outcome = fit.problem.source, fit.problem.outcome
     if given is not None:
         chances = fit.corrected_chances()
-        tilt = strata_at(source, given) @ chances.tilt
+        tilt = given_at(source, given) @ chances.tilt
         return np.interp(points, source.cells.points, chances.denominator * np.exp(tilt))
-    if not source.sample.strata:
+    if not source.given:
         return np.interp(points, outcome.support, fit.ratio)
-    # One outcome may have a single row, in a single stratum, so average within the cells.
+    # One outcome may have a single row, at a single given level, so average within the cells.
     cell = np.unique(source.cells.members, return_inverse=True)[1]
-    mass = np.bincount(cell, source.shares)
-    at_cells = np.bincount(cell, source.shares * fit.ratio[outcome.codes]) / mass
-    return np.interp(points, np.bincount(cell, source.shares * outcome.values) / mass, at_cells)
+    mass = np.bincount(cell, source.masses)
+    at_cells = np.bincount(cell, source.masses * fit.ratio[outcome.codes]) / mass
+    return np.interp(points, np.bincount(cell, source.masses * outcome.values) / mass, at_cells)
 
 
-def strata_at(source: FittedSource, given: Any) -> Array:
+def given_at(source: FittedSource, given: Any) -> Array:
     """Return Z for one value of each variable after the bar."""
-    sample, names = source.sample, [column.name for column in source.sample.design.given_columns]
-    if not (sample.strata and isinstance(given, Mapping) and set(given) == set(names)):
+    sample, names = source, [column.name for column in source.encoding.given_columns]
+    if not (sample.given and isinstance(given, Mapping) and set(given) == set(names)):
         raise LabelShiftError(
             f"given must map each variable after the formula's bar to a value: {shown(names)}, "
             f"not {shown(given)}."
@@ -51,7 +51,7 @@ def strata_at(source: FittedSource, given: Any) -> Array:
     row = sample.rows.frame.iloc[:1].copy()
     for name in names:
         row[name] = [given[name]]
-    return np.asarray(sample.strata(sample.design.encode(row, "given strata").matrix)[0])
+    return np.asarray(sample.given(sample.encoding.encode(row, "given values").matrix)[0])
 
 
 def _cell_outcomes(source: FittedSource) -> Array:

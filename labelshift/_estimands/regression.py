@@ -1,7 +1,7 @@
-"""The target population's regression coefficients, as an estimating equation."""
+"""The root of an estimating equation, and the target population's regression coefficients."""
 
 import re
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,19 +12,24 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families as sm
 
+from .._core.equations import Estimating
+from .._core.estimator import Estimator
+from .._core.means import Means
+from .._core.projection import Trials
+from .._core.roots import NoRoot
+from .._core.source import FittedSource
 from .._errors import LabelShiftError, count, one_of, shown
-from .._fitted.source import FittedSource
-from .._inputs import design, frames, missing, outcome
-from .._inputs.columns import Column
-from .._inputs.formula import Formula, parse
-from .._inputs.terms import right_codes
-from .._models.families import FAMILIES
-from .._models.quiet import fit_glm
-from .._solvers.means import Means, Weighting
+from .._formula import frames
+from .._formula.columns import Column
+from .._formula.encoding import Encoding, learn_encoding
+from .._formula.names import Formula, parse_formula
+from .._formula.outcome import Response, learn_response, left_code
+from .._formula.screen import Screen, learn_screen
+from .._formula.terms import right_codes
+from .._models.glm import FAMILIES
+from .._models.named import fit_glm
 from .._types import Array
-from .inference import Inference
-from .roots import NoRoot
-from .trials import Trials
+from .inference import Inference, for_numbers
 
 _NAMES = {"linear": "gaussian", "logistic": "binomial"}
 _RANGES = {sm.Binomial: (0, 1), sm.Gaussian: (-np.inf, np.inf)}
@@ -58,9 +63,9 @@ class Score:
 class Regression:
     """A regression as an estimating equation, which any labelled rows can be bound to."""
 
-    response: outcome.Response
-    encoding: design.Design
-    screen: missing.Screen
+    response: Response
+    encoding: Encoding
+    screen: Screen
     family: Any
     unit: float
     reported: Array  # turns theta into the coefficients
@@ -77,9 +82,9 @@ class Regression:
         x = self.encoding.encode(frame, role).matrix @ self.reported
         return Score(x, self.response.encode(frame, role), self.family, self.unit)
 
-    def start(self, score: Score, shares: Array) -> Array:
+    def start(self, score: Score, masses: Array) -> Array:
         """Return the theta of an ordinary weighted fit to some bound rows."""
-        weights = np.maximum(shares, 0) * len(shares) + 1e-12
+        weights = np.maximum(masses, 0) * len(masses) + 1e-12
         try:
             return np.asarray(fit_glm(score.y, score.x, self.family, weights).params)
         except ValueError as error:
@@ -97,25 +102,40 @@ class Regression:
         return replace(inference, title=title, terms=_terms(self.encoding))
 
 
-def solve(
-    estimator: Weighting, regression: Regression, solver: Callable[..., Any]
-) -> tuple[Inference, Means]:
-    """`estimator` gives the start, and `solver` takes the other arguments of `equations.solve`."""
+def root_of(estimator: Estimator, equation: Estimating) -> tuple[Inference, Means]:
+    means, doubts = estimator.solve(equation)
+    inference = Inference(
+        title="Estimating equation",
+        names=equation.names,
+        values=means.values,
+        covariance=means.covariance,
+        interval=for_numbers(means),
+        tested=True,
+        doubts=tuple(doubts),
+        df=means.df,
+    )
+    return inference, means
+
+
+def solve_regression(estimator: Estimator, regression: Regression) -> tuple[Inference, Means]:
     source, target = estimator.problem.source, estimator.problem.target
-    names = regression.encoding.names
-    any_outcome = source.sample.rows.frame[source.sample.outcome_columns].iloc[:1]
-    target.sample.blocks.total(partial(_screen_target, regression, any_outcome))
-    score = regression.bind(source.sample.rows.frame, "source")
-    in_source, start = (regression.start(score, s) for s in (source.shares, estimator.weights))
+    any_outcome = source.rows.frame[source.outcome_columns].iloc[:1]
+    target.encoded.total(partial(_screen_target, regression, any_outcome))
+    for sample in estimator.further_samples:
+        regression.require_complete(sample.rows.frame, sample.role)
+
+    score, weights = regression.bind(source.rows.frame, "source"), estimator.weighting.weights
+    in_source, start = (regression.start(score, each) for each in (source.masses, weights))
+    equation = Estimating(regression.bind, start, regression.encoding.names, regression.reported)
     try:
-        inference, means = solver(regression.bind, start, names, regression.reported)
+        inference, means = root_of(estimator, equation)
     except NoRoot as error:
         raise _no_root(regression.text) from error
     inference = replace(inference, source_values=regression.reported @ in_source)
     return regression.described(inference), means
 
 
-def build(
+def build_regression(
     fitted: FittedSource,
     text: str,
     family: Any,
@@ -123,16 +143,18 @@ def build(
     target_columns: Collection[Hashable] = (),
 ) -> Regression:
     """Learn a regression's encoding and family on the source."""
-    source = fitted.sample.rows.frame
+    source = fitted.rows.frame
     formula = _parse(fitted, text, scope, target_columns)
     if formula.given:
-        raise LabelShiftError(f"A regression has no strata. In {text!r}, join the terms with '+'.")
-    codes = [outcome.left_code(formula), *right_codes(formula)]
+        raise LabelShiftError(
+            f"A regression has no given variables. In {text!r}, join the terms with '+'."
+        )
+    codes = [left_code(formula), *right_codes(formula)]
     frames.require_columns(source, formula.columns_in(" ".join(codes)).values(), "source")
-    screen = missing.learn(formula, codes, source)
+    screen = learn_screen(formula, codes, source)
     _require_complete(screen, source, "source")
-    response = outcome.learn(formula, source, fitted.sample.masses)
-    encoding, rows = design.learn(formula, source, keep_order=True, masses=fitted.sample.masses)
+    response = learn_response(formula, source, fitted.amounts)
+    encoding, rows = learn_encoding(formula, source, keep_order=True, amounts=fitted.amounts)
     y, names = response.encode(source, "source"), encoding.names
     family = _family(family, response.column, y)
 
@@ -157,25 +179,25 @@ def _parse(
     fitted: FittedSource, text: str, scope: Mapping[str, Any], target_columns: Collection[Hashable]
 ) -> Formula:
     """Parse on the source's columns, and point to `by` for one that only the target has."""
-    source, not_in_dot = fitted.sample.rows.frame, fitted.sample.plan.columns
+    source, not_in_dot = fitted.rows.frame, fitted.plan.columns
     extra = [name for name in target_columns if name not in source.columns]
     with suppress(LabelShiftError):  # the caller's own names keep their meaning, as in I(x > k)
-        defined = parse(text, source, scope, not_in_dot).scope
+        defined = parse_formula(text, source, scope, not_in_dot).scope
         extra = [name for name in extra if name not in defined]
     named: Collection[Hashable] = ()
     with suppress(LabelShiftError):  # the last line reports any other fault
         both = pd.DataFrame(columns=[*source.columns, *extra])
-        named = parse(text, both, scope, [*not_in_dot, *extra]).columns.values()
+        named = parse_formula(text, both, scope, [*not_in_dot, *extra]).columns.values()
     for name in named:
         if name in extra:
             raise LabelShiftError(
                 f"Only the target has the column {shown(name)}, and a regression needs its columns "
                 f"in the source too. To compare the target's groups, use fit.by({name!r})."
             )
-    return parse(text, source, scope, not_in_dot)
+    return parse_formula(text, source, scope, not_in_dot)
 
 
-def _terms(encoding: design.Design) -> tuple[tuple[str, tuple[int, ...]], ...]:
+def _terms(encoding: Encoding) -> tuple[tuple[str, tuple[int, ...]], ...]:
     """Return each term's columns, under its own name and under those that mean the same."""
 
     def spellings(code: str) -> list[str]:
@@ -199,15 +221,15 @@ def _terms(encoding: design.Design) -> tuple[tuple[str, tuple[int, ...]], ...]:
 def _screen_target(
     regression: Regression, any_outcome: pd.DataFrame, block: tuple[Any, Any]
 ) -> int:
-    """Look for gaps in a block of the target, lending it an outcome for the terms that use one."""
+    """Look for missing values in a block of the target, which is lent an outcome."""
     frame = Trials(any_outcome, np.ones((1, 1))).crossed(block[0].frame)
     regression.require_complete(frame, "target")
     return 0
 
 
-def _require_complete(screen: missing.Screen, frame: pd.DataFrame, role: str) -> None:
-    """Refuse gaps. The weights belong to all the fit's rows, so none can be dropped now."""
-    for cause, absent in zip(screen.causes, screen.gaps(frame, role), strict=True):
+def _require_complete(screen: Screen, frame: pd.DataFrame, role: str) -> None:
+    """Refuse missing values. The weights belong to all the fit's rows, so none can go now."""
+    for cause, absent in zip(screen.causes, screen.missing_at(frame, role), strict=True):
         place = f"{cause.label[0].upper()}{cause.label[1:]} of the {role}"
         if absent.any() and cause.unmatched:
             raise LabelShiftError(

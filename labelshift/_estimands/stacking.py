@@ -12,9 +12,9 @@ import pandas as pd
 from scipy import sparse
 from scipy.spatial import distance
 
+from .._core.means import Means, Scores, SharedBias
 from .._errors import LabelShiftError
 from .._progress import chunks, progress
-from .._solvers.means import Means, Scores, SharedBias
 from .._types import Array
 from .inference import Inference
 

@@ -4,9 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import sparse
+from scipy.interpolate import BSpline
 
-from .._inputs.design import Rows
-from .._inputs.source import Source
+from .._formula.encoding import Rows
+from .._formula.outcome import FEW_VALUES, Outcome
+from .._samples.source import Source
 from .._types import Array
 
 
@@ -49,7 +52,7 @@ class Predictions:
     table: Array
     index: Array
     shared: bool = False
-    strata: Array | None = None  # each row's values of the terms after the bar, as a basis
+    given: Array | None = None  # each row's values of the terms after the bar, as a basis
 
     @classmethod
     def per_row(cls, *tables: Array) -> "Predictions":
@@ -60,12 +63,12 @@ class Predictions:
     def stacked(cls, parts: list["Predictions"]) -> "Predictions":
         """Join the predictions of several blocks of rows."""
         first = parts[0]
-        strata = None if first.strata is None else np.concatenate([part.strata for part in parts])
+        z = None if first.given is None else np.concatenate([part.given for part in parts])
         if first.shared:
-            return cls(first.table, np.concatenate([part.index for part in parts]), True, strata)
+            return cls(first.table, np.concatenate([part.index for part in parts]), True, z)
         starts = np.cumsum([0, *(len(part.table) for part in parts)])
         index = np.concatenate([part.index + s for part, s in zip(parts, starts, strict=False)])
-        return cls(np.concatenate([part.table for part in parts]), index, False, strata)
+        return cls(np.concatenate([part.table for part in parts]), index, False, z)
 
     def rows(self, values: Array) -> Array:
         """Carry values from the table's lines to the rows, averaged over the models."""
@@ -77,17 +80,15 @@ class Predictions:
         return len(self.index)
 
     def __getitem__(self, part: slice | Array) -> "Predictions":
-        index, strata = self.index[part], None if self.strata is None else self.strata[part]
+        index, z = self.index[part], None if self.given is None else self.given[part]
         if self.shared:
-            return Predictions(self.table, index, True, strata)
-        return replace(
-            Predictions.per_row(*(self.table[lines] for lines in index.T)), strata=strata
-        )
+            return Predictions(self.table, index, True, z)
+        return replace(Predictions.per_row(*(self.table[lines] for lines in index.T)), given=z)
 
     @property
     def countable(self) -> bool:
         """Whether a row is known by one line of the shared table, and by nothing else."""
-        return self.shared and self.index.shape[1] == 1 and self.strata is None
+        return self.shared and self.index.shape[1] == 1 and self.given is None
 
 
 class WorkingModel(Protocol):
@@ -112,3 +113,106 @@ class WorkingModel(Protocol):
 
         It is given the source again, so that a model travels to Dask's workers without it.
         """
+
+
+# Ways to cut the outcome into cells, and to interpolate between their points.
+
+
+OUTER_CELLS = 8  # on each side, past the source's range
+OUTER_REACH = 2.0  # in standard deviations of the normal scores
+
+
+def default_cells(outcome: Outcome) -> Cells:
+    """One cell per value if they are few; otherwise about forty, and some past each open end."""
+    if outcome.discrete:
+        return grouped_cells(outcome, np.arange(len(outcome.support)))
+    scores, share = outcome.scores, np.linspace(0, 1, FEW_VALUES + 1)[1:-1]
+    quantiles = scores[np.searchsorted(np.cumsum(outcome.shares), share - 1e-12)]
+    edges = (quantiles + scores[0] + share * np.ptp(scores)) / 2
+    inner = grouped_cells(
+        outcome, np.unique(np.searchsorted(edges, scores), return_inverse=True)[1]
+    )
+
+    step = OUTER_REACH / OUTER_CELLS
+    offsets = step * np.arange(1, OUTER_CELLS + 1)
+    below = scores[0] - offsets[::-1] if not outcome.bounded[0] else offsets[:0]
+    above = scores[-1] + offsets if not outcome.bounded[1] else offsets[:0]
+    score_edges = np.r_[below + step / 2, inner.score_edges, above - step / 2]
+    return Cells(
+        points=np.r_[outcome.from_scores(below), inner.points, outcome.from_scores(above)],
+        edges=outcome.from_scores(score_edges),
+        scores=np.r_[below, inner.scores, above],
+        score_edges=score_edges,
+        members=inner.members + len(below),
+    )
+
+
+def grouped_cells(outcome: Outcome, groups: Array) -> Cells:
+    """Make a cell of each run of the source's distinct values."""
+    share = outcome.shares / np.bincount(groups, outcome.shares)[groups]
+    last = np.flatnonzero(np.diff(groups))
+    return Cells(
+        points=np.bincount(groups, share * outcome.support),
+        edges=(outcome.support[last] + outcome.support[last + 1]) / 2,
+        scores=np.bincount(groups, share * outcome.scores),
+        score_edges=(outcome.scores[last] + outcome.scores[last + 1]) / 2,
+        members=groups[outcome.codes],
+    )
+
+
+def interpolation(x: Array, knots: Array) -> sparse.csr_array:
+    """Return H, such that H @ g interpolates g linearly from the knots to x."""
+    left = np.clip(np.searchsorted(knots, x, side="right") - 1, 0, len(knots) - 2)
+    along = np.clip((x - knots[left]) / (knots[left + 1] - knots[left]), 0, 1)
+    data, columns = np.c_[1 - along, along].ravel(), np.c_[left, left + 1].ravel()
+    return sparse.csr_array((data, columns, 2 * np.arange(len(x) + 1)), (len(x), len(knots)))
+
+
+def splines(x: Array, size: int) -> Array:
+    """Return cubic B-splines at rising points, or indicators if the points are as few."""
+    if len(x) <= size:
+        return np.eye(len(x))
+    knots = np.r_[[x[0]] * 3, np.linspace(x[0], x[-1], size - 2), [x[-1]] * 3]
+    return np.asarray(BSpline.design_matrix(x, knots, 3).toarray())
+
+
+# SciPy's newer random variables, made to answer as its frozen distributions do.
+
+
+def classic(distribution: Any) -> Any:
+    """Return a distribution that has a `pmf` only if it is discrete, and a `pdf` only if not.
+
+    The newer ones, such as `stats.Binomial`, all have both.
+    """
+    if not hasattr(distribution, "iccdf"):
+        return distribution
+    has_mass = hasattr(distribution, "pmf") and np.any(distribution.pmf(distribution.median()) > 0)
+    return _Discrete(distribution) if has_mass else _Continuous(distribution)
+
+
+@dataclass(frozen=True)
+class _Discrete:
+    variable: Any
+
+    def cdf(self, y: Array) -> Any:
+        return self.variable.cdf(np.floor(y))  # its own rises between the whole numbers
+
+    def pmf(self, y: Array) -> Any:
+        return self.variable.pmf(y)
+
+    def logpmf(self, y: Array) -> Any:
+        return self.variable.logpmf(y)
+
+
+@dataclass(frozen=True)
+class _Continuous:
+    variable: Any
+
+    def cdf(self, y: Array) -> Any:
+        return self.variable.cdf(y)
+
+    def pdf(self, y: Array) -> Any:
+        return self.variable.pdf(y)
+
+    def logpdf(self, y: Array) -> Any:
+        return self.variable.logpdf(y)

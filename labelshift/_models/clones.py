@@ -5,23 +5,26 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum
+from inspect import signature
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._errors import LabelShiftError
-from .._inputs.design import Rows
+from .._formula.encoding import Rows
 from .._types import Array
 
 
-class Gaps(Enum):
-    """How a learner is shown the gaps that were kept. The values are for the summary."""
+class Absent(Enum):
+    """How a learner is shown the missing values that were kept. The values are for the summary."""
 
     NONE = ""
-    AS_NAN = ", gaps as NaN"
-    MARKED = ", gaps filled and marked"
-    FILLED = ", gaps filled"  # for a learner that was trained elsewhere, on these columns only
+    AS_NAN = ", missing values as NaN"
+    MARKED = ", missing values filled and marked"
+    FILLED = (
+        ", missing values filled"  # for a learner that was trained elsewhere, on these columns only
+    )
 
 
 @dataclass(frozen=True)
@@ -29,22 +32,22 @@ class Spelling:
     """What a learner is told that the columns and the classes are called."""
 
     columns: list[Any]
-    raw: bool  # the formula's own columns, and not its design matrix
+    raw: bool  # the formula's own columns, and not its model matrix
     classes: Array | None  # None for a regressor
-    gaps: Gaps = Gaps.NONE
+    missing_at: Absent = Absent.NONE
 
     def frame(self, rows: Rows) -> pd.DataFrame:
-        filling, as_nan, width = rows.filling, self.gaps is Gaps.AS_NAN, len(self.columns)
+        filling, as_nan, width = rows.filling, self.missing_at is Absent.AS_NAN, len(self.columns)
         if not self.raw:
             matrix = rows.matrix
-            if filling and rows.gaps is not None and as_nan:
-                matrix = filling.emptied(matrix, rows.gaps)
+            if filling and rows.missing_at is not None and as_nan:
+                matrix = filling.emptied(matrix, rows.missing_at)
             frame = pd.DataFrame(matrix[:, :width], columns=self.columns)
             return frame.drop(columns="Intercept", errors="ignore")
         frame = rows.frame[self.columns].reset_index(drop=True)
         if filling:
-            frame = filling.filled_frame(frame, takes_gaps=as_nan)
-        if filling and self.gaps is Gaps.MARKED:
+            frame = filling.filled_frame(frame, takes_missing=as_nan)
+        if filling and self.missing_at is Absent.MARKED:
             marks = pd.DataFrame(rows.matrix[:, len(filling.term_of) :], columns=filling.names)
             frame = pd.concat([frame, marks], axis=1)
         return frame
@@ -56,21 +59,23 @@ class Spelling:
 
 
 def spellings(columns: list[Any], raw: bool, classes: Array | None, source: Rows) -> list[Spelling]:
-    """List what to offer a learner: gaps as NaN first, and filled ones if it refuses those."""
+    """List what to offer a learner: missing values as NaN, and then filled ones."""
     filling = source.filling
     if not (filling and (filling.patchy if raw else filling.learnt.any())):
-        return _namings(columns, raw, classes, Gaps.NONE)
+        return _namings(columns, raw, classes, Absent.NONE)
     unmarked = columns if raw else columns[: len(filling.term_of)]
-    offers = [(unmarked, Gaps.AS_NAN), (columns, Gaps.MARKED), (unmarked, Gaps.FILLED)]
+    offers = [(unmarked, Absent.AS_NAN), (columns, Absent.MARKED), (unmarked, Absent.FILLED)]
     return [
         spelling
-        for names, gaps in offers
-        if filling.names or gaps is not Gaps.MARKED
-        for spelling in _namings(names, raw, classes, gaps)
+        for names, missing_at in offers
+        if filling.names or missing_at is not Absent.MARKED
+        for spelling in _namings(names, raw, classes, missing_at)
     ]
 
 
-def _namings(columns: list[Any], raw: bool, classes: Array | None, gaps: Gaps) -> list[Spelling]:
+def _namings(
+    columns: list[Any], raw: bool, classes: Array | None, missing_at: Absent
+) -> list[Spelling]:
     """List ways to say the same thing: the user's names first, and then plain ones.
 
     A pipeline or class weights may refer to the user's names, while XGBoost and LightGBM
@@ -82,7 +87,7 @@ def _namings(columns: list[Any], raw: bool, classes: Array | None, gaps: Gaps) -
     ]
     codings = [classes] if classes is None else [classes, np.arange(len(classes))]
     namings = [columns] if plain == columns else [columns, plain]
-    return [Spelling(names, raw, coding, gaps) for names in namings for coding in codings]
+    return [Spelling(names, raw, coding, missing_at) for names in namings for coding in codings]
 
 
 def seeded(learner: Any, seed: int) -> Any:
@@ -98,7 +103,7 @@ def seeded(learner: Any, seed: int) -> Any:
 
 def output(clone: Any, spelling: Spelling, frame: pd.DataFrame) -> Array:
     """Return a few numbers for each row: a prediction, or a score for each class."""
-    with explained(clone, frame):
+    with blaming_the_learner(clone, frame):
         if spelling.classes is None:
             values = np.reshape(clone.predict(frame), (len(frame), 1))
         elif hasattr(clone, "predict_proba"):  # a fold may lack a rare class
@@ -128,12 +133,106 @@ def parts(learner: Any) -> Iterator[Any]:
 
 
 @contextmanager
-def explained(learner: Any, frame: pd.DataFrame) -> Iterator[None]:
+def blaming_the_learner(learner: Any, frame: pd.DataFrame) -> Iterator[None]:
     try:
         yield
     except Exception as error:
         raise LabelShiftError(
             f"The cond_model {type(learner).__name__} failed with {type(error).__name__}: {error} "
             f"(It was given the columns {', '.join(map(str, frame.columns[:8]))}. A learner gets "
-            "the formula's design columns, and RawColumns(learner) the columns as they are.)"
+            "the formula's model-matrix columns, and RawColumns(learner) the columns as they are.)"
         ) from error
+
+
+# How the rows' weights reach a learner, which may hold other learners.
+
+
+@dataclass(frozen=True)
+class Route:
+    """An argument of `fit`, and whether scikit-learn's metadata routing passes it on."""
+
+    argument: str
+    routed: bool
+
+    def fit(self, copy: Any, frame: pd.DataFrame, y: Array, weights: Array) -> None:
+        from sklearn import config_context
+
+        with config_context(enable_metadata_routing=self.routed):  # for this thread only
+            if self.routed:
+                _request_weights(copy)
+            copy.fit(frame, y, **{self.argument: weights})
+
+
+def routes(learner: Any) -> list[Route]:
+    """List the ways to try. Some learners take weights only with routing, and some only without."""
+    from sklearn import get_config
+
+    if without_weights(learner):
+        return []
+    plain, routed = Route(_argument(learner), False), Route("sample_weight", True)
+    if not _members(learner):
+        return [plain]
+    # Without routing, a pipeline inside a calibrator would go without them.
+    nested = _names_weights(learner) and any(hasattr(m, "steps") for m in _members(learner))
+    routing = get_config()["enable_metadata_routing"]
+    return [routed, plain] if routing or nested else [plain, routed]
+
+
+def without_weights(learner: Any) -> list[Any]:
+    """Return the learner, or those in it, that must learn from weights and cannot."""
+    if is_frozen(learner) or (_names_weights(learner) and not hasattr(learner, "estimators")):
+        return []
+    if members := _members(learner):
+        return [each for member in members for each in without_weights(member)]
+    # A TransformedTargetRegressor with no regressor fits a line.
+    return [] if hasattr(learner, "regressor") else [learner]
+
+
+def _members(learner: Any) -> list[Any]:
+    """Return the learners that make this one's predictions."""
+    if hasattr(learner, "steps"):
+        return [learner.steps[-1][1]]
+    settings = learner.get_params(deep=False) if hasattr(learner, "get_params") else {}
+    voters = [pair[-1] for pair in settings.get("estimators") or () if isinstance(pair, tuple)]
+    return [
+        each
+        for each in [*voters, *settings.values()]
+        if hasattr(each, "fit") and hasattr(each, "predict")
+    ]
+
+
+def _names_weights(learner: Any) -> bool:
+    from sklearn.utils.validation import has_fit_parameter
+
+    return bool(has_fit_parameter(learner, "sample_weight"))
+
+
+def _argument(learner: Any) -> str:
+    """Return what `fit` calls the weights without routing. A search hands its arguments on."""
+    members = _members(learner)
+    if hasattr(learner, "steps"):
+        return f"{learner.steps[-1][0]}__{_argument(members[0])}"
+    if len(members) == 1 and not (_names_weights(learner) or hasattr(learner, "estimators")):
+        return _argument(members[0])
+    return "sample_weight"
+
+
+def _request_weights(copy: Any) -> None:
+    """Have every predictor and scorer in a copy ask for the weights.
+
+    A transformer gets them only if the user has asked for that, as without routing.
+    """
+    from sklearn.metrics import get_scorer
+    from sklearn.utils.metadata_routing import get_routing_for_object
+
+    for part in parts(copy):
+        if is_frozen(part) or isinstance(part, type):
+            continue
+        if isinstance(getattr(part, "scoring", None), str):
+            part.scoring = get_scorer(part.scoring).set_score_request(sample_weight=True)
+        for method in "fit", "score":
+            request = getattr(part, f"set_{method}_request", None)
+            if request and "sample_weight" in signature(request).parameters:
+                asked = get_routing_for_object(part).consumes(method, ["sample_weight"])
+                transformer = hasattr(part, "transform") and not hasattr(part, "predict")
+                request(sample_weight=bool(asked) or not transformer)

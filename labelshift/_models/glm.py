@@ -1,24 +1,144 @@
 """Generalised linear working models, fitted through statsmodels."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, stats
 from statsmodels.genmod import families as sm
 
-from .._errors import LabelShiftError, count, shown
-from .._inputs.design import Rows
-from .._inputs.outcome import Outcome
-from .._inputs.source import Source
-from .._sampling.sums import quantiles
+from .._errors import Doubt, LabelShiftError, count, shown
+from .._formula.encoding import Rows
+from .._formula.outcome import Outcome
+from .._samples.source import Source
+from .._sampling.sums import weighted_quantiles
 from .._types import Array
-from . import named
-from .families import FAMILIES
-from .index import IndexModel, index_grid
-from .linear import CLUSTER_FOLDS, Whitener, harmless_changes, turn
-from .quiet import fit_glm
-from .training import Training
+from .base import Cells, Predictions
+from .named import fit_glm, named_glm
+from .training import CLUSTER_FOLDS, Training, Whitener, harmless_changes, turn
+
+# Working models in which X acts on Y through one number, the index.
+
+
+GRID_STEPS = 512
+
+
+@dataclass(frozen=True)
+class IndexModel:
+    """A distribution for each value of the index.
+
+    Rounding the index to a fine grid gives another working model, just as valid, whose
+    probabilities fit in one small table however many rows there are.
+    """
+
+    label: str
+    parametric: bool
+    index: Callable[[Rows], Array]  # a column for each cross-fitted model
+    distribution: Callable[[Array], Any]
+    on_scores: bool  # the distribution is of the outcome's normal scores
+    fitted: Array  # the index of the source rows
+    held_out: Array
+    grid: Array
+    # The probabilities at the grid, for each set of cells.
+    tables: dict[bytes, Array] = field(default_factory=dict, kw_only=True)
+
+    def predict(self, cells: Cells, rows: Rows, exact: bool = False) -> Predictions:
+        return self._look_up(cells, self.index(rows), exact)
+
+    def predict_source(self, cells: Cells, held_out: bool, exact: bool = False) -> Predictions:
+        return self._look_up(cells, (self.held_out if held_out else self.fitted)[:, None], exact)
+
+    def _look_up(self, cells: Cells, index: Array, exact: bool) -> Predictions:
+        def table(values: Array) -> Array:
+            return cells.probabilities(self.distribution(values), self.on_scores)
+
+        if exact:
+            return Predictions.per_row(*map(table, index.T))
+        steps = (index - self.grid[0]) / (self.grid[1] - self.grid[0])
+        lines = np.rint(np.clip(steps, 0, GRID_STEPS)).astype(np.intp)
+        if (key := cells.key) not in self.tables:
+            self.tables[key] = table(self.grid)
+        return Predictions(self.tables[key], lines, shared=True)
+
+
+def index_grid(index: Array, weights: Array) -> Array:
+    """Span the source's index with room on both sides, unmoved by a few wild rows."""
+    low, high = weighted_quantiles(index, weights, np.array([0.001, 0.999]))
+    if not high - low > 1e-9 * max(abs(low), abs(high), 1e-9):
+        low, high = min(index.min(), low - 1), max(index.max(), high + 1)
+    room = (high - low) / np.pi  # irrational, so that evenly spaced values never lie on an edge
+    return np.linspace(low - room, high + room, GRID_STEPS + 1)
+
+
+# The GLM families: which outcomes each takes, and its distribution given the mean.
+
+
+@dataclass(frozen=True)
+class Family:
+    label: str
+    statsmodels: type
+    link: type
+    support: str  # in words, for messages
+    allows: Callable[[Array], Array]
+    distribution: Callable[[Array, float], Any]  # of the mean and the dispersion
+
+
+def _counts(y: Array) -> Array:
+    return (y >= 0) & (y == np.round(y))
+
+
+def _gamma(mean: Array, dispersion: float) -> Any:
+    return stats.gamma(1 / dispersion, scale=mean * dispersion)
+
+
+def _negative_binomial(mean: Array, dispersion: float) -> Any:
+    return stats.nbinom(1 / dispersion, 1 / (1 + dispersion * mean))
+
+
+FAMILIES = {
+    "gaussian": Family(
+        "Gaussian",
+        sm.Gaussian,
+        sm.links.Identity,
+        "numbers",
+        np.isfinite,
+        lambda mean, dispersion: stats.norm(mean, np.sqrt(dispersion)),
+    ),
+    "gamma": Family("gamma", sm.Gamma, sm.links.Log, "zero or more", lambda y: y >= 0, _gamma),
+    "poisson": Family(
+        "Poisson", sm.Poisson, sm.links.Log, "counts", _counts, lambda mean, _: stats.poisson(mean)
+    ),
+    "negbin": Family(
+        "negative binomial",
+        sm.NegativeBinomial,
+        sm.links.Log,
+        "counts",
+        _counts,
+        _negative_binomial,
+    ),
+    "inverse_gaussian": Family(
+        "inverse Gaussian",
+        sm.InverseGaussian,
+        sm.links.Log,
+        "positive",
+        lambda y: y > 0,
+        lambda mean, dispersion: stats.invgauss(mean * dispersion, scale=1 / dispersion),
+    ),
+    "binomial": Family(
+        "binomial",
+        sm.Binomial,
+        sm.links.Logit,
+        "0 or 1",
+        lambda y: (y == 0) | (y == 1),
+        lambda mean, _: stats.bernoulli(np.minimum(mean, 1)),
+    ),
+}
+
+
+def family_name(family: Any) -> str | None:
+    """Return the name of a statsmodels family, if it is one of ours."""
+    return next((name for name, f in FAMILIES.items() if isinstance(family, f.statsmodels)), None)
 
 
 @dataclass(frozen=True)
@@ -55,7 +175,7 @@ class Glm(IndexModel):
 
     def fitted_model(self, source: Source) -> Any:
         y = _response(source.outcome, self.on_scores, self.added)
-        return named.glm(source, self.used, y, self.family)
+        return named_glm(source, self.used, y, self.family)
 
 
 def _response(outcome: Outcome, on_scores: bool, added: float) -> Array:
@@ -67,7 +187,7 @@ def fit_scores(training: Training) -> Glm:
     return _fit("Gaussian GLM of normal scores", "gaussian", sm.Gaussian(), training, True)
 
 
-def fit_family(name: str, family: Any, training: Training, notes: list[str]) -> Glm:
+def fit_family(name: str, family: Any, training: Training, doubts: list[Doubt]) -> Glm:
     """Fit the named family; `family` is the user's statsmodels family, if any."""
     outcome = training.outcome
     known, y = FAMILIES[name], outcome.values
@@ -88,9 +208,13 @@ def fit_family(name: str, family: Any, training: Training, notes: list[str]) -> 
         try:
             return _fit(f"{label}, {link} link", name, family, training, False, added)
         except LabelShiftError:
-            notes.append(
-                f"The {label} with the {link} link gave invalid means, so the "
-                f"{known.link.__name__} link was used. Pass cond_model={name!r} to ask for it."
+            doubts.append(
+                Doubt(
+                    "link",
+                    f"The {label} with the {link} link gave invalid means, so the "
+                    f"{known.link.__name__} link was used.",
+                    f"Pass cond_model={name!r} to ask for it.",
+                )
             )
             family = None
     return _fit(label, name, family or usual, training, False, added)
@@ -101,29 +225,33 @@ def _fit(
 ) -> Glm:
     y = _response(training.outcome, on_scores, added)
     matrix, used = training.matrix, training.capped_lines(np.zeros(len(y), dtype=int))
-    weights, rows = training.weights[used], training.masses.rows[used]
+    weights, rows = training.weights[used], training.amounts.rows[used]
     whiten = Whitener.of(matrix[used], weights)
-    design = whiten(matrix[used])
+    regressors = whiten(matrix[used])
     if name == "gaussian" and type(family.link) is sm.links.Identity:
-        coefficients, dispersion = _least_squares(y[used], design, weights)
+        coefficients, dispersion = _least_squares(y[used], regressors, weights)
     else:
-        coefficients, dispersion, family = _iterate(label, name, family, y[used], design, weights)
+        coefficients, dispersion, family = _iterate(
+            label, name, family, y[used], regressors, weights
+        )
     index = LinearIndex(*whiten.on_columns(coefficients))
     fitted = index.of(matrix)
 
     mean = family.link.inverse(fitted[used])
     information = weights * family.weights(mean)
     residuals = (y[used] - mean) * family.link.deriv(mean)
-    harmless = harmless_changes(coefficients, design, matrix[used][:, training.given])
+    harmless = harmless_changes(coefficients, regressors, matrix[used][:, training.given])
     held_out = fitted.copy()
     if training.clustered:
         fold = training.cluster_folds(CLUSTER_FOLDS)
-        turns = _turns_by_fold(design, information, residuals, harmless, fold[used], fold.max() + 1)
+        turns = _turns_by_fold(
+            regressors, information, residuals, harmless, fold[used], fold.max() + 1
+        )
         intercepts, slopes = whiten.on_columns(turns)
         held_out -= np.take_along_axis(matrix @ slopes + intercepts, fold[:, None], 1)[:, 0]
     else:
-        turns = _turns_by_row(design, information, residuals, harmless, rows)
-        typical = quantiles(fitted[used], weights, np.array(0.5))
+        turns = _turns_by_row(regressors, information, residuals, harmless, rows)
+        typical = weighted_quantiles(fitted[used], weights, np.array(0.5))
         held_out[used] = np.where(np.isnan(turns), typical, fitted[used] - turns)
 
     limits = (-np.inf, np.inf)
@@ -140,26 +268,26 @@ def _fit(
     )
 
 
-def _least_squares(y: Array, design: Array, weights: Array) -> tuple[Array, float]:
+def _least_squares(y: Array, regressors: Array, weights: Array) -> tuple[Array, float]:
     """Return the coefficients and the residual variance."""
     from statsmodels.regression.linear_model import WLS
 
-    result = WLS(y, design, weights).fit()  # whitened columns give it nothing to warn of
-    variance = result.ssr / max(weights.sum() - design.shape[1], 1)
+    result = WLS(y, regressors, weights).fit()  # whitened columns give it nothing to warn of
+    variance = result.ssr / max(weights.sum() - regressors.shape[1], 1)
     return result.params, max(variance, 1e-12 * y.var())
 
 
 def _iterate(
-    label: str, name: str, family: Any, y: Array, design: Array, weights: Array
+    label: str, name: str, family: Any, y: Array, regressors: Array, weights: Array
 ) -> tuple[Array, float, Any]:
     """Return the coefficients, the dispersion and the family, if the means are valid."""
     try:
         with np.errstate(all="ignore"):
-            result = fit_glm(y, design, family, weights)
+            result = fit_glm(y, regressors, family, weights)
             if name == "negbin" and family.alpha == 1:  # statsmodels' default, not an estimate
                 family = sm.NegativeBinomial(family.link, alpha=_dispersion(y, result.mu, weights))
-                result = fit_glm(y, design, family, weights, start=result.params)
-            scale = result.pearson_chi2 / (weights.sum() - design.shape[1])
+                result = fit_glm(y, regressors, family, weights, start=result.params)
+            scale = result.pearson_chi2 / (weights.sum() - regressors.shape[1])
             dispersion = family.alpha if name == "negbin" else max(scale, 1e-200)
             valid = np.isfinite(result.mu) & ((result.mu > 0) | (name == "gaussian"))
             if valid.all() and np.isfinite(dispersion):
@@ -184,7 +312,7 @@ def _dispersion(y: Array, mean: Array, weights: Array) -> float:
 
 
 def _turns_by_row(
-    design: Array, information: Array, residuals: Array, harmless: Array, rows: Array
+    regressors: Array, information: Array, residuals: Array, harmless: Array, rows: Array
 ) -> Array:
     """Return how far each row turned its own index. For least squares this is exact.
 
@@ -195,18 +323,23 @@ def _turns_by_row(
         inverse = np.linalg.pinv((columns.T * information) @ columns)
         return np.asarray(information / rows * np.einsum("ij,ij->i", columns @ inverse, columns))
 
-    whole = leverage(design)
-    turning = whole - leverage(design @ harmless)
+    whole = leverage(regressors)
+    turning = whole - leverage(regressors @ harmless)
     return np.asarray(residuals * turning / np.where(whole > 1 - 1e-6, np.nan, 1 - whole))
 
 
 def _turns_by_fold(
-    design: Array, information: Array, residuals: Array, harmless: Array, fold: Array, folds: int
+    regressors: Array,
+    information: Array,
+    residuals: Array,
+    harmless: Array,
+    fold: Array,
+    folds: int,
 ) -> Array:
     """Return how far each fold of clusters turned the coefficients, a column for each."""
-    weighted = design * information[:, None]
+    weighted = regressors * information[:, None]
     parts = [fold == k for k in range(folds)]
-    own = [weighted[part].T @ design[part] for part in parts]
+    own = [weighted[part].T @ regressors[part] for part in parts]
     scores = [residuals[part] @ weighted[part] for part in parts]
     whole = np.sum(own, axis=0)
     return np.column_stack([turn(whole, *each, harmless) for each in zip(own, scores, strict=True)])

@@ -5,15 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._errors import LabelShiftError, between, whole
-from .._inputs.design import Rows
-from .._inputs.source import Source
+from .._formula.encoding import Rows
 from .._progress import chunks
-from .._sampling.design import Masses
+from .._samples.source import Source
+from .._sampling.design import Amounts
 from .._sampling.sums import membership
 from .._types import Array
 from .base import Cells, Predictions
-from .linear import standardizer
-from .training import Training
+from .training import Training, standardizer
 
 MAX_PAIRS = 10**10  # a few minutes of work
 
@@ -58,7 +57,7 @@ class NadarayaWatson:
     centre: Array
     projection: Array  # to coordinates in which the bandwidth is one
     source: Array
-    masses: Masses
+    amounts: Amounts
     clustered: bool
     settings: Kernel  # with the bandwidth that was used
     parametric: bool = False
@@ -71,7 +70,7 @@ class NadarayaWatson:
         return self._smooth(cells, (rows.matrix - self.centre) @ self.projection, False, clusters)
 
     def predict_source(self, cells: Cells, held_out: bool, exact: bool = False) -> Predictions:
-        clusters = self.masses.unit if held_out and self.clustered else None
+        clusters = self.amounts.unit if held_out and self.clustered else None
         return self._smooth(cells, self.source, held_out, clusters)
 
     def fitted_model(self, source: Source) -> Kernel:
@@ -80,17 +79,17 @@ class NadarayaWatson:
     def _smooth(
         self, cells: Cells, points: Array, leave_out: bool, clusters: Array | None = None
     ) -> Predictions:
-        n, masses = len(self.source), self.masses
-        adding = membership(cells.members, len(cells), masses.mass / masses.mass.mean()).T.tocsr()
+        n, amounts = len(self.source), self.amounts
+        adding = membership(cells.members, len(cells), amounts.mass / amounts.mass.mean()).T.tocsr()
         with np.errstate(divide="ignore"):
-            others_on_line = np.log1p(-1 / masses.rows)
+            others_on_line = np.log1p(-1 / amounts.rows)
         half_norms = (self.source**2).sum(axis=1, keepdims=True) / 2
         table = np.empty((len(points), len(cells)))
         for part in chunks(len(points), n, "Kernel smoothing"):
             weights = self.source @ points[part].T
             weights -= half_norms
             if clusters is not None:
-                weights[masses.unit[:, None] == clusters[part]] = -np.inf
+                weights[amounts.unit[:, None] == clusters[part]] = -np.inf
             elif leave_out:
                 np.fill_diagonal(weights[part], weights[part].diagonal() + others_on_line[part])
             weights -= weights.max(axis=0)  # a far row keeps its nearest neighbours
@@ -99,7 +98,7 @@ class NadarayaWatson:
         return Predictions.per_row(table)
 
 
-def refuse_large(cond_model: object, source_lines: int, target_lines: int) -> None:
+def refuse_large_kernel(cond_model: object, source_lines: int, target_lines: int) -> None:
     pairs = source_lines * (source_lines + target_lines)
     named = isinstance(cond_model, str) and cond_model == "kernel"
     if (named or isinstance(cond_model, Kernel)) and pairs > MAX_PAIRS:
@@ -109,7 +108,7 @@ def refuse_large(cond_model: object, source_lines: int, target_lines: int) -> No
         )
 
 
-def fit(kernel: Kernel, training: Training) -> NadarayaWatson:
+def fit_kernel(kernel: Kernel, training: Training) -> NadarayaWatson:
     matrix, weights = training.matrix, training.weights
     centre, spread = standardizer(matrix, weights)
     varies = np.isfinite(spread)
@@ -118,8 +117,8 @@ def fit(kernel: Kernel, training: Training) -> NadarayaWatson:
     if kernel.components is not None:
         if kernel.components > varies.sum():
             raise LabelShiftError(
-                f"components={kernel.components} is more than the {varies.sum()} design columns "
-                "that vary in the source."
+                f"components={kernel.components} is more than the {varies.sum()} model-matrix "
+                "columns that vary in the source."
             )
         standard = (matrix - centre) @ projection
         axes = np.linalg.eigh((standard.T * weights) @ standard)[1][:, ::-1]
@@ -134,5 +133,5 @@ def fit(kernel: Kernel, training: Training) -> NadarayaWatson:
     points = (matrix - centre) @ projection
     settings = replace(kernel, bandwidth=float(bandwidth))
     return NadarayaWatson(
-        label, centre, projection, points, training.masses, training.clustered, settings
+        label, centre, projection, points, training.amounts, training.clustered, settings
     )

@@ -7,20 +7,65 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import optimize, special
 
 from .._errors import LabelShiftError, shown
-from .._inputs.design import Design, Rows
-from .._inputs.outcome import Outcome
-from .._inputs.portable import Portable
-from .._inputs.source import Source
+from .._formula.encoding import Encoding, Rows
+from .._formula.functions import Portable
+from .._formula.outcome import Outcome
 from .._progress import progress
+from .._samples.source import Source
 from .._types import Array
-from . import calibration, clones, glm, multinomial
+from . import clones
 from .base import Cells, Predictions, WorkingModel
-from .clones import Spelling
-from .index import IndexModel
+from .clones import Route, Spelling, routes, without_weights
+from .glm import IndexModel, fit_scores
+from .multinomial import Multinomial, fit_multinomial, in_cells
 from .training import Training
-from .weights import Route, routes, without_weights
+
+# Recalibration of a classifier's probabilities, on held-out rows.
+
+
+LEAST_CHANCE = 1e-4  # trees and neighbours give probabilities of exactly zero
+MAX_SHARPNESS = 10.0
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """One factor for the log probabilities, and an intercept for each class.
+
+    The intercepts undo class weights and resampling. The factor cannot be negative, so
+    predictions that run against the outcome by chance count as no signal.
+    """
+
+    sharpness: float
+    intercepts: Array
+
+    def probabilities(self, output: Array) -> Array:
+        scores = self.sharpness * np.log(output + LEAST_CHANCE) + self.intercepts
+        return np.asarray(special.softmax(scores, axis=1))
+
+
+def calibrate(output: Array, codes: Array, weights: Array) -> Calibration:
+    logs, observed = (
+        np.log(output + LEAST_CHANCE),
+        np.eye(output.shape[1])[codes] * weights[:, None],
+    )
+
+    def loss(parameters: Array) -> tuple[float, Array]:
+        fitted = special.log_softmax(parameters[0] * logs + parameters[1:], axis=1)
+        residuals = np.exp(fitted) * weights[:, None] - observed
+        return -np.sum(observed * fitted), np.r_[np.sum(residuals * logs), residuals.sum(axis=0)]
+
+    start = np.r_[1.0, np.zeros(output.shape[1])]
+    bounds = [(0.0, MAX_SHARPNESS)] + [(-np.inf, np.inf)] * output.shape[1]
+    options = {"ftol": 1e-13, "gtol": 1e-7}
+    best = optimize.minimize(loss, start, jac=True, bounds=bounds, options=options).x
+    return Calibration(best[0], best[1:])
+
+
+# Any scikit-learn estimator as the working model, cloned and cross-fitted.
+
 
 FOLDS = 5
 BANDS = 10  # a classifier of a continuous outcome learns its deciles
@@ -30,8 +75,8 @@ BANDS = 10  # a classifier of a continuous outcome learns its deciles
 class RawColumns:
     """Hand a learner the columns that the formula names, as they are in the frame.
 
-    Otherwise a learner gets the formula's design matrix. A pipeline whose
-    ``ColumnTransformer`` names a column that the design matrix lacks, such as a factor or
+    Otherwise a learner gets the formula's model matrix. A pipeline whose
+    ``ColumnTransformer`` names a column that the model matrix lacks, such as a factor or
     free text, gets the raw columns without this.
 
     Parameters
@@ -130,7 +175,7 @@ class Classifier:
     folds: Any  # its `outputs(rows)` gives each fold's
     support: Array
     held_out: Array
-    calibration: calibration.Calibration | multinomial.Multinomial
+    calibration: Calibration | Multinomial
     parametric: bool = False
 
     def predict(self, cells: Cells, rows: Rows, exact: bool = False) -> Predictions:
@@ -144,21 +189,21 @@ class Classifier:
 
     def _in_cells(self, cells: Cells, outputs: list[Array]) -> Predictions:
         tables = map(self.calibration.probabilities, outputs)
-        return Predictions.per_row(*(multinomial.in_cells(p, self.support, cells) for p in tables))
+        return Predictions.per_row(*(in_cells(p, self.support, cells) for p in tables))
 
 
-def fit(
-    model: Any, training: Training, design: Design, rows: Rows, saturated: bool
+def fit_learner(
+    model: Any, training: Training, encoding: Encoding, rows: Rows, saturated: bool
 ) -> WorkingModel:
     from sklearn.base import is_classifier
 
     outcome = training.outcome
     learner = model.learner if isinstance(model, RawColumns) else model
-    lacking = named_columns(learner) - set(design.names)
-    raw = isinstance(model, RawColumns) or bool(lacking & set(design.covariates))
-    columns: list[Any] = design.covariates if raw else design.names
+    lacking = named_columns(learner) - set(encoding.names)
+    raw = isinstance(model, RawColumns) or bool(lacking & set(encoding.covariates))
+    columns: list[Any] = encoding.covariates if raw else encoding.names
     name = type(learner.steps[-1][1] if hasattr(learner, "steps") else learner).__name__
-    with clones.explained(learner, pd.DataFrame(columns=columns)):
+    with clones.blaming_the_learner(learner, pd.DataFrame(columns=columns)):
         classifies = is_classifier(learner)
     if not classifies and len(outcome.levels) > 2 and not outcome.ordered:
         raise LabelShiftError(
@@ -171,20 +216,20 @@ def fit(
     spellings = clones.spellings(columns, raw, classes, rows)
     folds, held_out = _cross_fit(learner, spellings, rows, y, held, training)
     label = name + " on raw columns" * raw + ("" if whole else f", {held.shape[1]} folds")
-    label += folds.spelling.gaps.value
+    label += folds.spelling.missing_at.value
     if np.ptp(training.weights) and not (folds.weighted or whole):
         label += ", trained without weights"
 
     if outcome.categorical:
         if hasattr(folds.clones.get()[0], "predict_proba"):
-            scale: Any = calibration.fit(held_out, outcome.codes, training.weights)
+            scale: Any = calibrate(held_out, outcome.codes, training.weights)
         else:
-            scale = multinomial.fit(replace(training, matrix=held_out, given=()))
+            scale = fit_multinomial(replace(training, matrix=held_out, given=()))
         return Classifier(label, folds, outcome.support, held_out, scale)
     # The held-out output becomes the covariate of the default model, which adds the spread.
     scores = outcome.even_scores(20)
     index = _ScoreIndex(folds, outcome.from_scores(scores), scores, training.given)
-    spread = glm.fit_scores(training.on(index.columns(held_out)))
+    spread = fit_scores(training.on(index.columns(held_out)))
     index = replace(index, line=spread.index)
     fitted = spread.fitted  # of held-out output, and so held out already
     return Regressor(
@@ -218,7 +263,7 @@ def _cross_fit(
         try:
             for k, seed in progress(enumerate(seeds), len(seeds), "Cross-fitting"):
                 train, test = weights[:, k] > 0, held[:, k] > 0
-                with clones.explained(learner, frame):
+                with clones.blaming_the_learner(learner, frame):
                     copies.append(clones.seeded(learner, seed))
                     labels = y[train] if spelling.classes is None else spelling.classes[y[train]]
                     if route:
@@ -226,11 +271,13 @@ def _cross_fit(
                     else:
                         copies[-1].fit(frame[train], labels)
                 output = clones.output(copies[-1], spelling, frame[test])
-                with clones.explained(learner, frame):
+                with clones.blaming_the_learner(learner, frame):
                     held_out = np.zeros((len(y), output.shape[1])) if held_out is None else held_out
                     held_out[test] += held[test, k, None] * output
         except LabelShiftError as refusal:
-            refusals += [refusal] * (spelling.gaps is not clones.Gaps.AS_NAN)  # NaN was an offer
+            refusals += [refusal] * (
+                spelling.missing_at is not clones.Absent.AS_NAN
+            )  # NaN was an offer
         else:
             folds = _Folds(Portable("cond_model", copies), spelling, weighted=route is not None)
             return folds, np.asarray(held_out)
@@ -239,7 +286,7 @@ def _cross_fit(
 
 def _routes(learner: Any, training: Training) -> list[Route | None]:
     """List the ways to hand over the weights. None leaves them out, which counts do not allow."""
-    counted = training.masses.rows.max() > 1
+    counted = training.amounts.rows.max() > 1
     if clones.is_frozen(learner) or not (counted or np.ptp(training.weights)):
         return [None]
     if not counted:

@@ -12,16 +12,14 @@ from scipy import linalg, optimize, special
 from statsmodels.genmod import families as sm
 
 from .._errors import LabelShiftError
-from .._inputs.design import Rows
-from .._inputs.outcome import MAX_CLASSES
-from .._inputs.source import Source
+from .._formula.encoding import Rows
+from .._formula.outcome import MAX_CLASSES
 from .._progress import chunks
+from .._samples.source import Source
 from .._types import Array
-from . import named
 from .base import Cells, Predictions
-from .linear import CLUSTER_FOLDS, Whitener, harmless_changes, turn
-from .quiet import logistic_coefficients
-from .training import Training
+from .named import RidgeLogit, logistic_coefficients, named_glm, named_mnlogit
+from .training import CLUSTER_FOLDS, Training, Whitener, harmless_changes, turn
 
 RIDGE = 0.1  # on whitened columns: enough to keep separated classes finite
 MAX_COEFFICIENTS = 3000
@@ -51,9 +49,9 @@ class Multinomial:
         if not self.ridged:
             y = source.outcome.codes.astype(float)
             offset = self.offsets.item() if len(self.used) < len(y) else 0.0
-            return named.glm(source, self.used, y, sm.Binomial(), offset)
-        results = named.mnlogit(source, self.fitted) if len(self.support) > 2 else None
-        return results or named.RidgeLogit.of(source, self.intercepts, self.slopes)
+            return named_glm(source, self.used, y, sm.Binomial(), offset)
+        results = named_mnlogit(source, self.fitted) if len(self.support) > 2 else None
+        return results or RidgeLogit.of(source, self.intercepts, self.slopes)
 
     def probabilities(self, matrix: Array) -> Array:
         return softmax(matrix @ self.slopes + self.intercepts)
@@ -88,7 +86,7 @@ def is_large(training: Training) -> bool:
     )
 
 
-def fit(training: Training) -> Multinomial:
+def fit_multinomial(training: Training) -> Multinomial:
     outcome, matrix = training.outcome, training.matrix
     classes = len(outcome.support)
     if classes > MAX_CLASSES:
@@ -100,7 +98,7 @@ def fit(training: Training) -> Multinomial:
     weights, codes = training.weights[used], outcome.codes[used]
     whiten = Whitener.of(matrix[used], weights)
     likelihood = Likelihood(whiten(matrix[used]), np.eye(classes)[codes], weights)
-    width = likelihood.design.shape[1]
+    width = likelihood.regressors.shape[1]
     coefficients, information, ridged = _maximise(likelihood)
     intercepts, slopes = whiten.on_columns(coefficients)
     sampled = np.log(np.bincount(codes, weights) / outcome.shares)  # undo the cap's class balance
@@ -108,7 +106,7 @@ def fit(training: Training) -> Multinomial:
     intercepts = intercepts - offsets
     fitted = matrix @ slopes + intercepts
 
-    changes = harmless_changes(coefficients, likelihood.design, matrix[used][:, training.given])
+    changes = harmless_changes(coefficients, likelihood.regressors, matrix[used][:, training.given])
     harmless, held_out = np.kron(np.eye(classes - 1), changes), fitted.copy()
     if training.clustered:
         fold = training.cluster_folds(CLUSTER_FOLDS)
@@ -119,7 +117,7 @@ def fit(training: Training) -> Multinomial:
             held_out[fold == k] -= whiten(matrix[fold == k]) @ turned.reshape(-1, width).T
     else:
         each = Likelihood(
-            likelihood.design, likelihood.observed, weights / training.masses.rows[used]
+            likelihood.regressors, likelihood.observed, weights / training.amounts.rows[used]
         )
         held_out[used] -= _turns_by_row(each, coefficients, information, harmless)
     label = "binomial GLM" if classes == 2 else "multinomial GLM"
@@ -135,26 +133,28 @@ class Likelihood:
     statsmodels' MNLogit takes no ridge and no weights, and overflows when classes separate.
     """
 
-    design: Array
+    regressors: Array
     observed: Array  # indicators of the classes
     weights: Array
 
     def __getitem__(self, part: slice | Array) -> "Likelihood":
-        return Likelihood(self.design[part], self.observed[part], self.weights[part])
+        return Likelihood(self.regressors[part], self.observed[part], self.weights[part])
 
     def value_and_score(self, coefficients: Array) -> tuple[float, Array]:
-        logs = special.log_softmax(_by_class(self.design @ coefficients), axis=0).T
+        logs = special.log_softmax(_by_class(self.regressors @ coefficients), axis=0).T
         residuals = (self.observed - np.exp(logs))[:, 1:] * self.weights[:, None]
         value = self.weights @ np.einsum("ij,ij->i", self.observed, logs)
-        return float(value), self.design.T @ residuals
+        return float(value), self.regressors.T @ residuals
 
     def information(self, coefficients: Array) -> Array:
         """Return minus the Hessian, for the coefficients of one class after another."""
-        design, p = self.design, softmax(self.design @ coefficients)[:, 1:]
-        total = linalg.block_diag(*((design.T * (self.weights * each)) @ design for each in p.T))
+        regressors, p = self.regressors, softmax(self.regressors @ coefficients)[:, 1:]
+        total = linalg.block_diag(
+            *((regressors.T * (self.weights * each)) @ regressors for each in p.T)
+        )
         p = p * np.sqrt(self.weights)[:, None]
-        for part in chunks(len(design), len(total), "Fitting the working model"):
-            spread = (p[part, :, None] * design[part, None, :]).reshape(-1, len(total))
+        for part in chunks(len(regressors), len(total), "Fitting the working model"):
+            spread = (p[part, :, None] * regressors[part, None, :]).reshape(-1, len(total))
             total -= spread.T @ spread
         return np.asarray(total)
 
@@ -165,7 +165,7 @@ def _maximise(likelihood: Likelihood) -> tuple[Array, Array, bool]:
     The ridge treats all classes alike. The information always has it, since holding out one
     row may be enough to separate the classes.
     """
-    others, width = likelihood.observed.shape[1] - 1, likelihood.design.shape[1]
+    others, width = likelihood.observed.shape[1] - 1, likelihood.regressors.shape[1]
     penalty = RIDGE * np.kron(np.eye(others) - 1 / (others + 1), np.diag(np.arange(width) > 0))
 
     def loss(flat: Array) -> tuple[float, Array]:
@@ -177,7 +177,7 @@ def _maximise(likelihood: Likelihood) -> tuple[Array, Array, bool]:
 
     if others == 1:
         y = likelihood.observed[:, 1]
-        found = logistic_coefficients(y, likelihood.design, likelihood.weights)
+        found = logistic_coefficients(y, likelihood.regressors, likelihood.weights)
         if found is not None:
             curvature, pull = information(found), penalty @ found
             # If even this light ridge would move the coefficients by a standard error, the
@@ -206,13 +206,13 @@ def _turns_by_row(
 
     def reach(inverse: Array, part: Likelihood) -> Array:
         by_column = inverse.reshape(others, width, others, width).transpose(1, 0, 2, 3)
-        left = (part.design @ by_column.reshape(width, -1)).reshape(-1, others, others, width)
-        return np.asarray(np.einsum("iabk,ik->iab", left, part.design * part.weights[:, None]))
+        left = (part.regressors @ by_column.reshape(width, -1)).reshape(-1, others, others, width)
+        return np.asarray(np.einsum("iabk,ik->iab", left, part.regressors * part.weights[:, None]))
 
     turns = []
-    for lines in chunks(len(each.design), others**2 * width, "Holding out rows"):
+    for lines in chunks(len(each.regressors), others**2 * width, "Holding out rows"):
         part = each[lines]
-        p = softmax(part.design @ coefficients)[:, 1:]
+        p = softmax(part.regressors @ coefficients)[:, 1:]
         variance = p[:, :, None] * (np.eye(others) - p[:, None, :])
         # The small term keeps a class's only row from making the system singular.
         system = (1 + 1e-8) * np.eye(others) - variance @ reach(whole, part)

@@ -1,10 +1,16 @@
-"""Linear working models under the formula's names, for `fit.working_model`.
+"""statsmodels' fits: without its warnings, and under the formula's names.
 
-The estimator fits on whitened columns, which mean nothing to a reader. Here the same model is
-fitted to the same rows in the formula's own columns, and only when someone asks for it.
+It warns of separation, of unusual links and of collinear columns, all of which the callers judge
+for themselves. Its models are imported on first use, which keeps `import labelshift` quick.
+
+The estimator fits on whitened columns, which mean nothing to a reader. For `fit.working_model`
+the same model is fitted again in the formula's own columns.
 """
 
-from collections.abc import Callable
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,24 +19,72 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
+from statsmodels.genmod import families as sm
+from statsmodels.tools.sm_exceptions import ModelWarning
 
-from .._inputs import frames
-from .._inputs.source import Source
+from .._formula import frames
+from .._samples.source import Source
 from .._types import Array
-from .quiet import quietly
 from .training import FIT_ROWS, likelihood_weights
+
+# Calls to statsmodels, without its warnings.
+
+
+# Where a maximum exists, Newton's method finds it in about ten steps. Where classes are separated,
+# each step adds about one to the log odds, and only past 36 would rounding pass for convergence.
+NEWTON_STEPS = 25
+
+# The filters belong to the process, so two threads that overlapped would leave ours in place.
+_FILTERS = threading.Lock()
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", ModelWarning)
+        yield
+
+
+def fit_glm(y: Array, regressors: Array, family: Any, weights: Array, start: Any = None) -> Any:
+    """Return the last step, converged or not. Raise `ValueError` if the means turn invalid."""
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    with quietly():
+        # With a fixed scale and a relative tolerance, the outcome's units do not matter.
+        model = GLM(y, regressors, family, var_weights=weights)
+        result = model.fit(start, scale=1.0, atol=0, rtol=1e-12)
+    np.asarray_chkfinite(result.params)
+    return result
+
+
+def logistic_coefficients(y: Array, regressors: Array, weights: Array) -> Array | None:
+    """Return those of the binomial GLM, or None if the classes are separated and it has none."""
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    with quietly():
+        model = GLM(y, regressors, sm.Binomial(), var_weights=weights)
+        start = np.zeros(regressors.shape[1])
+        try:
+            result = model.fit(start, NEWTON_STEPS, method="newton", optim_hessian="eim")
+        except np.linalg.LinAlgError:
+            return None
+    found = result.mle_retvals["converged"] and np.isfinite(result.params).all()
+    return np.asarray(result.params) if found else None
+
+
+# Linear working models under the formula's names, for `fit.working_model`.
 
 
 @dataclass(frozen=True)
-class Columns:
+class NamedColumns:
     """The formula's columns. A working model has an intercept even if the formula does not."""
 
     source: Source
     adds_intercept: bool
 
     @classmethod
-    def of(cls, source: Source) -> "Columns":
-        if "Intercept" in source.design.names:
+    def of(cls, source: Source) -> "NamedColumns":
+        if "Intercept" in source.encoding.names:
             return cls(source, False)
         matrix, ones = source.rows.matrix, np.ones(len(source.rows))
         spanned = np.allclose(matrix @ np.linalg.lstsq(matrix, ones, rcond=None)[0], ones)
@@ -44,27 +98,27 @@ class Columns:
         """Encode new rows as the source's were. One in which a term is missing gets NaN."""
         source, role = self.source, "frame to predict"
         frame = frames.as_pandas(frame, role)
-        frames.require_columns(frame, source.design.covariates, role)
+        frames.require_columns(frame, source.encoding.covariates, role)
         source.require_unchanged()
         kept = source.right_screen.kept(frame, role)
-        matrix = np.full((len(frame), len(source.design.names)), np.nan)
+        matrix = np.full((len(frame), len(source.encoding.names)), np.nan)
         if kept.any():
-            matrix[kept] = source.design.encode(frame[kept], role).matrix
+            matrix[kept] = source.encoding.encode(frame[kept], role).matrix
         return self._named(matrix, frame.index)
 
     def _named(self, matrix: Array, index: pd.Index) -> pd.DataFrame:
-        named = pd.DataFrame(matrix, index.copy(), self.source.design.names)
+        named = pd.DataFrame(matrix, index.copy(), self.source.encoding.names)
         if self.adds_intercept:
             named.insert(0, "Intercept", 1.0)
         return named
 
 
-def glm(source: Source, lines: Array, y: Array, family: Any, offset: float = 0.0) -> Any:
+def named_glm(source: Source, lines: Array, y: Array, family: Any, offset: float = 0.0) -> Any:
     """Return statsmodels' GLM of `y` on some lines of the source."""
     from statsmodels.genmod.generalized_linear_model import GLM
 
-    columns, counts = Columns.of(source), source.masses.rows[lines]
-    exog, weights = columns.of_source(lines), likelihood_weights(source.masses)[lines] / counts
+    columns, counts = NamedColumns.of(source), source.amounts.rows[lines]
+    exog, weights = columns.of_source(lines), likelihood_weights(source.amounts)[lines] / counts
     with quietly():
         results = GLM(
             pd.Series(y[lines], exog.index, name=source.outcome.name),
@@ -77,7 +131,7 @@ def glm(source: Source, lines: Array, y: Array, family: Any, offset: float = 0.0
     return _taking_frames(results, columns)
 
 
-def mnlogit(source: Source, log_odds: Array) -> Any:
+def named_mnlogit(source: Source, log_odds: Array) -> Any:
     """Return statsmodels' MNLogit, or None if that is another model than the one of `log_odds`.
 
     It has no weights and no ridge. The ridge is taken not to matter if it costs less than
@@ -85,10 +139,10 @@ def mnlogit(source: Source, log_odds: Array) -> Any:
     """
     from statsmodels.discrete.discrete_model import MNLogit
 
-    outcome, masses, columns = source.outcome, source.masses, Columns.of(source)
-    if masses.rows.sum() > FIT_ROWS or not np.allclose(likelihood_weights(masses), masses.rows):
+    outcome, amounts, columns = source.outcome, source.amounts, NamedColumns.of(source)
+    if amounts.rows.sum() > FIT_ROWS or not np.allclose(likelihood_weights(amounts), amounts.rows):
         return None
-    lines = np.repeat(np.arange(len(masses.rows)), masses.rows.astype(int))
+    lines = np.repeat(np.arange(len(amounts.rows)), amounts.rows.astype(int))
     exog, codes = columns.of_source(lines), outcome.codes[lines]
     if np.linalg.matrix_rank(exog) < exog.shape[1]:
         return None
@@ -104,7 +158,7 @@ def mnlogit(source: Source, log_odds: Array) -> Any:
     return _taking_frames(results, columns) if same else None
 
 
-def _taking_frames(results: Any, columns: Columns) -> Any:
+def _taking_frames(results: Any, columns: NamedColumns) -> Any:
     """Let results predict from a frame of covariates, as those of the formula API do."""
     results.predict = partial(_on_frame, results.predict, columns)
     results.get_prediction = partial(_on_frame, results.get_prediction, columns)
@@ -112,10 +166,10 @@ def _taking_frames(results: Any, columns: Columns) -> Any:
 
 
 def _on_frame(
-    method: Callable[..., Any], columns: Columns, exog: Any = None, *args: Any, **options: Any
+    method: Callable[..., Any], columns: NamedColumns, exog: Any = None, *args: Any, **options: Any
 ) -> Any:
     if isinstance(exog, pd.Series):  # the only covariate, or one row
-        alone = [exog.name] == columns.source.design.covariates
+        alone = [exog.name] == columns.source.encoding.covariates
         exog = exog.to_frame() if alone else exog.to_frame().T.infer_objects()
     elif isinstance(exog, dict):
         exog = pd.DataFrame(exog if any(map(np.ndim, exog.values())) else [exog])
@@ -132,13 +186,13 @@ class RidgeLogit:
     """
 
     params: pd.DataFrame
-    _columns: Columns = field(repr=False)
+    _columns: NamedColumns = field(repr=False)
 
     @classmethod
     def of(cls, source: Source, intercepts: Array, slopes: Array) -> "RidgeLogit":
-        names = source.design.names
+        names = source.encoding.names
         params = pd.DataFrame(slopes.copy(), names, _classes(source)[1:])
-        columns = Columns(source, "Intercept" not in names)
+        columns = NamedColumns(source, "Intercept" not in names)
         if columns.adds_intercept:
             params = params.reindex(["Intercept", *names], fill_value=0.0)
         params.loc["Intercept"] += intercepts

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from .._inputs.design import Rows
-from .._inputs.source import Source
+from .._formula.encoding import Rows
 from .._progress import progress
+from .._samples.source import Source
 from .._types import Array
-from . import calibration, named
-from .learner import FOLDS, Classifier
-from .linear import standardizer
+from .learner import FOLDS, Classifier, calibrate
 from .multinomial import Likelihood, softmax
-from .training import Training
+from .named import RidgeLogit
+from .training import Training, standardizer
 
 PENALTIES = 3.0 ** np.arange(6, -3, -1)  # tried in turn, until held-out rows are predicted worse
 
@@ -24,37 +23,37 @@ class _Folds:
     scale: Array
     coefficients: list[Array]  # of the model without each fold
 
-    def design(self, matrix: Array) -> Array:
+    def regressors(self, matrix: Array) -> Array:
         return np.c_[np.ones(len(matrix)), (matrix - self.centre) / self.scale]
 
     def outputs(self, rows: Rows) -> list[Array]:
-        design = self.design(rows.matrix)
-        return [softmax(design @ each) for each in self.coefficients]
+        regressors = self.regressors(rows.matrix)
+        return [softmax(regressors @ each) for each in self.coefficients]
 
-    def fitted_model(self, source: Source) -> list[named.RidgeLogit]:
+    def fitted_model(self, source: Source) -> list[RidgeLogit]:
         models = []
         for each in self.coefficients:
             slopes = each[1:] / self.scale[:, None]
-            models.append(named.RidgeLogit.of(source, each[0] - self.centre @ slopes, slopes))
+            models.append(RidgeLogit.of(source, each[0] - self.centre @ slopes, slopes))
         return models
 
 
-def fit(training: Training) -> Classifier:
+def fit_ridge(training: Training) -> Classifier:
     """Choose the ridge on one fold, and then cross-fit as for a learner."""
     outcome, matrix, weights = training.outcome, training.matrix, training.weights
     centre, spread = standardizer(matrix, weights)
     # Indicators keep their scale, and two standard deviations of a number count as much.
     indicator = np.all((matrix == 0) | (matrix == 1), axis=0)
     folds = _Folds(centre, np.where(indicator, 1, 2 * spread), [])
-    design, observed = folds.design(matrix), np.eye(len(outcome.support))[outcome.codes]
+    regressors, observed = folds.regressors(matrix), np.eye(len(outcome.support))[outcome.codes]
     held = training.deal(outcome.codes, FOLDS)
 
     def likelihood(shares: Array) -> Likelihood:
-        return Likelihood(design, observed, weights * shares)[shares > 0]
+        return Likelihood(regressors, observed, weights * shares)[shares > 0]
 
     best = -np.inf
     ridge = PENALTIES[0]
-    coefficients = np.zeros((design.shape[1], observed.shape[1] - 1))
+    coefficients = np.zeros((regressors.shape[1], observed.shape[1] - 1))
     for penalty in PENALTIES:
         tried = _maximise(likelihood(1 - held[:, 0]), penalty, coefficients)
         value = likelihood(held[:, 0]).value_and_score(tried)[0]
@@ -66,9 +65,9 @@ def fit(training: Training) -> Classifier:
     for shares in progress(held.T, held.shape[1], "Cross-fitting"):
         # Each starts afresh, so that no trace is left of the rows that it must not see.
         folds.coefficients.append(_maximise(likelihood(1 - shares), ridge, 0 * coefficients))
-        held_out += shares[:, None] * softmax(design @ folds.coefficients[-1])
+        held_out += shares[:, None] * softmax(regressors @ folds.coefficients[-1])
     label = f"multinomial GLM with a ridge of {ridge:.3g}, {held.shape[1]} folds"
-    scale = calibration.fit(held_out, outcome.codes, weights)
+    scale = calibrate(held_out, outcome.codes, weights)
     return Classifier(label, folds, outcome.support, held_out, scale)
 
 

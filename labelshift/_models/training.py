@@ -1,12 +1,17 @@
-"""What a working model is fitted on, and how its rows are dealt into folds."""
+"""What a working model is fitted on, and how its rows are held out."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
-from .._inputs.outcome import Outcome
-from .._sampling.design import Masses
+from .._errors import LabelShiftError, count
+from .._formula.outcome import Outcome
+from .._sampling.design import Amounts
 from .._types import Array
+
+# What a working model is fitted on, and how its rows are dealt into folds.
+
 
 FIT_ROWS = 20_000  # a working model need not be exact, and more rows gain next to nothing
 
@@ -15,14 +20,14 @@ FIT_ROWS = 20_000  # a working model need not be exact, and more rows gain next 
 class Training:
     outcome: Outcome
     matrix: Array
-    masses: Masses
+    amounts: Amounts
     rng: np.random.Generator
     clustered: bool = False
     given: tuple[int, ...] = ()  # the columns of the terms after the formula's bar
 
     @property
     def weights(self) -> Array:
-        return likelihood_weights(self.masses)
+        return likelihood_weights(self.amounts)
 
     def on(self, columns: Array) -> "Training":
         """Return the same rows with a learner's output as covariates, beside the given terms."""
@@ -47,23 +52,129 @@ class Training:
         if self.clustered:
             fold = self.cluster_folds(folds)
             return np.eye(fold.max() + 1)[fold]
-        order, rows = np.lexsort((self.rng.random(len(y)), y)), self.masses.rows
+        order, rows = np.lexsort((self.rng.random(len(y)), y)), self.amounts.rows
         first = np.empty(len(y))
         first[order] = np.cumsum(rows[order]) - rows[order]
         turn = (np.arange(folds) - first[:, None]) % folds
         return np.asarray(np.ceil((rows[:, None] - turn) / folds) / rows[:, None])
 
     def cluster_folds(self, folds: int) -> Array:
-        return cluster_folds(self.outcome, self.masses, folds)
+        return cluster_folds(self.outcome, self.amounts, folds)
 
 
-def likelihood_weights(masses: Masses) -> Array:
+def likelihood_weights(amounts: Amounts) -> Array:
     """Return each line's weight in a likelihood, at one for the average row."""
-    return np.asarray(masses.mass * (masses.rows.sum() / masses.mass.sum()))
+    return np.asarray(amounts.mass * (amounts.rows.sum() / amounts.mass.sum()))
 
 
-def cluster_folds(outcome: Outcome, masses: Masses, folds: int) -> Array:
+def cluster_folds(outcome: Outcome, amounts: Amounts, folds: int) -> Array:
     """Return each line's fold, with clusters dealt out in the order of their mean outcome."""
-    cluster, scores = np.unique(masses.unit, return_inverse=True)[1], outcome.scores[outcome.codes]
-    means = np.bincount(cluster, masses.rows * scores) / np.bincount(cluster, masses.rows)
+    cluster, scores = np.unique(amounts.unit, return_inverse=True)[1], outcome.scores[outcome.codes]
+    means = np.bincount(cluster, amounts.rows * scores) / np.bincount(cluster, amounts.rows)
     return np.asarray(np.argsort(np.argsort(means.round(12), kind="stable"))[cluster] % folds)
+
+
+# Rows with identical covariates: the few patterns of a table, or copies of one row.
+
+
+SPLINES = 8  # the least number of features for a numeric outcome
+
+
+def row_keys(matrix: Array) -> Array:
+    """Return a number for each row, which two rows share only if they are equal."""
+    bits = (matrix + 0.0).view(np.uint64)  # adding zero turns -0.0 into 0.0
+    keys = np.zeros(len(matrix), dtype=np.uint64)
+    for column in bits.T:
+        keys = (keys ^ column) * np.uint64(0x9E3779B97F4A7C15)
+        keys ^= keys >> np.uint64(29)
+    return keys
+
+
+def saturated(training: Training) -> bool:
+    """Say whether the covariates take so few patterns that the features span them all.
+
+    A model then chooses nothing, so it cannot overfit, and no row need be held out. The
+    patterns are counted apart from the terms after the bar.
+    """
+    outcome, matrix = training.outcome, training.matrix
+    limit = len(outcome.support) if outcome.categorical else min(len(outcome.support), SPLINES)
+    own = np.setdiff1d(np.arange(matrix.shape[1]), training.given)
+    return all(len(np.unique(row_keys(rows[:, own]))) <= limit for rows in (matrix[:200], matrix))
+
+
+# What the GLMs share: a well-conditioned design, and what holding rows out should undo.
+
+
+CLUSTER_FOLDS = 10
+
+
+@dataclass(frozen=True)
+class Whitener:
+    """Maps model-matrix columns to uncorrelated ones of unit variance, after an intercept.
+
+    Fits on these depend on neither units nor coding, and collinear columns do no harm.
+    """
+
+    centre: Array
+    rotation: Array
+
+    @classmethod
+    def of(cls, matrix: Array, weights: Array) -> "Whitener":
+        """`weights` sum to the number of rows."""
+        centre, spread = standardizer(matrix, weights)
+        standard, rows = (matrix - centre) / spread, round(weights.sum())
+        variances, axes = np.linalg.eigh((standard.T * weights) @ standard / weights.sum())
+        keep = variances > 1e-11 * variances[-1]
+        if keep.sum() > max(rows, len(matrix)) / 2:
+            raise LabelShiftError(
+                f"The formula makes {count(keep.sum(), 'design column')} for {count(rows)} "
+                "of the source. Keep to half the rows: drop terms, or pass a penalised "
+                "scikit-learn model as cond_model."
+            )
+        return cls(centre, axes[:, keep] / np.sqrt(variances[keep]) / spread[:, None])
+
+    def __call__(self, matrix: Array) -> Array:
+        return np.column_stack([np.ones(len(matrix)), (matrix - self.centre) @ self.rotation])
+
+    def on_columns(self, coefficients: Array) -> tuple[Array, Array]:
+        """Return the intercept and the slopes that apply to the original columns."""
+        slopes = self.rotation @ coefficients[1:]
+        return coefficients[0] - self.centre @ slopes, slopes
+
+
+def standardizer(matrix: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the columns' means and spreads; a constant column's spread is infinite."""
+    centre = weights @ matrix / weights.sum()
+    spread = np.sqrt(weights @ (matrix - centre) ** 2 / weights.sum())
+    return centre, np.where(varies(matrix) & (spread > 0), spread, np.inf)
+
+
+def varies(matrix: Array) -> Array:
+    return np.asarray(np.ptp(matrix, axis=0) > 1e-14 * np.abs(matrix[0]))
+
+
+def harmless_changes(coefficients: Array, regressors: Array, given: Array) -> Array:
+    """Return a basis of the changes of coefficients that a solver would undo by itself.
+
+    They move or stretch the predictor, or change the effect of the `given` columns. A row's
+    pull in these directions does no harm, and holding it out would leak the row's outcome.
+    Only its pull on the direction of the other slopes is overfitting.
+    """
+    slopes = coefficients.reshape(len(coefficients), -1)[1:]
+    basis = np.linalg.qr(slopes)[0]
+    if given.shape[1]:
+        effects = np.linalg.lstsq(regressors, given, rcond=None)[0][1:]
+        basis = linalg.orth(
+            np.c_[basis, effects / (np.linalg.norm(effects, axis=0) + 1e-300)], 1e-8
+        )
+    return np.asarray(linalg.block_diag(1.0, basis))
+
+
+def turn(information: Array, own: Array, score: Array, harmless: Array) -> Array:
+    """Return how far some rows turned the coefficients, by one Newton step without them.
+
+    `own` is their part of the information, and `score` their part of the score.
+    """
+    pull = np.linalg.solve((1 + 1e-8) * information - own, score)
+    along = harmless.T @ information
+    return np.asarray(pull - harmless @ np.linalg.solve(along @ harmless, along @ pull))

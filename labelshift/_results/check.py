@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 import pandas as pd
 from scipy import special
 
+from .._checks.assumption import Assumption
 from .._checks.chisquare import ChiSquareTest
-from .._checks.verdicts import LIMITS, Findings
-from .._report.summary import Summary, as_cells
+from .._checks.verdicts import LIMITS
+from .._core.estimator import Findings
+from .summary import Summary, as_cells
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,8 +48,7 @@ class Check(ChiSquareTest):
     _limits: tuple[str, ...] = ()
 
     @classmethod
-    def _of(cls, findings: Findings, warnings: tuple[str, ...]) -> "Check":
-        found = findings.assumption
+    def _of(cls, found: Assumption, findings: Findings, warnings: tuple[str, ...]) -> "Check":
         columns = {
             "source": found.source,
             "weighted": found.weighted,

@@ -11,12 +11,77 @@ from .._checks.chisquare import ChiSquareTest
 from .._errors import LabelShiftError
 from .._estimands.inference import Inference
 from .._estimands.stacking import naming_the_memory
-from .._report.summary import Summary, as_cells
+from .._hypotheses.inversion import p_values, statistics
+from .._hypotheses.names import as_index, printed
+from .._hypotheses.parse import parse_restrictions
+from .._hypotheses.test import contrast, separate_tests, wald_test
 from .._types import Array
-from . import hypotheses, inversion, restrictions
-from .levels import level_of_alpha, normal_quantile
-from .names import as_index, printed
-from .ttest import TTest
+from .arguments import level_of_alpha, normal_quantile
+from .summary import Summary, as_cells
+
+# The result of `t_test`, under the names of statsmodels' `ContrastResults`.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TTest:
+    """Restrictions tested one by one. Each array has an entry for each."""
+
+    _left_sides: Inference
+    _hypotheses: list[str]
+    _statistics: Array
+    _warnings: tuple[str, ...]
+
+    @property
+    def effect(self) -> Array:
+        """The estimate of each restriction's left side."""
+        return self._left_sides.values.copy()
+
+    @property
+    def sd(self) -> Array:
+        """Its standard error."""
+        return self._left_sides.errors
+
+    @property
+    def tvalue(self) -> Array:
+        """The signed statistic against the right side."""
+        return self._statistics.copy()
+
+    statistic = tvalue
+
+    @property
+    def pvalue(self) -> Array:
+        """The two-sided p-value; of one restriction, it has no dimensions."""
+        return p_values(self._statistics, self._left_sides).squeeze()
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return the lower and the upper limit of each effect, in two columns."""
+        return np.column_stack(self._left_sides.limits(normal_quantile(level_of_alpha(alpha))))
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a row for each restriction."""
+        letter = "z" if np.isinf(self._left_sides.df) else "t"
+        headings = ["coef", "std err", letter, f"P>|{letter}|", "Conf. Int. Low", "Conf. Int. Upp."]
+        columns = [self.effect, self.sd, self.tvalue, self.pvalue, self.conf_int(alpha)]
+        return pd.DataFrame(np.column_stack(columns), self._hypotheses, headings)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the report, as text, HTML or LaTeX."""
+        table = as_cells(self.summary_frame(alpha))
+        facts = [("Estimand", self._left_sides.title), ("Intervals", f"{100 * (1 - alpha):g}%")]
+        sections = {
+            "Warnings": list(self._warnings),
+            "Notes": list(map(str, self._left_sides.notes)),
+        }
+        return Summary("Tests of Restrictions", facts, table, sections)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+# The one type that every estimand comes back as.
 
 
 @dataclass(frozen=True)
@@ -77,7 +142,7 @@ class Estimates:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Every reason found to doubt these estimates, the fit's included."""
-        return self._context.warnings + self._inference.warnings
+        return self._context.warnings + tuple(map(str, self._inference.doubts))
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the estimates."""
@@ -158,9 +223,7 @@ class Estimates:
             Series or DataFrame labelled by estimate; without values they are tested
             against zero.
         """
-        return hypotheses.wald_test(
-            self._inference, restrictions.parse(hypothesis, self._inference)
-        )
+        return wald_test(self._inference, parse_restrictions(hypothesis, self._inference))
 
     def t_test(self, r_matrix: Any) -> TTest:
         """Test each restriction on its own, as statsmodels does. It reads what `wald_test` does.
@@ -168,10 +231,10 @@ class Estimates:
         The result has ``effect``, ``sd``, ``tvalue``, ``pvalue``, ``conf_int()``,
         ``summary()`` and ``summary_frame()``.
         """
-        stated = restrictions.parse(r_matrix, self._inference)
-        left_sides = hypotheses.contrast(self._inference, stated)
-        statistics = hypotheses.separate_tests(self._inference, left_sides, stated)
-        doubts = self._context.warnings + left_sides.warnings
+        stated = parse_restrictions(r_matrix, self._inference)
+        left_sides = contrast(self._inference, stated)
+        statistics = separate_tests(self._inference, left_sides, stated)
+        doubts = self._context.warnings + tuple(map(str, left_sides.doubts))
         return TTest(left_sides, stated.equations, statistics, doubts)
 
     def contrast(self, combination: Any) -> "Estimates":
@@ -183,10 +246,10 @@ class Estimates:
         unbounded, with a warning, if the denominator may be zero.
         """
         spec = [combination] if isinstance(combination, Mapping) else combination
-        stated = restrictions.parse(spec, self._inference)
+        stated = parse_restrictions(spec, self._inference)
         if stated.values.any():
             raise LabelShiftError("A contrast takes no constant. To test a value use wald_test.")
-        return Estimates(hypotheses.contrast(self._inference, stated), self._context)
+        return Estimates(contrast(self._inference, stated), self._context)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -209,5 +272,16 @@ class Estimates:
         inference = self._inference
         z = np.full(len(inference.names), np.nan)
         if not inference.levels:
-            z = inversion.statistics(inference, np.zeros(len(z)))
-        return z, inversion.p_values(z, inference)
+            z = statistics(inference, np.zeros(len(z)))
+        return z, p_values(z, inference)
+
+
+def reported(estimates: Estimates, test: ChiSquareTest) -> dict[str, Any]:
+    """Return the results that are saved, as plain values and frames."""
+    return {
+        "table": pd.concat([estimates.params, estimates.bse, estimates.confint()], axis=1),
+        "covariance": estimates.cov_params(),
+        "check": {key: getattr(test, key) for key in ("hypothesis", "statistic", "df", "pvalue")},
+        "warnings": list(estimates.warnings),
+        "summary": estimates.summary().as_text(),
+    }

@@ -1,42 +1,55 @@
 """The result of `labelshift`: the main estimates, and the way to every other estimand."""
 
 import os
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .. import _findings as findings_of
-from .._analysis import Analysis, run
-from .._call import Call
-from .._checks import clusters, overlap, verdicts
-from .._checks.assumption import test_assumption
+from .. import _version
 from .._checks.chisquare import ChiSquareTest
-from .._checks.reference import Reference
+from .._checks.doubts import serious
 from .._checks.shift import test_shift
-from .._errors import between, shown, warn
-from .._estimands import distribution, equations, prediction, regression
+from .._checks.verdicts import SMOOTHNESS, prior_doubts
+from .._core.equations import Estimating, user_function
+from .._core.estimator import LABEL_SHIFT, SOURCE, Findings
+from .._errors import Doubt, LabelShiftError, between, warn
+from .._estimands.distribution import target_cdf, target_quantiles
 from .._estimands.inference import Inference
 from .._estimands.mean import mean_or_shares
-from .._inputs import arguments, frames, keywords
-from .._inputs.formula import updated
-from .._inputs.sample import Plan
-from .._inputs.scope import caller_scope
-from .._inputs.tally import screened
-from .._pilot import planning
-from .._report.facts import facts
-from .._report.plots import kinds as plots
-from . import comparison
+from .._estimands.planning import labels_needed
+from .._estimands.prediction import corrected_predictions, ratio_at
+from .._estimands.regression import build_regression, root_of, solve_regression
+from .._fitting.analysis import Analysis, analyse
+from .._fitting.call import ARGUMENTS
+from .._fitting.comparison import WithDrift, compared, long_table, wide_table
+from .._fitting.report import (
+    check_further_columns,
+    doubts_about_samples,
+    doubts_about_update,
+    facts,
+    findings_of,
+)
+from .._formula import frames
+from .._formula.columns import listed
+from .._formula.functions import caller_scope
+from .._formula.names import updated
+from .._keywords import explains_keywords, require_known
+from .._plots.fit import draw_fit
+from .._samples.sample import Plan, Sample
+from .._samples.tally import screened
+from .._storage.archive import Record, internals_of, label, pickled_state, save
+from .arguments import cdf_points, normal_quantile, outcome_values, quantile_levels, start_and_names
 from .check import Check
-from .estimates import Context, Estimates
+from .estimates import Context, Estimates, reported
 from .groups import Groups
-from .levels import normal_quantile
 
 if TYPE_CHECKING:
-    from .._storage.saved import SavedFit
+    from .saved import SavedFit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,29 +67,19 @@ class Fit(Estimates):
     """
 
     _analysis: Analysis
-    _findings: verdicts.Findings
+    _findings: Findings
     saved: "SavedFit | None" = field(default=None, kw_only=True)  # what `load` found in the file
 
     @classmethod
-    def _of(cls, analysis: Analysis) -> "Fit":
-        inference, _, findings = findings_of.main(analysis)
-        source, target = analysis.problem.source, analysis.problem.target.sample
-        copies = analysis.reference.copies.doubts(analysis.problem.target, analysis.default.shares)
-        pilot = analysis.pilot.sample if analysis.pilot else None
-        warnings = (
-            *source.sample.warnings,
-            *target.warnings,
-            *source.warnings,
-            *copies,
-            *clusters.doubts(source.sample, target, pilot, bool(analysis.drift)),
-            *overlap.doubts(source.sample, analysis.problem.target),
-            *findings.warnings,
+    def _of(cls, analysis: Analysis, more: Sequence[Doubt] = ()) -> "Fit":
+        inference, _, found = findings_of(analysis)
+        doubts = serious(
+            [*doubts_about_samples(analysis), *found.doubts, *more], analysis.estimator
         )
-        rows = source.sampling.rows + target.sampling.rows
+        rows = analysis.source.sampling.rows + analysis.problem.target.sampling.rows
+        context = Context(facts(analysis), found.lines, tuple(map(str, doubts)), rows)
         inference = _with_drift_noted(analysis, inference, mean_or_shares)
-        return cls(
-            inference, Context(facts(analysis), findings.lines, warnings, rows), analysis, findings
-        )
+        return cls(inference, context, analysis, replace(found, doubts=doubts))
 
     def _with_warnings(self, more: Sequence[str]) -> "Fit":
         context = replace(self._context, warnings=(*self._context.warnings, *more))
@@ -116,8 +119,8 @@ class Fit(Estimates):
         >>> fit.quantile([0.25, 0.5]).params.round(1).to_dict()
         {0.25: 0.5, 0.5: 1.1}
         """
-        levels = arguments.quantile_levels(self._analysis.source.outcome, q)
-        return self._of_the_cdf(distribution.quantiles, levels)
+        levels = quantile_levels(self._analysis.source.outcome, q)
+        return self._of_the_cdf(target_quantiles, levels)
 
     def cdf(self, y: Any) -> Estimates:
         """Estimate the target's P(Y <= y), for numbers or ordered categories.
@@ -133,8 +136,8 @@ class Fit(Estimates):
         >>> fit.cdf([0, 1]).params.round(1).to_dict()
         {0: 0.1, 1: 0.4}
         """
-        points, names = arguments.cdf_points(self._analysis.source.outcome, y)
-        return self._of_the_cdf(distribution.cdf, points, names)
+        points, names = cdf_points(self._analysis.source.outcome, y)
+        return self._of_the_cdf(target_cdf, points, names)
 
     def estimate(
         self, fn: Callable[..., ArrayLike], start: ArrayLike, names: Sequence[str] | None = None
@@ -163,13 +166,13 @@ class Fit(Estimates):
         >>> fit.estimate(moments, [0, 1], names=["mean", "variance"]).params.round(1).to_dict()
         {'mean': 1.1, 'variance': 1.0}
         """
-        theta, labels = arguments.start_and_names(start, names)
-        bind = equations.user_function(fn, len(theta))
-        inference, means = self._analysis.solve_equation(bind, theta, labels)
+        theta, labels = start_and_names(start, names)
+        equation = Estimating(user_function(fn, len(theta)), theta, labels)
+        inference, means = root_of(self._analysis.estimator, equation)
         note = "The checks cover the formula's covariates, and no other column that fn uses."
-        return self._derived(replace(inference, notes=(note,)), verdicts.prior_warning(means))
+        return self._derived(replace(inference, notes=(note,)), prior_doubts(means))
 
-    @keywords.explains_keywords
+    @explains_keywords
     def regress(self, formula: str, family: Any = None) -> Estimates:
         """Estimate the coefficients that a regression would have in the target population.
 
@@ -190,21 +193,11 @@ class Fit(Estimates):
         """
         analysis, source = self._analysis, self._analysis.source
         columns = analysis.given_target.frame.columns
-        model = regression.build(analysis.problem.source, formula, family, caller_scope(), columns)
-        if analysis.pilot:
-            model.require_complete(analysis.pilot.sample.rows.frame, "pilot")
-        inference, means = regression.solve(analysis.weighting, model, analysis.solve_equation)
-        doubts = verdicts.prior_warning(means)
-        known = [*source.design.covariates, *source.outcome_columns]
-        if added := [column for column in model.columns if column.name not in known]:
-            wider = Reference(analysis.problem.source, tuple(added))
-            line, rejected = verdicts.label_shift(
-                test_assumption(wider, analysis.default), analysis.problem
-            )
-            names = ", ".join(str(column.name) for column in added)
-            inference = replace(inference, notes=(f"Label shift, with {names} added: {line}",))
-            doubts += [] if analysis.pilot else rejected
-        return self._derived(inference, doubts)
+        model = build_regression(source, formula, family, caller_scope(), columns)
+        inference, means = solve_regression(analysis.estimator, model)
+        found = check_further_columns(analysis, model.columns)
+        inference = replace(inference, notes=tuple(found.lines))
+        return self._derived(inference, prior_doubts(means) + found.doubts)
 
     def update(self, formula: str | None = None, **changes: Any) -> "Fit":
         """Return the fit of the same call with some arguments changed, as R's ``update``.
@@ -227,14 +220,14 @@ class Fit(Estimates):
         500
         """
         earlier = self._analysis
-        keywords.require_known("update", changes, earlier.call.names)
-        scope = earlier.source.design.formula.scope
-        if formula is not None:
-            scope = {**scope, **caller_scope()}
-            changes["formula"] = updated(earlier.call["formula"], formula)
-        call = earlier.call.with_arguments(changes)
-        fit = Fit._of(run(call, scope, earlier, changes))
-        return fit._with_warnings(_carried_over(earlier.call, call, changes))._announced()
+        require_known("update", changes, list(ARGUMENTS))
+        if formula is None:
+            analysis = earlier.updated(**changes)
+        else:  # on which everything depends
+            call = earlier.call.changed(formula=updated(earlier.call.formula, formula), **changes)
+            analysis = analyse(call, {**earlier.source.encoding.formula.scope, **caller_scope()})
+        doubts = doubts_about_update(earlier.call, analysis.call, changes)
+        return Fit._of(analysis, doubts)._announced()
 
     def by(self, columns: Any, *more: Any) -> Groups:
         """Estimate each group of the target as a target of its own.
@@ -250,7 +243,7 @@ class Fit(Estimates):
             With the joint covariance, so that `contrast` and `wald_test` compare groups. A
             group that is too small gets NaN. One warning counts the doubtful groups.
         """
-        self._analysis.require_unchanged()
+        self._analysis.stages.require_unchanged()
         return Groups._of(self, columns, *more)
 
     def rho(self, y: Any, given: Mapping[Hashable, Any] | None = None) -> Any:
@@ -264,29 +257,30 @@ class Fit(Estimates):
         ----------
         y : value or sequence of values of the outcome
         given : mapping, optional
-            With strata, a value for each variable after the bar, as in ``{"sex": "F"}``. The
-            ratio is then that of the joint density. By default it is that of the outcome's alone.
+            With given variables, a value for each variable after the bar, as in ``{"sex": "F"}``.
+            The ratio is then that of the joint density. By default it is that of the outcome's
+            alone.
 
         Returns
         -------
         float or ndarray
         """
         outcome = self._analysis.source.outcome
-        points = arguments.outcome_values(outcome, arguments.listed("y", y))
-        ratio = prediction.ratio(self._analysis.weighting, points, given)
+        points = outcome_values(outcome, listed("y", y))
+        ratio = ratio_at(self._analysis.estimator.weighting, points, given)
         return ratio if pd.api.types.is_list_like(y) else float(ratio[0])
 
     @property
     def weights(self) -> pd.Series:
         """`rho` at each row of `source`, for ``sample_weight=``; zero if dropped or unlabelled.
 
-        With strata or `drift` they depend on the covariates too. They do not include a
+        With given variables or `drift` they depend on the covariates too. They do not include a
         `Sample`'s own weights, and a pilot does not change them.
         """
         analysis = self._analysis
         weights = np.zeros(len(analysis.source.kept))
-        weights[analysis.source.kept] = analysis.weighting.row_ratio
-        return pd.Series(weights, analysis.call["source"].frame.index, name="weight")
+        weights[analysis.source.kept] = analysis.estimator.weighting.row_ratio
+        return pd.Series(weights, analysis.call.source.frame.index, name="weight")
 
     def predict(self, frame: Any) -> pd.Series | pd.DataFrame:
         """Predict the outcome of target-like rows, corrected for the shift.
@@ -305,22 +299,22 @@ class Fit(Estimates):
         """
         source, role = self._analysis.source, "frame to predict"
         frame, levels = frames.as_pandas(frame, role), source.outcome.levels
-        frames.require_columns(frame, source.design.covariates, role)
+        frames.require_columns(frame, source.encoding.covariates, role)
         frame = frame.drop(columns=source.outcome_columns, errors="ignore")
         kept, tally = screened(frame, Plan(), source.right_screen, role, source.missing)
-        warn(tally.new_gaps(source.tally, role))
-        self._analysis.require_unchanged()
+        warn(tally.new_missing(source.tally, role))
+        source.require_unchanged()
         values = np.full((len(frame), max(len(levels), 1)), np.nan)
         if kept.any():
-            rows = source.design.encode(frame[kept], role)
-            values[kept] = prediction.corrected(self._analysis.weighting, rows)
+            rows = source.encoding.encode(frame[kept], role)
+            values[kept] = corrected_predictions(self._analysis.estimator.weighting, rows)
         if levels:
             return pd.DataFrame(values, frame.index, self._index)
         return pd.Series(values[:, 0], frame.index, name=source.outcome.name)
 
     def check(self) -> Check:
         """Return the test of label shift that needs no target labels, and other diagnostics."""
-        return Check._of(self._findings, self._context.warnings)
+        return Check._of(self._analysis.assumption, self._findings, self._context.warnings)
 
     def shift_test(self) -> ChiSquareTest:
         """Test whether the outcome's distribution has moved at all, given label shift.
@@ -347,10 +341,10 @@ class Fit(Estimates):
             and ``upper`` limits. The first three are biased by a shift, so their limits are NaN.
         level : float
         """
-        rows = comparison.estimates(self._analysis)
+        rows = compared(self._analysis)
         if intervals:
-            return comparison.long(rows, self._index, normal_quantile(level))
-        return comparison.wide(rows, self._index)
+            return long_table(rows, self._index, normal_quantile(level))
+        return wide_table(rows, self._index)
 
     def labels_needed(self, width: float, level: float = 0.95) -> int:
         """Return the size of the pilot that would give the main estimand an interval this wide.
@@ -375,9 +369,9 @@ class Fit(Estimates):
         """
         wanted = between("width", width, 0), between("level", level, 0, 1)
         analysis = self._analysis
-        drifting = analysis.narrowed(analysis.allowing_drift())
-        return planning.labels_needed(
-            drifting, analysis.narrowed(analysis.default), analysis.pilot, *wanted
+        estimator = analysis.estimator
+        return labels_needed(
+            estimator, analysis.drifting, estimator.like(analysis.default), *wanted
         )
 
     def plot(self, kind: str = "distribution", ax: Any = None) -> Any:
@@ -392,7 +386,7 @@ class Fit(Estimates):
             says so if the check rejects label shift.
         ax : matplotlib Axes, optional
         """
-        return plots.draw(kind, ax, self._analysis)
+        return draw_fit(kind, ax, self._analysis)
 
     def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
         """Write the call, the data and the results to a file, for `load` in any later release.
@@ -401,59 +395,54 @@ class Fit(Estimates):
         once the new one is whole. A Dask target is not collected: the file holds its recipe,
         and a warning says so.
         """
-        from .._storage import saving  # which imports this module
+        self._analysis.stages.require_unchanged()
+        save(self._record(), path)
 
-        saving.save(self, path)
+    def _record(self) -> Record:
+        """Return what is kept of the fit: its call, its data and its reported results."""
+        call, lost = self._analysis.call, {}
+
+        def opened(name: str, get: Callable[[], Any]) -> Any:
+            try:
+                value = get()
+            except LabelShiftError:
+                lost[name] = "it did not survive an earlier pickling"
+                return None
+            return value.frame if isinstance(value, Sample) and not value._plan.columns else value
+
+        names = [*ARGUMENTS, *["within"] * bool(call.within)]
+        arguments = {name: opened(name, partial(getattr, call, name)) for name in names}
+        values = self._analysis.source.encoding.formula.values.values()
+        scope = {name: opened(label("scope", name), held.get) for name, held in values}
+        return Record(_version.__version__, arguments, scope, lost, reported(self, self.check()))
 
     def __getstate__(self) -> dict[str, Any]:
-        from .._storage import saving
-
-        return saving.pickled_state(self)
+        return pickled_state(self._record(), vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from .._storage import saving
+        from .saved import refitted  # which imports this module
 
-        vars(self).update(saving.unpickled_state(state))
+        vars(self).update(internals_of(state) or vars(refitted(state)))
 
     def _of_the_cdf(self, estimand: Callable[..., Any], *arguments: Any) -> Estimates:
-        inference = self._analysis.estimate(estimand, *arguments)[0]
-        if not (self._analysis.source.outcome.discrete or self._analysis.pilot):
-            inference = replace(inference, notes=(*inference.notes, verdicts.SMOOTHNESS))
-        return self._derived(_with_drift_noted(self._analysis, inference, estimand, *arguments), [])
+        analysis = self._analysis
+        inference = analysis.estimate(estimand, *arguments)[0]
+        if SOURCE in analysis.estimator.rests_on and not analysis.source.outcome.discrete:
+            inference = replace(inference, notes=(*inference.notes, SMOOTHNESS))
+        return self._derived(_with_drift_noted(analysis, inference, estimand, *arguments), [])
 
-    def _derived(self, inference: Inference, doubts: list[str]) -> Estimates:
-        warnings = (*inference.warnings, *(w for w in doubts if w not in self.warnings))
-        warn(warnings)
-        return Estimates(replace(inference, warnings=warnings), self._context)
+    def _derived(self, inference: Inference, more: list[Doubt]) -> Estimates:
+        doubts = serious(
+            [*inference.doubts, *more], self._analysis.estimator, self._findings.doubts
+        )
+        warn(doubts)
+        return Estimates(replace(inference, doubts=tuple(doubts)), self._context)
 
 
 def _with_drift_noted(
     analysis: Analysis, inference: Inference, estimand: Any, *arguments: Any
 ) -> Inference:
     """Put the estimate that allows for drift under one that assumes label shift."""
-    if analysis.drift or analysis.pilot:
+    if LABEL_SHIFT not in analysis.estimator.rests_on:
         return inference
-    return replace(
-        inference, notes=(comparison.WithDrift(analysis, estimand, arguments), *inference.notes)
-    )
-
-
-def _carried_over(old: Call, new: Call, changed: Collection[str]) -> list[str]:
-    """Warn where `update` keeps what belonged to the old samples, or drops their design."""
-    doubts = []
-    if "target" in changed and "pilot" not in changed and new["pilot"]:
-        doubts.append(
-            "The target is new, but the pilot is the old target's. Unless both targets come from "
-            "one population, the estimates are wrong. Pass the new target's, or pilot=None."
-        )
-    for role in ("source", "target", "pilot"):
-        before, after = old[role], new[role]
-        if not (before and after and role in changed) or after._plan.columns:
-            continue
-        if left := [name for name in before._plan.columns if name in after.frame.columns]:
-            doubts.append(
-                f"The old {role} was a {before!r}. The new one has {shown(left[0])} too, but was "
-                "given as a plain frame, so its rows were taken as a simple random sample. "
-                "Pass a Sample again, or drop that column."
-            )
-    return doubts
+    return replace(inference, notes=(WithDrift(analysis, estimand, arguments), *inference.notes))

@@ -1,6 +1,5 @@
 """The result of `Fit.by`: estimates for each group of the target, with their joint covariance."""
 
-import re
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,30 +9,28 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .. import _by_group, _findings
-from .._analysis import Analysis
-from .._by_group import Members
-from .._checks import verdicts
-from .._errors import LabelShiftError, count, shown, warn
-from .._estimands import distribution
+from .._checks.doubts import serious
+from .._checks.verdicts import ALARM, verdict_of
+from .._core.means import Means
+from .._errors import Doubt, LabelShiftError, count, shown, warn
+from .._estimands.distribution import target_cdf, target_quantiles
 from .._estimands.inference import Inference
 from .._estimands.mean import mean_or_shares
 from .._estimands.stacking import naming_the_memory, require_room, stacked
-from .._inputs import arguments
-from .._inputs.tally import MANY_DROPPED, design_doubts
-from .._report.plots import groups as group_plot
-from .._solvers.means import Means
+from .._fitting.analysis import Analysis
+from .._fitting.groups import Members, alone, analyse_groups, are_given
+from .._fitting.keys import doubts_about_labels, grouped
+from .._fitting.report import findings_of
+from .._hypotheses.names import Names, printed
+from .._plots.tables import draw_groups
+from .._samples.tally import MANY_DROPPED, design_doubts
+from .arguments import cdf_points, quantile_levels
 from .estimates import Context, Estimates
-from .names import Names, printed
 
 if TYPE_CHECKING:
     from .fit import Fit
 
 NAMED = 5  # groups in one warning
-OWN_DRIFTS = (
-    "Drift: each group is taken to drift on its own. If they may drift together, take their "
-    "average from the whole fit, and not from a contrast."
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,10 +60,10 @@ class Groups(Estimates):
 
     @classmethod
     def _of(cls, whole: "Fit", first: Any, *more: Any) -> "Groups":
-        analysis, grouping = _by_group.grouped(whole._analysis, first, *more)
+        analysis, grouping = grouped(whole._analysis, first, *more)
         require_room(len(grouping.keys), len(whole._inference.names))
         with naming_the_memory(len(grouping.keys) * len(whole._inference.names)):
-            return cls._of_members(whole, _by_group.analyse(analysis, grouping))
+            return cls._of_members(whole, analyse_groups(analysis, grouping))
 
     @classmethod
     def _of_members(cls, whole: "Fit", members: Members) -> "Groups":
@@ -74,13 +71,15 @@ class Groups(Estimates):
 
         def estimate(group: int) -> tuple[Inference, Means]:
             analysis = members.analyses[group]()
-            inference, means, findings = _findings.main(analysis)
-            target, test = analysis.problem.target.sample, analysis.assumption.test
-            doubts = [*design_doubts(target.sampling, "group"), *findings.warnings]
+            inference, means, findings = findings_of(analysis)
+            target, test = analysis.problem.target, analysis.assumption.test
+            doubts = [*design_doubts(target.sampling, "group"), *findings.doubts]
             dropped = members.grouping.rows[group] - members.rows[group]
             if dropped > MANY_DROPPED * members.grouping.rows[group]:
-                doubts.append(f"{count(dropped)} of the group lack a term, and were dropped.")
-            figures = test.statistic, test.df, test.pvalue, verdicts.verdict(test)
+                cause = f"{count(dropped)} of the group lack a term, and were dropped."
+                doubts.append(Doubt("dropped rows", cause))
+            doubts = serious(doubts, analysis.estimator, known=whole._analysis.source.doubts)
+            figures = test.statistic, test.df, test.pvalue, verdict_of(test)
             lines[group] = (members.rows[group], *figures, findings.figures["gap"], tuple(doubts))
             drifts[group] = findings.figures.get("drift", np.nan)
             return inference, means
@@ -92,25 +91,33 @@ class Groups(Estimates):
         )
         for group, reason in members.left_out.items():
             no_test = np.nan, 0, np.nan, "no estimate", np.nan
-            lines[group] = (members.grouping.rows[group], *no_test, (reason,))
+            lines[group] = (members.grouping.rows[group], *no_test, (Doubt("no estimate", reason),))
 
         # A doubt about the source applies to every group, and the fit has raised it already.
-        shared = [w for w in whole.warnings if all(w in lines[g][-1] for g in members.analyses)]
+        shared = [
+            w for w in whole._findings.doubts if all(w in lines[g][-1] for g in members.analyses)
+        ]
         own = {g: [w for w in lines[g][-1] if w not in shared] for g in members.analyses}
         parts = [*_doubtful(members, own), *_left_out(members)]
-        doubts = [" ".join([*parts, "check() has each group's reasons."])] if parts else []
+        doubts = (
+            [Doubt("groups", " ".join(parts), "check() has each group's reasons.")] if parts else []
+        )
         doubts += _by_covariates(whole._analysis, columns)
-        doubts += _by_group.doubts_about_labels(members.grouping)
+        doubts += doubts_about_labels(members.grouping)
 
         headings = ["rows", "statistic", "df", "pvalue", "verdict", "gap", "warnings"]
         checks = pd.DataFrame([lines[g] for g in sorted(lines)], members.grouping.keys, headings)
-        calm, reason = _calmer_than_the_rest(members, checks, drifts)
+        calm, calmer = _calmer_than_the_rest(checks, drifts)
+        calm = calm if serious([calmer], members.whole.estimator) else []
         if calm:
-            doubts.append(f"In {_listed(members, calm)}: {reason}")
-            checks["warnings"] = [(*lines[g][-1], *[reason] * (g in calm)) for g in sorted(lines)]
+            doubts.append(replace(calmer, cause=f"In {_listed(members, calm)}: {calmer.cause}"))
+        checks["warnings"] = [
+            tuple(map(str, [*lines[g][-1], *[calmer] * (g in calm)])) for g in sorted(lines)
+        ]
+        doubts = serious(doubts, members.whole.estimator)
         warn(doubts)
-        source = whole._analysis.problem.source
-        warnings = (*source.sample.warnings, *source.warnings, *shared, *doubts)
+        source = whole._analysis.source
+        warnings = map(str, (*source.doubts, *source.model_doubts, *shared, *doubts))
         facts = [
             fact
             for fact in whole._context.facts
@@ -120,22 +127,22 @@ class Groups(Estimates):
             ("Groups", f"{len(checks):,}, by {' and '.join(map(str, checks.index.names))}")
         )
         verdict = [_check_line(checks)]
-        if _by_group.are_strata(whole._analysis, columns):
-            verdict = [f"{whole._context.checks[0]} This is one test of all the strata."]
-        elif whole._analysis.drift:
-            verdict.append(OWN_DRIFTS)
+        if are_given(whole._analysis, columns):
+            verdict = [f"{whole._context.checks[0]} This is one test of all the levels."]
+        else:
+            verdict += whole._analysis.estimator.wording().notes.get("by", [])
         context = Context(facts, verdict, tuple(dict.fromkeys(warnings)), whole.nobs)
         return cls(inference, context, whole, members, checks)
 
     def quantile(self, q: ArrayLike = 0.5) -> Estimates:
         """Estimate quantiles in each group, as `Fit.quantile` does."""
-        levels = arguments.quantile_levels(self._whole._analysis.source.outcome, q)
-        return self._of_the_cdf("quantile", distribution.quantiles, levels)
+        levels = quantile_levels(self._whole._analysis.source.outcome, q)
+        return self._of_the_cdf("quantile", target_quantiles, levels)
 
     def cdf(self, y: Any) -> Estimates:
         """Estimate P(Y <= y) in each group, as `Fit.cdf` does."""
         outcome = self._whole._analysis.source.outcome
-        return self._of_the_cdf(outcome.name, distribution.cdf, *arguments.cdf_points(outcome, y))
+        return self._of_the_cdf(outcome.name, target_cdf, *cdf_points(outcome, y))
 
     def check(self) -> pd.DataFrame:
         """Return a row for each group: its test of label shift, and its warnings.
@@ -150,7 +157,7 @@ class Groups(Estimates):
 
         A group that has a warning gets an open marker.
         """
-        return group_plot.draw(ax, self._inference, self._checks, self._whole._analysis)
+        return draw_groups(ax, self._inference, self._checks, self._whole._analysis)
 
     def __getitem__(self, group: Any) -> "Fit":
         """Return one group's own `Fit`."""
@@ -160,7 +167,7 @@ class Groups(Estimates):
             raise LabelShiftError(
                 f"The group {shown(group)} has no fit. {self._members.left_out[position]}"
             )
-        return type(self._whole)._of(_by_group.alone(self._members, position))
+        return type(self._whole)._of(alone(self._members, position))
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._members.grouping.keys)
@@ -170,11 +177,11 @@ class Groups(Estimates):
 
     def _of_the_cdf(self, part: str, estimand: Callable[..., Any], *arguments: Any) -> Estimates:
         members, own = self._members, {}
-        members.whole.require_unchanged()
+        members.whole.stages.require_unchanged()
 
         def estimate(group: int) -> tuple[Inference, Means]:
             inference, means = members.analyses[group]().estimate(estimand, *arguments)
-            own[group] = list(inference.warnings)
+            own[group] = list(inference.doubts)
             return inference, means
 
         template = estimand(self._whole._analysis.estimator, *arguments)[0]
@@ -182,9 +189,9 @@ class Groups(Estimates):
         again = partial(_again, members, estimand, arguments)
         with naming_the_memory(len(self) * len(template.names)):
             inference = _stacked(members, estimate, again, template, part)
-        doubts = _doubtful(members, own)
+        doubts = [Doubt("groups", cause) for cause in _doubtful(members, own)]
         warn(doubts)
-        return Estimates(replace(inference, warnings=tuple(doubts)), self._context)
+        return Estimates(replace(inference, doubts=tuple(doubts)), self._context)
 
 
 def _again(
@@ -198,7 +205,7 @@ def _stacked(
 ) -> Inference:
     """`part` says what the rows of one group stand for; None if it has only the one."""
     names = [*map(str, members.grouping.keys.names), *([part] if part else [])]
-    template = replace(template, index_names=tuple(names), warnings=(), notes=())
+    template = replace(template, index_names=tuple(names), doubts=(), notes=())
     keys, used = members.grouping.tuples, list(members.analyses)
     return stacked(keys, used, estimate, again, template, bool(part))
 
@@ -208,20 +215,19 @@ def _listed(members: Members, groups: list[int]) -> str:
     return names + (f" and {len(groups) - NAMED:,} more" if len(groups) > NAMED else "")
 
 
-def _commonest(members: Members, reasons: dict[int, list[str]]) -> str:
-    """Quote the reason that most groups have. Those that differ only in figures are one."""
-    kinds: dict[str, dict[int, str]] = {}
+def _commonest(members: Members, reasons: dict[int, list[Doubt]]) -> str:
+    """Quote the reason that most groups have."""
+    kinds: dict[str, dict[int, Doubt]] = {}
     for group, own in reasons.items():
         for reason in own:
-            kind = re.sub(r"([=<] )?[-+]?\d[\d.,]*(e[-+]\d+)?", "", reason)
-            kinds.setdefault(kind, {}).setdefault(group, reason)
+            kinds.setdefault(reason.kind, {}).setdefault(group, reason)
     commonest = max(kinds.values(), key=len)
     group, reason = next(iter(commonest.items()))
     others = f" and {len(commonest) - 1:,} more" if len(commonest) > 1 else ""
     return f"The commonest reason, in {_listed(members, [group])}{others}: {reason}"
 
 
-def _doubtful(members: Members, doubts: dict[int, list[str]]) -> list[str]:
+def _doubtful(members: Members, doubts: dict[int, list[Doubt]]) -> list[str]:
     """Count the groups with a warning, name the first few, and say why."""
     groups, total = [g for g in doubts if doubts[g]], count(len(members.grouping.keys), "group")
     if not groups:
@@ -234,7 +240,9 @@ def _doubtful(members: Members, doubts: dict[int, list[str]]) -> list[str]:
 
 def _left_out(members: Members) -> list[str]:
     parts, total = [], count(len(members.grouping.keys), "group")
-    if reasons := {group: [reason] for group, reason in members.left_out.items()}:
+    if reasons := {
+        group: [Doubt("no estimate", reason)] for group, reason in members.left_out.items()
+    }:
         parts.append(
             f"{len(reasons):,} of {total} are too small to estimate, and get NaN: "
             f"{_listed(members, list(reasons))}. {_commonest(members, reasons)}"
@@ -247,35 +255,35 @@ def _left_out(members: Members) -> list[str]:
 
 
 def _calmer_than_the_rest(
-    members: Members, checks: pd.DataFrame, drifts: dict[int, float]
-) -> tuple[list[int], str]:
+    checks: pd.DataFrame, drifts: dict[int, float]
+) -> tuple[list[int], Doubt]:
     """Return the groups with under half the drift that is usual where the check rejects, and why.
 
     Drift must be common: rejected in a quarter of the groups, and in two at least.
     """
-    whole = members.whole
-    if not whole.drift or whole.pilot or isinstance(whole.call["drift"], float):
-        return [], ""
     rejected = np.flatnonzero(checks["verdict"] == "REJECTED").tolist()
-    if len(rejected) < max(2, len(drifts) / 4):
-        return [], ""
-    usual = np.median([drifts[group] for group in rejected])
-    return [group for group, drift in drifts.items() if drift < usual / 2], (
+    common = len(rejected) >= max(2, len(drifts) / 4)
+    usual = np.median([drifts[group] for group in rejected]) if common else 0.0
+    return [group for group, drift in drifts.items() if drift < usual / 2], Doubt(
+        "calmer than the rest",
         f"The other groups show much more drift, about {usual:.2f} sd. A group's own check can "
-        "miss drift, and its interval is then too narrow. To allow that much in every group, use "
-        f"fit.update(drift={usual:.2f}).by(...)."
+        "miss drift, and its interval is then too narrow.",
+        f"To allow that much in every group, use fit.update(drift={usual:.2f}).by(...).",
     )
 
 
-def _by_covariates(whole: Analysis, columns: list[Hashable]) -> list[str]:
-    design = whole.source.design
-    own = set(design.covariates) - {column.name for column in design.given_columns}
+def _by_covariates(whole: Analysis, columns: list[Hashable]) -> list[Doubt]:
+    encoding = whole.source.encoding
+    own = set(encoding.covariates) - {column.name for column in encoding.given_columns}
     return [
-        f"The groups are selected by the covariate {shown(name)}, so label shift cannot hold in "
-        "them, and their estimates may be far outside their intervals. Put it after the "
-        "formula's bar, as a stratum."
+        Doubt(
+            "grouped by a covariate",
+            f"The groups are selected by the covariate {shown(name)}, so label shift cannot hold "
+            "in them, and their estimates may be far outside their intervals.",
+            "Put it after the formula's bar.",
+        )
         for name in columns
-        if name in own and not whole.pilot
+        if name in own
     ]
 
 
@@ -285,5 +293,5 @@ def _check_line(checks: pd.DataFrame) -> str:
         return "Label shift: untested in every group. The covariates are too few."
     return (
         f"Label shift: rejected in {rejected:,} of the {count(tested, 'group')} that could be "
-        f"tested. Where it holds, chance rejects about 1 group in {1 / verdicts.ALARM:.0f}."
+        f"tested. Where it holds, chance rejects about 1 group in {1 / ALARM:.0f}."
     )

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LabelShiftError, count, shown
-from .._report.plots import validation as validation_plot
-from .._report.summary import Summary, as_cells
-from .names import printed
+from .._hypotheses.names import printed
+from .._plots.tables import draw_validation
+from .summary import Summary, as_cells
 
 PENALTY = 40  # 2 / alpha: the interval score of Gneiting and Raftery, for 95% intervals
 
@@ -101,7 +101,7 @@ class Validation:
         Each line is one group's interval, less its truth. It misses if it does not cross zero.
         """
         term = self._rows["term"].iloc[0] if term is None else term
-        return validation_plot.draw(ax, self._of_term(term), self._by, term)
+        return draw_validation(ax, self._of_term(term), self._by, term)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

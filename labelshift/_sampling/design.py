@@ -15,7 +15,7 @@ from .sums import gram, membership, moments
 
 
 @dataclass(frozen=True)
-class Masses:
+class Amounts:
     """What each line of a table stands for: one row, or several that are alike."""
 
     rows: Array
@@ -24,18 +24,18 @@ class Masses:
     unit: Array  # the code of their cluster; with no clusters, that of their stratum
 
     @classmethod
-    def equal(cls, size: int) -> "Masses":
+    def equal(cls, size: int) -> "Amounts":
         ones = np.ones(size)
         return cls(ones, ones, ones, np.zeros(size, dtype=np.intp))
 
     @classmethod
-    def stacked(cls, parts: list["Masses"]) -> "Masses":
+    def stacked(cls, parts: list["Amounts"]) -> "Amounts":
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
-    def __getitem__(self, part: slice | Array) -> "Masses":
-        return Masses(self.rows[part], self.mass[part], self.square[part], self.unit[part])
+    def __getitem__(self, part: slice | Array) -> "Amounts":
+        return Amounts(self.rows[part], self.mass[part], self.square[part], self.unit[part])
 
-    def merged(self, kind: Array) -> tuple[Array, "Masses"]:
+    def merged(self, kind: Array) -> tuple[Array, "Amounts"]:
         """Add up the lines of one kind and one unit. Return each sum's kind, and the sums."""
         kinds = int(kind.max()) + 1
         if self.unit.any():
@@ -44,7 +44,7 @@ class Masses:
             keys, position = np.arange(kinds), kind
         sums = [np.bincount(position, each) for each in (self.rows, self.mass, self.square)]
         used = sums[0] > 0
-        return keys[used] % kinds, Masses(sums[0], sums[1], sums[2], keys // kinds)[used]
+        return keys[used] % kinds, Amounts(sums[0], sums[1], sums[2], keys // kinds)[used]
 
 
 @dataclass(frozen=True)
@@ -84,20 +84,20 @@ class Moments:
 @dataclass(frozen=True)
 class SamplingDesign:
     units: Units
-    totals: Masses  # a line for each unit that the sample has, in rising order
+    totals: Amounts  # a line for each unit that the sample has, in rising order
 
     @classmethod
-    def of(cls, units: Units, masses: Masses) -> "SamplingDesign":
+    def of(cls, units: Units, amounts: Amounts) -> "SamplingDesign":
         """With strata, some rows of a sample are a domain: its other draws count as zeros.
 
         The design fixed the number of draws in each stratum, but not how many fall in the domain.
         """
-        totals = masses.merged(np.zeros(len(masses.unit), dtype=np.intp))[1]
+        totals = amounts.merged(np.zeros(len(amounts.unit), dtype=np.intp))[1]
         if units.clustered and units.stratified:
             every = np.flatnonzero(np.isin(units.stratum, units.stratum[totals.unit]))
             sums = np.zeros((3, len(every)))
             sums[:, np.searchsorted(every, totals.unit)] = totals.rows, totals.mass, totals.square
-            totals = Masses(sums[0], sums[1], sums[2], every)
+            totals = Amounts(sums[0], sums[1], sums[2], every)
         return cls(units, totals)
 
     @cached_property
@@ -176,20 +176,30 @@ class SamplingDesign:
         here = self.labels.get_indexer(other.labels)
         return here[here >= 0], np.flatnonzero(here >= 0)
 
+    def covariance_with(self, other: "SamplingDesign", scores: Array, others: Array) -> Array:
+        """Return what shared clusters add to the covariance of a sum over both samples."""
+        here, there = self.shared_with(other)
+        products = scores[here].T @ others[there]
+        return np.asarray(products + products.T)
+
+    def moments_of(self, amounts: Amounts, *values: Array) -> Moments:
+        """Return the `moments` of a sample that is all in one block."""
+        return self.moments(self.sums(amounts, *values))
+
     def df_with(self, other: "SamplingDesign") -> float:
         """Return the most degrees of freedom that both samples have: a shared cluster gives one."""
         return max(self.df + other.df - len(self.shared_with(other)[0]), self.df, other.df)
 
-    def positions(self, masses: Masses) -> Array:
+    def positions(self, amounts: Amounts) -> Array:
         """Return the position of each line's unit among this sample's."""
         if len(self.totals.unit) == 1:
-            return np.zeros(len(masses.unit), dtype=np.intp)
-        return np.searchsorted(self.totals.unit, masses.unit)
+            return np.zeros(len(amounts.unit), dtype=np.intp)
+        return np.searchsorted(self.totals.unit, amounts.unit)
 
-    def square_weights(self, masses: Masses) -> Array:
+    def square_weights(self, amounts: Amounts) -> Array:
         """Return the weights of the lines' squared values in the meat, if rows are the draws."""
-        factor = self._centring[0][0 if self.independent else self.stratum[self.positions(masses)]]
-        return np.asarray(masses.square * factor / self.mass**2)
+        factor = self._centring[0][0 if self.independent else self.stratum[self.positions(amounts)]]
+        return np.asarray(amounts.square * factor / self.mass**2)
 
     def cluster_scores(self, totals: Array) -> Array:
         """Centre and scale the clusters' total influence, so that its crossproduct is the meat."""
@@ -218,15 +228,15 @@ class SamplingDesign:
         between = self.stratum_scores(totals)
         return np.asarray(squares - between.T @ between)
 
-    def sums(self, masses: Masses, *values: Array) -> tuple[Array, Array, Array]:
+    def sums(self, amounts: Amounts, *values: Array) -> tuple[Array, Array, Array]:
         """Return what `moments` needs of one block of lines. The blocks' results add up."""
-        products = gram(values[0], masses.mass, *values[1:])
+        products = gram(values[0], amounts.mass, *values[1:])
         squares, totals = products / (self.mass * self.rows), products[:1] / self.mass
         if not (self.simple or self.clustered):
-            squares = gram(values[0], self.square_weights(masses), *values[1:])
+            squares = gram(values[0], self.square_weights(amounts), *values[1:])
         if not self.independent:
-            shares = masses.mass / self.mass
-            adding = membership(self.positions(masses), len(self.totals.unit), shares).T
+            masses = amounts.mass / self.mass
+            adding = membership(self.positions(amounts), len(self.totals.unit), masses).T
             totals = np.column_stack([adding.sum(axis=1), *(adding @ each for each in values)])
         return products, squares, totals
 

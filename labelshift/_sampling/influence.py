@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from .design import Masses, SamplingDesign
+from .design import Amounts, SamplingDesign
 from .sums import gram, membership
 
 
@@ -50,7 +50,7 @@ class Influence:
     """
 
     sampling: SamplingDesign
-    masses: Masses
+    amounts: Amounts
     scale: Array
     u: RowValues
     features: Array
@@ -73,11 +73,11 @@ class Influence:
 
     def totals(self) -> Array:
         """Return the total influence of each cluster or stratum."""
-        sampling, masses = self.sampling, self.masses
+        sampling, amounts = self.sampling, self.amounts
         if sampling.independent:
             return np.zeros((1, self.coefficients.shape[1]))
-        weights = self.scale * masses.mass / sampling.mass
-        adding = membership(sampling.positions(masses), len(sampling.totals.unit), weights)
+        weights = self.scale * amounts.mass / sampling.mass
+        adding = membership(sampling.positions(amounts), len(sampling.totals.unit), weights)
         return np.asarray(
             self.u.weighted_sums(adding) - adding.T @ self.features @ self.coefficients
         )
@@ -86,20 +86,20 @@ class Influence:
         """Return the covariance of the total influence, under the sampling design."""
         squares = np.zeros((0, 0))
         if not self.sampling.clustered:
-            squares = self.products(self.sampling.square_weights(self.masses) * self.scale**2)
+            squares = self.products(self.sampling.square_weights(self.amounts) * self.scale**2)
         return self.sampling.meat(squares, self.totals())
 
     def scores(self) -> Array:
         """Return a matrix whose crossproduct is the meat, to compare with another estimate's."""
-        sampling, masses = self.sampling, self.masses
+        sampling, amounts = self.sampling, self.amounts
         if sampling.clustered:
             return sampling.cluster_scores(self.totals())
         values = self.residuals() * self.scale[:, None]
         if not sampling.independent:
-            stratum = sampling.positions(masses)
+            stratum = sampling.positions(amounts)
             # In a domain, this much centring also stands in for the draws that are zeros.
             used, draws = sampling.totals.rows, sampling.draws
             centring = (draws > 1) * (1 - np.sqrt(1 - used / draws)) / used
             means = self.totals() * centring[:, None]
-            values -= means[stratum] * (sampling.mass * masses.rows / masses.mass)[:, None]
-        return np.asarray(values * np.sqrt(sampling.square_weights(masses))[:, None])
+            values -= means[stratum] * (sampling.mass * amounts.rows / amounts.mass)[:, None]
+        return np.asarray(values * np.sqrt(sampling.square_weights(amounts))[:, None])

@@ -30,6 +30,10 @@ def whitening(covariance: Array, floor: float = 0.0) -> Array:
     return np.asarray(axes[:, keep] / np.sqrt(variances[keep]))
 
 
+def standard_errors(covariance: Array) -> Array:
+    return np.sqrt(np.maximum(np.diag(covariance), 0))
+
+
 def correlations(covariance: Array) -> Array:
     """Return the correlations. A constant, whose covariances are rounding, gets any valid ones."""
     spreads = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
@@ -45,7 +49,7 @@ def membership(groups: Array, size: int, weights: Array | None = None) -> sparse
     return sparse.csr_array((data, groups, np.arange(n + 1)), (n, size))
 
 
-def quantiles(values: Array, weights: Array, levels: Array) -> Array:
+def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
     """Return the least values at or below which these shares of the weight lie."""
     if np.ptp(weights) == 0:
         return np.asarray(np.quantile(values, levels, method="inverted_cdf"))

@@ -3,27 +3,65 @@
 Format 2 adds the version of Python, learners by their parameters, and pooled lists.
 """
 
+import importlib
 import io
 import json
 import os
+import pickle
 import shutil
+import sys
 import uuid
 import zipfile
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._errors import LabelShiftError, shown
-from .._inputs.portable import PYTHON
+import cloudpickle
+
+from .. import _version
+from .._errors import LabelShiftError, shown, warn
+from .._formula import frames
+from .._formula.functions import PYTHON
+from .._models import clones
+from .._models.learner import RawColumns, is_learner
+from .._samples.sample import Sample
 from .encoding import Decoder, Encoder
-from .saved import SavedFit, label
-from .unpickling import reason
+from .pickles import reason
 
 FORMAT = 2
 DOCUMENT = "labelshift.json"
 SIGNATURE = b"PK"  # how a zip archive begins, and no pickle does
 
 
-def pack(saved: SavedFit) -> tuple[bytes, dict[str, str]]:
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """What a file holds of a fit. `SavedFit` documents the fields."""
+
+    version: str
+    arguments: dict[str, Any]
+    scope: dict[str, Any]
+    lost: dict[str, str]
+    _results: dict[str, Any]
+
+
+def label(section: str, name: str) -> str:
+    """Return what messages call an argument, or a value from the formula's scope."""
+    return f"the formula's {name}" if section == "scope" else name
+
+
+def is_lazy(target: Any) -> bool:
+    return frames.is_dask(target.frame if isinstance(target, Sample) else target)
+
+
+def is_on_cluster(target: Any) -> bool:
+    """Say whether a Dask target's recipe starts from partitions in a cluster's memory."""
+    frame = target.frame if isinstance(target, Sample) else target
+    distributed = sys.modules.get("distributed")
+    return bool(frames.is_dask(frame) and distributed and distributed.futures_of(frame))
+
+
+def pack(saved: Record) -> tuple[bytes, dict[str, str]]:
     """Return the archive, and what could not be put in it, with the reasons."""
     attachments: list[bytes] = []
     lost = {}
@@ -45,7 +83,7 @@ def pack(saved: SavedFit) -> tuple[bytes, dict[str, str]]:
     return buffer.getvalue(), saved.lost | lost
 
 
-def unpack(content: bytes, place: str) -> SavedFit:
+def unpack(content: bytes, place: str) -> Record:
     document, attachments = _members(content, place)
     sections: dict[str, dict[str, Any]] = {"arguments": {}, "scope": {}, "results": {}}
     lost = {}
@@ -56,7 +94,7 @@ def unpack(content: bytes, place: str) -> SavedFit:
             values[name] = decoder.decode(node)
             if decoder.losses:
                 lost[label(section, name)] = decoder.losses[0]
-    return SavedFit(
+    return Record(
         document["version"], sections["arguments"], sections["scope"], lost, sections["results"]
     )
 
@@ -89,7 +127,7 @@ def _members(content: bytes, place: str) -> tuple[dict[str, Any], list[bytes]]:
     return document, [members[f"attachments/{number}"] for number in range(len(members))]
 
 
-def read(path: Any) -> tuple[bytes, str]:
+def read_file(path: Any) -> tuple[bytes, str]:
     """Return what a named or an open file holds, and what messages call it."""
     if _is_name(path, "read"):
         return Path(path).expanduser().read_bytes(), f"The file {os.fspath(path)!r}"
@@ -102,7 +140,7 @@ def read(path: Any) -> tuple[bytes, str]:
     return bytes(content), place
 
 
-def write(content: bytes, path: Any) -> None:
+def write_file(content: bytes, path: Any) -> None:
     if _is_name(path, "write"):
         _replace(content, Path(path).expanduser())
     else:
@@ -151,3 +189,63 @@ def _replace(content: bytes, path: Path) -> None:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+# A fit on its way out: to a file, or into a pickle and back.
+
+
+def save(saved: Record, path: Any) -> None:
+    content, lost = pack(saved)
+    write_file(content, path)
+    doubts = [
+        f"The fit was saved without {name} ({why}). The file has the data and the results, but "
+        "load() can refit only once you supply that again."
+        for name, why in lost.items()
+    ]
+    target = saved.arguments["target"]
+    if is_on_cluster(target):
+        doubts.append(
+            "The target is persisted on a Dask cluster, so the file holds neither its rows nor "
+            "their recipe, and load() will not refit once the cluster lets go of them. Fit the "
+            "frame as it was before persist(), or target.compute(), and save that."
+        )
+    elif is_lazy(target):
+        doubts.append(
+            "The target is a Dask frame, so the file holds the recipe for its rows. To refit, "
+            "load() needs the same files and a Dask that reads the recipe. To keep the rows "
+            "themselves, fit target.compute() and save that."
+        )
+    warn(doubts)
+
+
+def pickled_state(saved: Record, internals: dict[str, Any]) -> dict[str, Any]:
+    """Return the saved fit for any release, and the internals that spare this one a refit.
+
+    Both are bytes, so that a release which lacks our classes can still read past them.
+    """
+    return {
+        "version": _version.__version__,
+        "python": PYTHON,
+        "libraries": _libraries(saved.arguments["cond_model"]),
+        "archive": pack(saved)[0],
+        "internals": cloudpickle.dumps(internals),
+    }
+
+
+def _libraries(cond_model: Any) -> dict[str, str]:
+    """Return the version of each library whose trained learners are among the internals."""
+    learner = cond_model.learner if isinstance(cond_model, RawColumns) else cond_model
+    classes = [c for part in clones.parts(learner) if is_learner(part) for c in type(part).__mro__]
+    names = {kind.__module__.partition(".")[0] for kind in classes} - {"__main__"}
+    versions = {name: getattr(sys.modules.get(name), "__version__", None) for name in names}
+    return {name: version for name, version in versions.items() if isinstance(version, str)}
+
+
+def internals_of(state: dict[str, Any]) -> dict[str, Any] | None:
+    """Return a pickled fit's internals, if this release, Python and libraries can use them."""
+    if (state["version"], state.get("python")) == (_version.__version__, PYTHON):
+        with suppress(Exception):  # pandas or another library has changed instead
+            then = state["libraries"]
+            if then == {name: importlib.import_module(name).__version__ for name in then}:
+                return dict(pickle.loads(state["internals"]))
+    return None

@@ -20,7 +20,7 @@ import pandas as pd
 from .._types import Array
 from . import learners
 from .kinds import KINDS, in_columns, kind_of, objects
-from .unpickling import OffsetUnpickler, Unpickler, reason
+from .pickles import OffsetUnpickler, Unpickler, reason
 
 _JSON = {type(None), bool, int, float, str}
 _SIZED = {list, tuple, dict, np.ndarray}

@@ -18,12 +18,12 @@ import numpy as np
 import pandas as pd
 from pandas import arrays
 
+from .._core.guess import DensityRatio, Tilt
 from .._errors import optional
-from .._inputs.sample import Sample
+from .._estimators.paper import Landweber
 from .._models.kernel import Kernel
 from .._models.learner import RawColumns
-from .._ratio import DensityRatio, Tilt
-from .._solvers.landweber import Landweber
+from .._samples.sample import Sample
 from .._types import Array
 
 

@@ -13,7 +13,7 @@ import cloudpickle
 from .._errors import shown, warn
 from .._models.clones import is_frozen
 from .._models.learner import is_learner
-from .unpickling import Unpickler
+from .pickles import Unpickler
 
 # What scikit-learn gives as the default of a parameter that it is about to change or remove.
 _PLACEHOLDERS = ("deprecated", "warn")

@@ -1,14 +1,63 @@
-"""A file from pickle or joblib, of any release, read without that release's classes."""
+"""A pickle of any release, read without that release's classes."""
 
+import datetime
+import importlib.util
 import inspect
 import io
 import pickle
 from functools import cache
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from .._errors import LabelShiftError, optional
-from .._inputs.portable import ForeignCode
-from .unpickling import Unpickler, reason
+from .._formula.functions import ForeignCode, NativeUnpickler
+
+# The user's objects, from a pickle that another installation may have written.
+
+
+# How pytz, which gave pandas 2 its time zones, pickles them.
+_PYTZ = {
+    "_p": lambda name, *_: ZoneInfo(name),
+    "_UTC": lambda: datetime.timezone.utc,
+    "FixedOffset": lambda minutes: datetime.timezone(datetime.timedelta(minutes=minutes)),
+}
+
+
+def reason(error: Exception) -> str:
+    if isinstance(error, ForeignCode):
+        return str(error)
+    return f"{type(error).__name__}: {str(error).rstrip('.')}"
+
+
+class Unpickler(NativeUnpickler):
+    """Finds what has moved: a class by its public name, and a time zone where there is no pytz."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module == "pytz" and name in _PYTZ and not importlib.util.find_spec("pytz"):
+            return _PYTZ[name]
+        try:
+            return super().find_class(module, name)
+        except (ImportError, AttributeError):
+            if "._" not in module:
+                raise
+            return super().find_class(module.partition("._")[0], name)
+
+
+class OffsetUnpickler(Unpickler):
+    """Reads a zone of pytz as its offset, which alone tells a repeated hour from the first."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        return _offset if (module, name) == ("pytz", "_p") else super().find_class(module, name)
+
+
+def _offset(name: str, seconds: int | None = None, *_: Any) -> datetime.tzinfo:
+    if seconds is None:
+        return ZoneInfo(name)
+    return datetime.timezone(datetime.timedelta(seconds=seconds))
+
+
+# A file from pickle or joblib, of any release, read without that release's classes.
+
 
 # The module that undoes each of joblib's compressions, by the bytes with which it begins.
 _COMPRESSIONS = {
@@ -76,7 +125,7 @@ def _unpickled(content: bytes) -> Any:
     return theirs.load()
 
 
-def read(content: bytes, place: str) -> Any:
+def read_pickle(content: bytes, place: str) -> Any:
     try:
         return _unpickled(content)
     except LabelShiftError:

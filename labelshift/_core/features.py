@@ -1,0 +1,87 @@
+"""Features: the functions of x on which a solver compares the two samples."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._formula.given import products
+from .._models.base import Predictions
+from .._progress import chunks
+from .._types import Array
+
+MAX_TILT = 15.0
+
+
+@dataclass(frozen=True)
+class Features:
+    """Functions of x of the form E*{numerator(Y) | x} / E*{denominator(Y) | x}.
+
+    The paper's b(x) is one of them. Both parts are given at the cells.
+    """
+
+    numerator: Array
+    denominator: Array
+    tilt: Array | None = None  # with given variables, both are multiplied by exp(Z @ tilt)
+
+    def __call__(self, predictions: Predictions) -> Array:
+        if self.tilt is None or predictions.given is None:
+            return predictions.rows(self.of_table(predictions.table))
+        values = np.zeros((len(predictions), self.numerator.shape[1]))
+        for part in chunks(len(values), len(self.denominator), "Predicting by given level"):
+            factors = np.exp(np.clip(predictions.given[part] @ self.tilt, -MAX_TILT, MAX_TILT))
+            for lines in predictions.index[part].T:
+                values[part] += self.of_table(predictions.table[lines] * factors)
+        return np.asarray(values / predictions.index.shape[1])
+
+    def of_table(self, table: Array) -> Array:
+        return (self.numerator.T @ table.T / np.maximum(table @ self.denominator, 1e-300)).T
+
+    def times(self, matrix: Array) -> "Features":
+        return replace(self, numerator=self.numerator @ matrix)
+
+    def minus(self, centre: Array) -> "Features":
+        return replace(self, numerator=self.numerator - np.outer(self.denominator, centre))
+
+
+@dataclass(frozen=True)
+class Crossed:
+    """With given variables: combinations of psi, Z, and Z times a few simple features."""
+
+    psi: Features
+    simple: Features
+    mix: Array | None = None
+    centre: Array | float = 0.0
+
+    def __call__(self, predictions: Predictions) -> Array:
+        z = np.asarray(predictions.given)
+        values = np.c_[self.psi(predictions), z, products(z, self.simple(predictions))]
+        return np.asarray((values if self.mix is None else values @ self.mix) - self.centre)
+
+    def times(self, matrix: Array) -> "Crossed":
+        centre = (self.centre + np.zeros(len(matrix))) @ matrix
+        return replace(self, mix=matrix if self.mix is None else self.mix @ matrix, centre=centre)
+
+    def minus(self, centre: Array) -> "Crossed":
+        return replace(self, centre=self.centre + centre)
+
+
+@dataclass(frozen=True)
+class Joined:
+    """Two sets of features as one."""
+
+    first: Callable[[Predictions], Array]
+    second: Callable[[Predictions], Array]
+
+    def __call__(self, predictions: Predictions) -> Array:
+        return np.hstack([self.first(predictions), self.second(predictions)])
+
+
+def expectations(values: Array) -> Features:
+    """Return the working model's plain means of some functions of Y, given at the cells."""
+    return Features(values, np.ones(len(values)))
+
+
+def cell_weights(numerator: Array, denominator: Array) -> Features:
+    """Return, for each cell, its term in E*{numerator | x} / E*{denominator | x}."""
+    return Features(np.diag(numerator), denominator)

@@ -1,0 +1,273 @@
+"""What a solver returns, and its influence values, written once for all solvers.
+
+Every estimate has the form  sum_i w_i u_i + mean_target k(x),  and its error is that of
+
+    mean_source rho(y) {u - b(x)} + mean_target {k(x) + b(x)},    b = features @ alpha,
+
+plus whatever bias the regularisation leaves. A solver supplies w, rho, the features, and
+the linear map from u to alpha. The samples' designs turn the two terms into a covariance.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from .._errors import LabelShiftError
+from .._sampling.design import Moments, SamplingDesign
+from .._sampling.influence import Influence, RowValues
+from .._sampling.sums import gram, membership, moments
+from .._types import Array
+from .estimator import Path, Weighting
+from .features import Features, cell_weights
+from .means import Means, Observable, Scores, SharedBias
+from .source import FittedSource
+from .target import Problem
+
+
+@dataclass(frozen=True)
+class Reweighting:
+    """What a solution says about each source row."""
+
+    weights: Array  # w
+    ratio: Array  # the estimate of rho, of mean one
+    loadings: Any  # L: source rows by knots, sparse or dense
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution(Weighting):
+    problem: Problem
+    working_ratio: Array  # rho* at the cells
+    features: Any  # Features, or with given variables Crossed
+    in_target: Moments  # of the features
+    gain: Array  # alpha = gain' L' u
+    bias: Array  # squared bias = u' L bias L' u
+    unbounded: Array | None = None  # class shares, before they were kept from being negative
+    tilt: Array | None = None  # with given variables: from Z to the change of log rho at each cell
+
+    @abstractmethod
+    def reweigh(self) -> Reweighting:
+        """Work out what the solution says about each source row."""
+
+    # The estimate and its variance
+
+    def means_of_rows(
+        self, u: RowValues, k: Observable | None = None, with_unseen: bool = True
+    ) -> Means:
+        problem, (source, loaded) = self.problem, self._influence(u)
+        target, in_source = self._target_term(source.coefficients, k)
+        unseen = self.unseen(source) if with_unseen else np.zeros((0, u.table.shape[1]))
+
+        from_source = source.meat()
+        from_target = pooled_noise(target, problem.target.sampling, in_source, self.effective_size)
+        sampling = from_source + from_target + unseen.T @ unseen
+        if problem.shared_clusters:
+            sampling += problem.between_samples(source.scores(), target.scores)
+        return Means(
+            values=u.weighted_sums(self.weights) + (k.in_target.mean[: len(sampling)] if k else 0),
+            sampling=(sampling + sampling.T) / 2,
+            bias=loaded.T @ self.bias @ loaded,
+            scores=partial(self._scores, source, unseen, target, loaded),
+            df=problem.df(np.diag(from_source), np.diag(from_target)),
+            binomial_size=_worth_of_clusters(target, problem.target.sampling),
+            coefficients=source.coefficients,
+            in_target=target,
+        )
+
+    def influence(self, u: RowValues) -> Influence:
+        """Return the source's influence values, rho (u - b), as sandwich's `estfun` does."""
+        return self._influence(u)[0]
+
+    def unseen(self, influence: Influence) -> Array:
+        """Return the influence values of rows that the source did not happen to draw."""
+        stand_in = _misleading_rows if self.problem.outcome.categorical else _rows_past_the_ends
+        return stand_in(self.problem.source, self.ratio, influence)
+
+    def shared_bias(self, loaded: Array) -> SharedBias | None:
+        """Return the part of the bias that other targets may have too, given L' u."""
+        return None
+
+    def _influence(self, u: RowValues) -> tuple[Influence, Array]:
+        """Return L' u too, from which both alpha and the bias follow."""
+        u, source = u.minus(u.weighted_sums(self.masses)), self.problem.source
+        loaded, features = u.weighted_sums(self._rows.loadings), self.centred[0]
+        alpha = self.gain.T @ loaded
+        return Influence(source.sampling, source.amounts, self._scale, u, features, alpha), loaded
+
+    def _target_term(self, alpha: Array, k: Observable | None) -> tuple[Moments, Array]:
+        """Return the target's moments of k + b, and its covariance in the weighted source."""
+        features, covariance = self.centred
+        if k is None:
+            return self.in_target.times(alpha), alpha.T @ covariance @ alpha
+        in_source = moments(gram(k.in_source + features @ alpha, self.masses))[1]
+        return k.in_target.times(np.r_[np.eye(alpha.shape[1]), alpha]), in_source
+
+    def _scores(self, source: Influence, unseen: Array, target: Moments, loaded: Array) -> Scores:
+        designs = self.problem.source.sampling, self.problem.target.sampling
+        own = source.scores()
+        clusters = [
+            (d.labels, s) for d, s in zip(designs, (own, target.scores), strict=True) if d.clustered
+        ]
+        rows = unseen if designs[0].clustered else np.r_[own, unseen]
+        stratified = not (designs[1].clustered or designs[1].independent)
+        strata = ((designs[1].labels, target.scores),) * stratified
+        return Scores(rows, tuple(clusters), strata, self.shared_bias(loaded))
+
+    @cached_property
+    def centred(self) -> tuple[Array, Array]:
+        """The features at the source rows, centred under rho, and their covariance."""
+        lines = self.problem.source.lines
+        values, masses = self.features(lines.predictions), lines.add(self.masses)
+        values -= masses @ values
+        return lines.rows(values), gram(values, masses)[1:, 1:]
+
+    @cached_property
+    def _scale(self) -> Array:
+        """rho, times the allowance for each row's leverage."""
+        source, features = self.problem.source, self.centred[0]
+        pulls = self._rows.loadings @ self.gain
+        if source.sampling.clustered:
+            return self.row_ratio * for_clusters(source, self.masses, pulls, features)
+        leverage = self.masses + np.einsum("ij,ij->i", pulls, features)
+        return self.row_ratio * for_leverage(leverage / source.amounts.rows)
+
+    # The weights and the ratio
+
+    @cached_property
+    def _rows(self) -> Reweighting:
+        return self.reweigh()
+
+    @property
+    def weights(self) -> Array:
+        return self._rows.weights
+
+    @property
+    def row_ratio(self) -> Array:
+        return self._rows.ratio
+
+    @cached_property
+    def masses(self) -> Array:
+        """Each source row's part of the target's mass, going by rho."""
+        return np.asarray(self.problem.source.masses * self.row_ratio)
+
+    @cached_property
+    def ratio(self) -> Array:
+        outcome = self.problem.outcome
+        return np.asarray(np.bincount(outcome.codes, self.masses) / outcome.shares)
+
+    @cached_property
+    def effective_size(self) -> float:
+        return self.problem.source.effective_size(self.row_ratio)
+
+    @cached_property
+    def ratio_at_centre(self) -> Array:
+        """rho at the cells where Z is zero: with `tilt`, it gives each cell its fitted mass."""
+        source, tilt = self.problem.source, np.asarray(self.tilt)
+        cell, z = source.cells.members, np.asarray(source.held_out.given)
+        tilted = source.masses * np.exp(np.einsum("ij,ji->i", z, tilt[:, cell]))
+        used = np.unique(cell)
+        ratio = np.bincount(cell, self.masses)[used] / np.bincount(cell, tilted)[used]
+        return np.interp(np.arange(len(source.cells)), used, ratio) + 1e-9
+
+    def corrected_chances(self) -> Features:
+        if self.tilt is None:
+            return super().corrected_chances()
+        return replace(cell_weights(self.ratio_at_centre, self.ratio_at_centre), tilt=self.tilt)
+
+    def projection(self) -> Features | None:
+        return cell_weights(self.working_ratio**2, self.problem.denominator(self.working_ratio))
+
+    def path(self) -> Path:
+        raise LabelShiftError("This fit solves no equation, so it has no path.")
+
+
+# Ways in which the plain variance is too confident in a finite sample, and their cures.
+
+
+MAX_LEVERAGE = 0.7
+ROWS_BEYOND = 3
+
+
+def for_leverage(leverage: Array) -> Array:
+    """Return the factor for a residual. A row pulls b(x) towards itself, and so shrinks it."""
+    return np.asarray(1 / (1 - np.clip(leverage, 0, MAX_LEVERAGE)))
+
+
+def for_clusters(source: FittedSource, masses: Array, pulls: Array, features: Array) -> Array:
+    """Return the same factor where whole clusters pull, as leaving each one out would give.
+
+    The design's n / (n - 1) already allows for the average cluster's share of its stratum.
+    """
+    sampling = source.sampling
+    cluster, stratum = sampling.positions(source.amounts), sampling.stratum
+    adding = membership(cluster, len(stratum)).T
+    share, draws = adding @ masses, sampling.draws[stratum]
+    means = adding @ (masses[:, None] * features) / np.maximum(share, 1e-300)[:, None]
+    excess = share - (draws > 1) * np.bincount(stratum, share)[stratum] / draws
+    leverage = excess + np.maximum(np.einsum("ij,ij->i", adding @ pulls, means), 0)
+    leverage *= draws / np.maximum(draws - 1, 1)
+    return np.asarray(1 / (1 - np.minimum(leverage, MAX_LEVERAGE)))[cluster]
+
+
+def _worth_of_clusters(target: Moments, design: SamplingDesign) -> Array | None:
+    """Return the independent rows that clusters are worth to each share, as Korn and Graubard."""
+    if not design.clustered:
+        return None
+    rows, noise = np.diag(target.covariance), np.diag(target.noise)
+    worth = np.divide(rows, noise, out=np.full(len(rows), np.inf), where=(noise > 0) & (rows > 0))
+    return np.clip(worth, 1, design.effective_size)
+
+
+def pooled(in_target: Array, n_target: float, in_source: Array, n_source: float) -> Array:
+    """Pool two estimates of a covariance in the target: its own, and the weighted source's.
+
+    A small target's own is too low for features that were fitted to it.
+    """
+    return (n_target * in_target + n_source * in_source) / (n_target + n_source)
+
+
+def pooled_noise(
+    target: Moments, design: SamplingDesign, in_source: Array, n_source: float
+) -> Array:
+    """Return the covariance of the target's mean, with the covariance of its rows pooled."""
+    size = design.effective_size
+    change = pooled(target.covariance, size, in_source, n_source) - target.covariance
+    if design.simple:
+        return target.noise + change / max(size - 1, 1)
+    # The change is that for independent rows, and counts as far as the design acts like them.
+    by_design, by_rows = np.diag(target.noise), np.diag(target.covariance) / max(size - 1, 1)
+    lesser, greater = np.sort(np.abs([by_design, by_rows]), axis=0)
+    varies = by_rows > 1e-12 * np.abs(np.diag(change)) / size
+    alike = np.sqrt(np.divide(lesser, greater, out=np.ones(len(change)), where=varies))
+    noise = target.noise + change * np.outer(alike, alike) / max(size - 1, 1)
+    # What is taken away may still overshoot, in a direction in which the design is precise.
+    scale = np.sqrt(np.maximum(np.abs(np.diag(noise)), by_design)) + 1e-150
+    # The clip is for a constant, whose covariances are all rounding.
+    variances, axes = np.linalg.eigh(np.clip(noise / np.outer(scale, scale), -1, 1))
+    return np.asarray((axes * np.maximum(variances, 0)) @ axes.T * np.outer(scale, scale))
+
+
+def _misleading_rows(source: FittedSource, ratio: Array, influence: Influence) -> Array:
+    """Stand in for two rows in each class that look like another class.
+
+    Twenty cases may all test positive by luck; as in Agresti and Coull, this allows for that.
+    """
+    means = influence.u.weighted_sums(source.class_means)
+    one_row = ratio * source.misleading_mass
+    apart = (means[:, None] - means) * one_row[:, None, None] * np.sqrt(2 / (len(means) - 1))
+    return np.asarray(apart.reshape(len(means) ** 2, -1))
+
+
+def _rows_past_the_ends(source: FittedSource, ratio: Array, influence: Influence) -> Array:
+    """Stand in for the few rows that the target has past each open end of the source.
+
+    They are taken to have the mean residual of the outermost rows.
+    """
+    outcome, values = source.outcome, np.zeros((2, influence.coefficients.shape[1]))
+    for side, (rows, within) in enumerate(source.outermost):
+        if not outcome.bounded[side]:
+            weight = ROWS_BEYOND * ratio[-side] / source.sampling.effective_size
+            values[side] = weight * within @ influence.residuals(rows)
+    return values

@@ -1,0 +1,100 @@
+"""The estimate for one given level, from the fit to all of them: a ratio of two weighted sums."""
+
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._core.estimator import Estimator, Findings, Path, Weighting, Wording
+from .._core.features import Features
+from .._core.means import Means, Observable
+from .._core.target import Problem
+from .._samples.sample import matches
+from .._sampling.influence import RowValues
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Within(Weighting):
+    problem: Problem
+    whole: Weighting
+    values: dict[Hashable, Any]  # of the given variables, which mark the level
+    inside: Array  # marks the level's source rows
+    features: Any = None
+
+    @classmethod
+    def of(cls, whole: Weighting, values: dict[Hashable, Any]) -> "Within":
+        return cls(whole.problem, whole, values, matches(values, whole.problem.source.rows.frame))
+
+    @property
+    def level(self) -> dict[Hashable, Any]:
+        return self.values
+
+    def like(self, other: Weighting) -> Weighting:
+        return replace(self, whole=other)
+
+    @cached_property
+    def share(self) -> float:
+        """The given level's share of the target."""
+        return float(self.whole.weights @ self.inside)
+
+    @property
+    def weights(self) -> Array:
+        return np.asarray(self.whole.weights * self.inside / self.share)
+
+    @property
+    def row_ratio(self) -> Array:
+        ratio = self.whole.row_ratio * self.inside
+        return np.asarray(ratio / (self.problem.source.masses @ ratio))
+
+    @property
+    def ratio(self) -> Array:
+        outcome = self.problem.outcome
+        return np.asarray(
+            np.bincount(outcome.codes, self.problem.source.masses * self.row_ratio) / outcome.shares
+        )
+
+    @property
+    def source_shares(self) -> Array:
+        masses = np.bincount(self.problem.outcome.codes, self.problem.source.masses * self.inside)
+        return np.asarray(masses / masses.sum())
+
+    @property
+    def binomial_size(self) -> float:
+        return self.share * self.whole.binomial_size
+
+    def corrected_chances(self) -> Features:
+        return self.whole.corrected_chances()
+
+    def projection(self) -> None:
+        return None
+
+    def means_of_rows(self, u: RowValues, k: Observable | None = None) -> Means:
+        values = u.weighted_sums(self.weights)
+        linearised = (u.dense() - values) * (self.inside / self.share)[:, None]
+        return replace(self.whole.means_of_rows(RowValues(linearised)), values=values)
+
+    # In all else it is the whole fit.
+
+    @property
+    def effective_size(self) -> float:
+        return self.whole.effective_size
+
+    def path(self) -> Path:
+        return self.whole.path()
+
+    @property
+    def rests_on(self) -> Collection[str]:
+        return self.whole.rests_on
+
+    def wording(self) -> Wording:
+        whole, level = self.whole.wording(), [f"{k} = {v}" for k, v in self.values.items()]
+        return replace(whole, facts=whole.facts | {"Given": " and ".join(level)})
+
+    def findings(self, means: Means) -> Findings:
+        return self.whole.findings(means)
+
+    def rivals(self) -> dict[str, Estimator]:
+        return {name: self.like(each.weighting) for name, each in self.whole.rivals().items()}

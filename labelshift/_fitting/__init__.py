@@ -1,0 +1,1 @@
+"""The steps of a fit, for one target or for its groups."""

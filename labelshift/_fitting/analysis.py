@@ -1,0 +1,205 @@
+"""The steps of a fit, in order. Start at `analyse`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+from .._checks.assumption import Assumption, test_assumption
+from .._checks.reference import Reference
+from .._checks.verdicts import against_default
+from .._core.estimator import Estimator, Weighting
+from .._core.guess import read_guess
+from .._core.means import Means
+from .._core.source import FittedSource
+from .._core.target import PredictedTarget, Problem
+from .._estimands.inference import Inference
+from .._estimators.baselines import ShiftDependent
+from .._estimators.borrowing import Borrowing
+from .._estimators.default import Default, solve_default
+from .._estimators.drift import Drift
+from .._estimators.paper import Landweber, algorithm_1
+from .._estimators.pilot import Powered
+from .._estimators.sites import Sites
+from .._estimators.within import Within
+from .._formula.names import has_dot
+from .._formula.terms import out_of_memory_explained
+from .._models.kernel import refuse_large_kernel
+from .._models.learner import raw_columns
+from .._samples.sample import Sample
+from .._samples.source import Source, read_source
+from .._samples.target import read_pilot, read_target
+from .call import Call
+
+Estimand = Callable[..., tuple[Inference, Means]]  # of an estimator, and any further arguments
+Result = TypeVar("Result")
+
+
+@out_of_memory_explained()
+def analyse(call: Call, scope: Mapping[str, Any], earlier: "Stages | None" = None) -> "Analysis":
+    """Read the source, fit it, read the target, solve, check, and choose the estimator.
+
+    Each stage lists what it depends on. It is taken from the `earlier` ones if those are the same.
+    """
+    stages, split = Stages(earlier), call.held_target is None
+    raw = frozenset(raw_columns(call.cond_model, call.source.frame.columns))
+    not_in_dot = (call.sites,) if call.sites and has_dot(call.formula) else ()
+    rows = call.formula, call.source, call.missing, raw, not_in_dot
+
+    source = stages.run(
+        "source",
+        [*rows, split],
+        lambda: read_source(call.formula, call.source, call.missing, scope, split, raw, not_in_dot),
+    )
+    if source.given:
+        call.require_default_solver("A formula with a bar")
+    guess = stages.run(
+        "guess", [source, call.held_rho], lambda: read_guess(call.rho, source.outcome)
+    )
+    target = stages.run(
+        "target", [source, call.held_target], lambda: read_target(source, target_of(call, source))
+    )
+    target_lines = target.tally.kept if target.plan.counts is None else 0
+    refuse_large_kernel(call.cond_model, len(source.rows), target_lines)
+
+    trained = stages.run(
+        "model",
+        [*rows, call.held_cond_model, call.seed],
+        lambda: FittedSource.of(source, call.cond_model, call.seed),
+    )
+    reference = stages.run(
+        "fitted", [source, trained], lambda: Reference(trained.recounted(source))
+    )
+    reference = reference.for_target(target)
+    problem = stages.run(
+        "predicted",
+        [reference.source, target],
+        lambda: Problem(reference.source, PredictedTarget.of(target, reference.source)),
+    )
+    default = stages.run("solved", [problem, guess], lambda: solve_default(problem, guess))
+    check = stages.run("checked", [default], lambda: test_assumption(reference, default))
+    return Analysis(
+        call, stages, reference, default, check, choose(call, reference, default, check)
+    )
+
+
+def choose(call: Call, reference: Reference, default: Default, check: Assumption) -> Estimator:
+    """Return the estimator that the call asks for. No other place knows which that is."""
+    if call.method == "shift-dependent" and default.guess:
+        return ShiftDependent.of(default, default.guess)
+    if call.solver != "auto":
+        settings = call.solver if isinstance(call.solver, Landweber) else Landweber()
+        return algorithm_1(settings, default, default.guess)
+    if not (call.drift or call.pilot):
+        return default
+
+    drift = free = Drift.of(default, reference.canonical, check)
+    if isinstance(call.drift, float):
+        drift = Drift.of(default, reference.canonical, check, call.drift)
+    elif call.sites:
+        if call.sites not in reference.sites:  # they serve every target
+            reference.sites[call.sites] = Sites.of(
+                reference, call.sites, call.cond_model, call.seed
+            )
+        drift = reference.sites[call.sites].inform(free, reference)
+    if not call.pilot:
+        return drift
+    pilot = Powered.of(free, read_pilot(reference.source, call.pilot), reference.copies)
+    return Borrowing(default.problem, drift, pilot) if call.drift else pilot
+
+
+def target_of(call: Call, source: Source) -> Sample:
+    """Return the call's target, or else the rows of its source that have no label."""
+    return call.target or replace(call.source, frame=call.source.frame[~source.labelled])
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """One target, solved and checked."""
+
+    call: Call
+    stages: "Stages"
+    reference: Reference
+    default: Default  # the default solver's solution, on which the checks rest
+    assumption: Assumption
+    chosen: Estimator
+
+    @property
+    def problem(self) -> Problem:
+        return self.default.problem
+
+    @property
+    def source(self) -> FittedSource:
+        return self.problem.source
+
+    @property
+    def given_target(self) -> Sample:
+        return target_of(self.call, self.source)
+
+    @cached_property
+    def estimator(self) -> Estimator:
+        """The chosen one, restricted to the call's level of the given variables if it has one."""
+        level = self.call.within
+        return Within.of(self.chosen.weighting, level) if level else self.chosen
+
+    @cached_property
+    def free_drift(self) -> Drift:
+        """What `drift=True` would choose."""
+        return Drift.of(self.default, self.reference.canonical, self.assumption)
+
+    @property
+    def drifting(self) -> Weighting:
+        """The fit's own estimator with drift, or else that one."""
+        own = self.estimator.rivals().get("with drift")
+        return own.weighting if own else self.estimator.like(self.free_drift)
+
+    def estimate(self, estimand: Estimand, *arguments: Any) -> tuple[Inference, Means]:
+        """Return an estimand, with a doubt if a fixed rho or tolerance has decided it."""
+        own, means = estimand(self.estimator, *arguments)
+        if other := self.estimator.second_opinion:
+            doubts = against_default(estimand(other, *arguments)[0], own)
+            own = replace(own, doubts=(*own.doubts, *doubts))
+        return own, means
+
+    def updated(self, **changes: Any) -> "Analysis":
+        """Return the analysis with other arguments, under the same formula."""
+        scope = self.source.encoding.formula.scope
+        return analyse(self.call.changed(**changes), scope, self.stages)
+
+    def rechosen(self, default: Any, **changes: Any) -> "Analysis":
+        """Return the analysis with the estimator built on another solution, or chosen otherwise."""
+        call = self.call.changed(solver="auto", method="flexible", **changes)
+        return replace(
+            self, call=call, chosen=choose(call, self.reference, default, self.assumption)
+        )
+
+
+class Stages:
+    """The results of a fit's stages, each with what it depends on."""
+
+    def __init__(self, earlier: "Stages | None" = None) -> None:
+        self._done: dict[str, tuple[list[Any], Any]] = dict(earlier._done) if earlier else {}
+
+    def run(self, name: str, depends_on: list[Any], work: Callable[[], Result]) -> Result:
+        if name in self._done and all(map(_same, depends_on, self._done[name][0])):
+            _guard(self._done[name][1])
+        else:
+            self._done[name] = depends_on, work()
+        return self._done[name][1]
+
+    def require_unchanged(self) -> None:
+        """Refuse to use the fit again if a function of the user's now gives other values."""
+        for _, result in self._done.values():
+            _guard(result)
+
+
+def _guard(result: Any) -> None:
+    """A result that rests on a function of the user's can tell whether that has changed."""
+    if hasattr(result, "require_unchanged"):
+        result.require_unchanged()
+
+
+def _same(new: Any, old: Any) -> bool:
+    """Compare plain values by value, and anything else by identity."""
+    plain = type(new) is type(old) and isinstance(new, (str, int, tuple, frozenset))
+    return new is old or (plain and new == old)

@@ -1,0 +1,116 @@
+"""The arguments of one call of `labelshift`, checked, and held safe from later edits."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._errors import LabelShiftError, one_of, shown, whole
+from .._estimators.paper import Landweber
+from .._formula import frames
+from .._formula.functions import Portable, frozen
+from .._samples.sample import Sample, as_sample
+
+ARGUMENTS = (
+    *("formula", "source", "target", "rho", "cond_model", "method"),
+    *("solver", "missing", "seed", "drift", "pilot"),
+)
+
+
+@dataclass(frozen=True)
+class Call:
+    """Frames are held as `Sample`s, and what may not pickle as `Portable`s."""
+
+    formula: str
+    source: Sample
+    held_target: Sample | Portable | None
+    held_rho: Portable
+    held_cond_model: Portable
+    method: str
+    solver: str | Landweber
+    missing: str
+    seed: int
+    drift: bool | str | float
+    pilot: Sample | None
+    within: dict[Hashable, Any] = field(default_factory=dict)  # for the fit of one given level
+
+    @classmethod
+    def of(cls, **arguments: Any) -> "Call":
+        return cls(**_held(arguments))
+
+    def changed(self, **arguments: Any) -> "Call":
+        return replace(self, **_held(arguments))
+
+    @property
+    def target(self) -> Sample | None:
+        held = self.held_target
+        return held.get() if isinstance(held, Portable) else held
+
+    @property
+    def rho(self) -> Any:
+        return self.held_rho.get()
+
+    @property
+    def cond_model(self) -> Any:
+        return self.held_cond_model.get()
+
+    @property
+    def sites(self) -> str | None:
+        """The source's column of sites, if `drift` names one."""
+        return self.drift if isinstance(self.drift, str) else None
+
+    def require_default_solver(self, feature: str) -> None:
+        if self.method != "flexible" or self.solver != "auto":
+            raise LabelShiftError(
+                f"{feature} works with the default solver only, and not with Landweber's or with "
+                "method='shift-dependent'. Leave out solver= and method=."
+            )
+
+    def __post_init__(self) -> None:
+        one_of("method", self.method, ["flexible", "shift-dependent"])
+        one_of("missing", self.missing, ["drop", "keep", "raise"])
+        if not isinstance(self.solver, Landweber):
+            one_of("solver", self.solver, ["auto", "landweber"], "a Landweber(...)")
+        whole("seed", self.seed, 0)
+        if self.drift or self.pilot:
+            self.require_default_solver("drift=" if self.drift else "pilot=")
+        if self.method == "shift-dependent" and isinstance(self.rho, str) and self.rho == "auto":
+            raise LabelShiftError(
+                "method='shift-dependent' trusts rho, so it needs one: a function of y, a mapping "
+                "by class, or 'uniform'. To estimate rho, use the default method."
+            )
+        if self.within and self.pilot:
+            raise LabelShiftError(
+                "The fit of one level of a given variable takes no pilot. Give the pilot to the "
+                "whole fit, and then call by()."
+            )
+
+
+def _held(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return the fields of a `Call` that hold these arguments."""
+    held = {}
+    for name, value in arguments.items():
+        if name == "source" or (name in ("target", "pilot") and value is not None):
+            value = as_sample(value, name, lazy=name == "target")
+            value = Portable("the Dask target", value) if frames.is_dask(value.frame) else value
+        elif name in ("rho", "cond_model"):
+            value = Portable(name, frozen(value))
+        elif name == "drift":
+            value = _drift(value)
+        held[f"held_{name}" if name in ("target", "rho", "cond_model") else name] = value
+    return held
+
+
+def _drift(value: Any) -> bool | str | float:
+    if isinstance(value, (bool, np.bool_)) or value is None:
+        return bool(value)
+    if isinstance(value, str) and value:
+        return value
+    if isinstance(value, Real) and 0 <= float(value) < np.inf:
+        return float(value)
+    raise LabelShiftError(
+        "drift must be True, False, the name of the source's column of sites, or a number of "
+        f"standard deviations that is not negative, not {shown(value)}."
+    )

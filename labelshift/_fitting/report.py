@@ -1,0 +1,130 @@
+"""What a fit reports beside its estimates: what was fitted, how, and with what doubts."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._checks.assumption import test_assumption
+from .._checks.reference import Reference
+from .._checks.samples import overlap_doubts, unmatched_clusters
+from .._checks.verdicts import examine, judge_label_shift
+from .._core.estimator import Findings
+from .._core.means import Means, main_functions
+from .._errors import Doubt, count, shown
+from .._estimands.inference import Inference
+from .._estimands.mean import mean_or_shares
+from .._formula.columns import Column
+from .._samples.sample import Plan
+from .._sampling.design import SamplingDesign
+from .analysis import Analysis
+from .call import Call
+
+
+def findings_of(analysis: Analysis) -> tuple[Inference, Means, Findings]:
+    """Return the mean or the shares, and what the checks make of this target's solution."""
+    inference, means = analysis.estimate(mean_or_shares)
+    estimator = analysis.estimator
+    found = examine(analysis.reference, analysis.assumption, analysis.default, estimator, means)
+    found += estimator.findings(means) + Findings(doubts=list(inference.doubts))
+    return replace(inference, doubts=()), means, found
+
+
+def doubts_about_samples(analysis: Analysis) -> list[Doubt]:
+    source, target = analysis.source, analysis.problem.target
+    return [
+        *source.doubts,
+        *target.doubts,
+        *source.model_doubts,
+        *analysis.reference.copies.doubts(target, analysis.default.masses),
+        *unmatched_clusters(source, target, "source's clusters"),
+        *overlap_doubts(source, target),
+    ]
+
+
+def doubts_about_update(old: Call, new: Call, changed: Collection[str]) -> list[Doubt]:
+    """Doubt an update that keeps what belonged to the old samples, or drops their design."""
+    doubts = []
+    if "target" in changed and "pilot" not in changed and new.pilot:
+        cause = (
+            "The target is new, but the pilot is the old target's. Unless both targets come from "
+            "one population, the estimates are wrong."
+        )
+        doubts.append(Doubt("old pilot", cause, "Pass the new target's, or pilot=None."))
+    for role in "source", "target", "pilot":
+        before, after = getattr(old, role), getattr(new, role)
+        if not (before and after and role in changed) or after._plan.columns:
+            continue
+        if left := [name for name in before._plan.columns if name in after.frame.columns]:
+            cause = (
+                f"The old {role} was a {before!r}. The new one has {shown(left[0])} too, but was "
+                "given as a plain frame, so its rows were taken as a simple random sample."
+            )
+            doubts.append(
+                Doubt("dropped design", cause, "Pass a Sample again, or drop that column.")
+            )
+    return doubts
+
+
+def facts(analysis: Analysis) -> list[tuple[str, str]]:
+    """Return the lines at the head of a summary."""
+    source, estimator = analysis.source, analysis.estimator
+    lines = {"Formula": source.encoding.formula.text, **estimator.wording().facts}
+    samples: list[Any] = [source, analysis.problem.target, *estimator.further_samples]
+    lines |= {f"{sample.role.capitalize()} rows": str(sample.tally) for sample in samples}
+    for sample in samples:
+        name = f"{sample.role.capitalize()} design"
+        if sample.plan.columns:
+            lines[name] = _design(sample.plan, sample.sampling)
+        if sample.sampling.clustered:
+            lines[name] += f"; worth about {count(_worth(analysis, sample), 'independent row')}"
+    if shared := analysis.problem.shared_clusters:
+        lines["Target design"] += f"; {count(shared, 'cluster')} also in the source"
+    return list(lines.items())
+
+
+def _worth(analysis: Analysis, sample: Any) -> int:
+    """Return the independent rows that would give the outcome's mean or shares as precisely.
+
+    In the target, the fit's stand-in b(x) takes the outcome's place.
+    """
+    outcome, design, default = analysis.source.outcome, sample.sampling, analysis.default
+    u = main_functions(outcome)
+    if sample.role == "target":
+        found = default.in_target.times(default.influence(u(outcome.values)).coefficients)
+    else:
+        y = outcome.values if sample.role == "source" else sample.y
+        found = design.moments_of(sample.amounts, u(y).dense())
+    rows, noise = np.trace(found.covariance), np.trace(found.noise)
+    return round(rows / noise if noise > 1e-12 * rows / design.rows else design.effective_size)
+
+
+def _design(plan: Plan, design: SamplingDesign) -> str:
+    parts = [f"counts {plan.counts}"] if plan.counts is not None else []
+    if plan.weights is not None:
+        parts.append(
+            f"weights {plan.weights}, for an effective size of {design.effective_size:,.0f}"
+        )
+    if plan.strata is not None:
+        parts.append(f"{len(design.draws):,} strata of {plan.strata}")
+    if plan.cluster is not None:
+        parts.append(
+            f"{count(design.clusters, 'cluster')} of {plan.cluster}, with {design.df:,.0f} df"
+        )
+    return "; ".join(parts)
+
+
+def check_further_columns(analysis: Analysis, columns: list[Column]) -> Findings:
+    """Test label shift again, if an estimand uses columns that the formula does not."""
+    source = analysis.source
+    known = [*source.encoding.covariates, *source.outcome_columns]
+    added = tuple(column for column in columns if column.name not in known)
+    if not added:
+        return Findings()
+    line, doubts = judge_label_shift(test_assumption(Reference(source, added), analysis.default))
+    names = ", ".join(str(column.name) for column in added)
+    return Findings(
+        [f"Label shift, with {names} added: {line}"],
+        doubts=[replace(doubt, kind="contradicted by further columns") for doubt in doubts],
+    )

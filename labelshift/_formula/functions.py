@@ -1,0 +1,197 @@
+"""The caller's own functions and variables: found, copied, and held so that a fit pickles."""
+
+import copy
+import dis
+import importlib
+import inspect
+import io
+import itertools
+import pickle
+import platform
+import sys
+import types
+from collections import ChainMap
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import cloudpickle
+
+from .._errors import LabelShiftError, calling_frames
+
+# The caller's variables, as a formula may use them.
+
+
+# Their `scale`, `log` or `bs` is in many scopes for other work, and would not remember the source.
+_LIBRARIES = sys.stdlib_module_names | {
+    *("formulaic", "patsy", "numpy", "scipy", "pandas", "sklearn", "statsmodels"),
+    *("dask", "jax", "mpmath", "polars", "pyspark", "sympy", "tensorflow", "torch"),
+}
+
+
+def caller_scope() -> Mapping[str, Any]:
+    """Return the variables that the line which called the package can see.
+
+    A comprehension or an inner function holds only those variables of the enclosing function
+    that its code mentions, and a formula is just text. So they are read from that function.
+    """
+    inner, *callers = (frame for _, frame in calling_frames())
+    scopes, module = [dict(inner.f_locals)], inner.f_globals
+    for frame in callers:
+        if any(constant is inner.f_code for constant in frame.f_code.co_consts):
+            inner = frame
+            if frame.f_code.co_flags & inspect.CO_OPTIMIZED:  # a function, not a class body
+                scopes.append(dict(frame.f_locals))
+    return ChainMap(*scopes, module)
+
+
+def is_own_function(value: Any) -> bool:
+    """Say whether the user wrote this function, here or in a module of their own."""
+    if not callable(value) or inspect.isclass(value):
+        return False
+    module = getattr(value, "__module__", None) or type(value).__module__
+    return isinstance(value, partial) or module.partition(".")[0] not in _LIBRARIES
+
+
+def snapshot(value: Any) -> Any:
+    """Return a copy that later edits cannot reach, or the value if it has no copies."""
+    try:
+        return copy.deepcopy(value)
+    except Exception:  # a module, a connection, a lock
+        return value
+
+
+def frozen(value: Any) -> Any:
+    """Return a `snapshot` that also holds the variables which a function reads, as they are now.
+
+    A function of an importable module is only named, so its results must still be watched.
+    """
+    if callable(value):
+        with suppress(Exception):  # it reads something that has no copies
+            return pickle.loads(cloudpickle.dumps(value))
+    return snapshot(value)
+
+
+# The caller's own functions, held so that a fit always pickles, and unpickled with care.
+#
+# cloudpickle stores a lambda as bytecode. Another version of Python reads those bytes as other
+# instructions, and may die of merely building the function, so the check comes before that.
+
+
+PYTHON = f"{platform.python_implementation()} {sys.version_info.major}.{sys.version_info.minor}"
+
+
+class Portable:
+    """A value that may be a module, a lambda or a local function.
+
+    It is pickled by value where cloudpickle can do that and by name otherwise, and
+    unpickled on first use. A fit therefore always loads, and only a method that needs
+    a function which could not travel fails.
+    """
+
+    def __init__(self, name: str, value: Any) -> None:
+        self._state: dict[str, Any] = {"name": name, "value": value}
+
+    def get(self) -> Any:
+        state = self._state
+        if "value" not in state:
+            try:
+                if "module" in state:
+                    state["value"] = importlib.import_module(state["module"])
+                else:
+                    state["value"] = NativeUnpickler(state["bytes"], state.get("python")).load()
+            except ForeignCode as error:
+                raise LabelShiftError(
+                    f"This needs {state['name']}, which did not survive pickling: {error}. "
+                    "Define it here, and fit again."
+                ) from error
+            except Exception as error:
+                raise LabelShiftError(
+                    f"This needs {state['name']}, which did not survive pickling. Define it "
+                    "in an importable module, and fit again."
+                ) from error
+        return state["value"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(self._state)
+        if "value" in state:
+            value = state.pop("value")
+            if isinstance(value, types.ModuleType):
+                state["module"] = value.__name__
+            else:
+                state["bytes"], state["python"] = _dumps(value), PYTHON
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._state = state
+
+
+def _dumps(value: Any) -> bytes:
+    for pickler in ("cloudpickle", "pickle"):
+        try:
+            return bytes(importlib.import_module(pickler).dumps(value))
+        except Exception:  # not installed, or the value is beyond it: `get` will say so
+            continue
+    return b""
+
+
+class ForeignCode(pickle.UnpicklingError):
+    """A pickle holds bytecode that this Python must not run."""
+
+
+class NativeUnpickler(pickle.Unpickler):
+    """Refuses the code of another Python. `python` wrote the pickle, and is None if unknown."""
+
+    def __init__(self, content: bytes, python: str | None) -> None:
+        super().__init__(io.BytesIO(content))
+        self.python = python
+
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) == ("types", "CodeType"):
+            return self._code
+        found = super().find_class(module, name)
+        if "cloudpickle" in module and name == "_builtin_type":
+            return lambda kind: self._code if kind == "CodeType" else found(kind)
+        return found
+
+    def _code(self, *fields: Any) -> types.CodeType:
+        if self.python == PYTHON or (self.python is None and is_native(fields)):
+            return types.CodeType(*fields)
+        maker = self.python or "what seems to be another Python"
+        raise ForeignCode(f"its code was compiled by {maker}, and this is {PYTHON}")
+
+
+def is_native(fields: tuple[Any, ...]) -> bool:
+    """Say whether these arguments of ``CodeType`` mean here what they meant to their compiler.
+
+    Releases before 0.3.0 did not record their Python, so the bytecode has to tell. 3.10 has fewer
+    fields than later versions. Those follow each instruction with a set number of empty cache
+    entries, and from 3.13 on they number the instructions anew.
+    """
+    if sys.version_info < (3, 11) or len(fields) != 18:
+        return sys.version_info < (3, 11) and len(fields) == 16
+    opcodes = fields[6][::2]  # each is followed by its argument
+    known = {number: name for name, number in dis.opmap.items()}
+    used = [number for number in opcodes if number]
+    if dis.opmap["RESUME"] not in used or not known.keys() >= set(used):
+        return False
+    laid_out = ([number] + [0] * _cache_entries(number) for number in used)
+    if bytes(itertools.chain.from_iterable(laid_out)) != opcodes:
+        return False
+    if sys.version_info >= (3, 13) or _RESIZED & {known[number] for number in used}:
+        return True
+    # This fits 3.11 and 3.12 alike, so it may run only if it means the same in both. A variable
+    # that is set in just one branch does not: 3.12 reads it unchecked.
+    branches = dis.opmap["STORE_FAST"] in used and not set(dis.hasjrel).isdisjoint(used)
+    return not branches and _REASSIGNED.isdisjoint(used)
+
+
+# From 3.11 to 3.12: the instructions whose caches changed size, and the numbers given to others.
+_RESIZED = {"BINARY_SUBSCR", "CALL", "COMPARE_OP", "FOR_ITER", "LOAD_ATTR", "LOAD_GLOBAL", "SEND"}
+_REASSIGNED = {87, 173, 174, 175, 176}
+
+
+def _cache_entries(number: int) -> int:
+    sizes = vars(dis)["_inline_cache_entries"]  # by name from 3.13 on
+    return int(sizes.get(dis.opname[number], 0) if isinstance(sizes, dict) else sizes[number])

@@ -1,0 +1,245 @@
+"""Names in a formula: which are columns, and which are the caller's.
+
+Each is replaced by a plain alias before formulaic sees it. A column may then be called
+`class`, `Sepal.Length` or `C`, and an absent one is never taken from the caller's scope.
+"""
+
+import builtins
+import inspect
+import keyword
+import re
+import unicodedata
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
+from scipy.special import exp10, logit
+
+from .._errors import LabelShiftError, shown
+from .frames import missing_column
+from .functions import Portable, is_own_function, snapshot
+
+_TOKEN = re.compile(
+    r"""`(?P<quoted>[^`]*)`
+      | \bQ\(\s*(?P<mark>['"])(?P<patsy>.*?)(?P=mark)\s*\)
+      | '[^']*' | "[^"]*"
+      | (?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?
+      | (?P<name>[^\W\d][\w.\u0300-\u036f]*)
+      | .""",
+    re.VERBOSE | re.DOTALL,
+)
+_BOUND = re.compile(r"\blambda\s([\w\s,]+)[:=]|\bfor\s([\w\s,()]+?)\sin\b")
+_ALIAS = re.compile(r"\b(?:column|value)\d+_\b")
+
+
+@stateful_transform
+def _spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+    """`bs`, continued as a polynomial where the target passes the source's range."""
+    return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
+
+
+_FUNCTIONS = {
+    **TRANSFORMS,
+    "TRUE": True,
+    "FALSE": False,
+    "bs": _spline,
+    "exp10": exp10,  # formulaic's is x**10
+    "factor": TRANSFORMS["C"],
+    "log1p": np.log1p,
+    "logit": logit,
+    "pd": pd,
+    "sqrt": np.sqrt,
+}
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A formula in aliases, with what each alias stands for."""
+
+    text: str
+    left: str
+    right: str
+    columns: dict[str, Hashable]
+    values: dict[str, tuple[str, Portable]]
+    given: str = ""  # the terms after the bar, which `right` includes
+    raw: tuple[Hashable, ...] = ()  # columns that a learner encodes itself, and may be free text
+
+    def columns_in(self, code: str) -> dict[str, Hashable]:
+        return {a: self.columns[a] for a in _ALIAS.findall(code) if a in self.columns}
+
+    @property
+    def before_bar(self) -> str:
+        return self.right.removesuffix(f" + ({self.given})") if self.given else self.right
+
+    @property
+    def scope(self) -> dict[str, Any]:
+        """The caller's values that the formula uses, as they were at the fit."""
+        return {name: held.get() for name, held in self.values.values()}
+
+    def context(self) -> dict[str, Any]:
+        return {**_FUNCTIONS, **{alias: held.get() for alias, (_, held) in self.values.items()}}
+
+    def restore(self, code: object) -> str:
+        """Put the user's names back into a term or a message."""
+        names = {**self.columns, **{alias: name for alias, (name, _) in self.values.items()}}
+        return _ALIAS.sub(lambda found: str(names.get(found[0], found[0])), str(code))
+
+
+def parse_formula(
+    text: Any, source: pd.DataFrame, scope: Mapping[str, Any], not_in_dot: Collection[Hashable] = ()
+) -> Formula:
+    if not isinstance(text, str):
+        raise LabelShiftError(f"formula must be text such as 'y ~ x1 + x2', not {shown(text)}.")
+    if "%in%" in text:
+        raise LabelShiftError("A formula has no %in%. Write x.isin([...]), or a:b for nesting.")
+    tokens = list(_TOKEN.finditer(text))
+    tildes = [i for i, depth in enumerate(_depths(tokens)) if tokens[i][0] == "~" and not depth]
+    if len(tildes) != 1 or not text[: tokens[tildes[0]].start()].strip():
+        raise LabelShiftError(
+            f"The formula {text!r} needs one '~', with the outcome on its left and the "
+            "covariates on its right, as in 'y ~ x1 + x2'."
+        )
+    names = _Names(text, source, scope)
+    left = names.rewrite(tokens[: tildes[0]])
+    bars = [i for i, depth in enumerate(_depths(tokens)) if tokens[i][0] == "|" and not depth]
+    if bars[1:] or (bars and not (bars[0] > tildes[0] and text[tokens[bars[0]].end() :].strip())):
+        raise LabelShiftError(
+            f"The formula {text!r} may have one '|', after the covariates and before the given "
+            "variables, as in 'y ~ x1 + x2 | sex + age'."
+        )
+    end = bars[0] if bars else len(tokens)
+    given = names.rewrite(tokens[end + 1 :]).strip()
+    others = [name for name in source.columns if name not in (*names.columns.values(), *not_in_dot)]
+    right = names.rewrite(tokens[tildes[0] + 1 : end], others).strip()
+    whole = f"{right or 1} + ({given})" if given else right  # the working model takes both
+    return Formula(text, left.strip(), whole, names.columns, names.values, given)
+
+
+def updated(old: str, new: Any) -> Any:
+    """Read a new formula as R's `update` does, if its left side is a dot or empty."""
+    if not (isinstance(new, str) and re.match(r"\s*\.?\s*~", new)):
+        return new
+    left, right = _split(old, "~")
+    covariates, *given = _split(right, "|")
+    sides = _split(new.split("~", 1)[1], "|")
+    parts = [
+        _with_dot(side, dot) for side, dot in zip(sides, [covariates, *given, "1"], strict=False)
+    ]
+    return f"{left} ~ {' | '.join(parts + given[len(parts) - 1 :])}"
+
+
+def has_dot(text: Any) -> bool:
+    return isinstance(text, str) and len(_split(text, ".")) > 1
+
+
+def without_in_dot(text: Any, name: Hashable) -> Any:
+    """Return a formula whose dot, if it has one, leaves out a column."""
+    return f"(. - `{name}`)".join(_split(text, ".")) if isinstance(text, str) else text
+
+
+def _split(text: str, mark: str) -> list[str]:
+    """Split at a mark, outside calls and quotes."""
+    tokens = list(_TOKEN.finditer(text))
+    at = [
+        t.start()
+        for t, depth in zip(tokens, _depths(tokens), strict=True)
+        if t[0] == mark and not depth
+    ]
+    return [text[a + 1 : b].strip() for a, b in zip([-1, *at], [*at, len(text)], strict=True)]
+
+
+def _with_dot(text: str, dot: str) -> str:
+    simple = re.match(r"\.\s*($|[-+])", text)  # no brackets are needed before a sum
+    parts = _split(text, ".")
+    return f" {dot if simple and len(parts) == 2 else f'({dot})'} ".join(parts).strip()
+
+
+def _depths(tokens: list[re.Match[str]]) -> list[int]:
+    """Return how many calls enclose each token; inside one, the language is Python."""
+    depths, opened, previous = [], [], ""
+    for token in tokens:
+        if token[0] in "([{":
+            opened.append(token[0] != "(" or previous.replace(".", "").isidentifier())
+        elif token[0] in ")]}" and opened:
+            opened.pop()
+        depths.append(sum(opened))
+        previous = token[0].strip() or previous
+    return depths
+
+
+class _Names:
+    """Hands out aliases as it meets the names of one formula."""
+
+    def __init__(self, text: str, source: pd.DataFrame, scope: Mapping[str, Any]) -> None:
+        self.source, self.scope = source, scope
+        bound = " ".join(map(" ".join, _BOUND.findall(text)))
+        self.bound = re.findall(r"\w+", bound)  # by a lambda or a comprehension in the formula
+        self.known = {unicodedata.normalize("NFC", str(name)): name for name in source.columns}
+        self.columns: dict[str, Hashable] = {}
+        self.values: dict[str, tuple[str, Portable]] = {}
+
+    def rewrite(self, tokens: list[re.Match[str]], dot: list[Hashable] | None = None) -> str:
+        code = ""
+        for token, depth in zip(tokens, _depths(tokens), strict=True):
+            quoted = token["quoted"] if token["quoted"] is not None else token["patsy"]
+            if quoted is not None:
+                code += self.column(quoted)
+            elif token["name"] and not code.endswith("."):
+                code += self.name(token["name"], token.string[token.end() :].lstrip(), depth > 0)
+            elif token[0] == "." and not depth and dot is not None:
+                code += "(" + (" + ".join(self.column(str(name)) for name in dot) or "1") + ")"
+            elif token[0] == "^" and depth:  # a power, as in R
+                code += "**"
+            else:
+                code += token[0].replace("\n", " ")
+        return code
+
+    def column(self, name: str) -> str:
+        name = unicodedata.normalize("NFC", name)
+        if name not in self.known:
+            raise missing_column(name, self.source, "source")
+        alias = f"column{list(self.known).index(name)}_"
+        self.columns[alias] = self.known[name]
+        return alias
+
+    def value(self, name: str) -> str:
+        for alias, (known, _) in self.values.items():
+            if known == name:
+                return alias
+        alias = f"value{len(self.values)}_"
+        self.values[alias] = name, Portable(repr(name), snapshot(self.scope[name]))
+        return alias
+
+    def name(self, name: str, rest: str, in_python: bool) -> str:
+        name, called = unicodedata.normalize("NFC", name), rest.startswith("(")
+        if name == "as.factor" and called:
+            return "C"
+        if in_python and re.match("=(?!=)", rest):  # a keyword argument
+            return name
+        if not called and (name in self.known or not in_python):
+            return self.column(name)
+        head, dot, tail = name.partition(".")
+        if dot and not inspect.ismodule(self.scope.get(head, _FUNCTIONS.get(head))):
+            for column in sorted(self.known, key=len, reverse=True):  # x.clip(0, 1)
+                if name.startswith(column + "."):
+                    return self.column(column) + name[len(column) :]
+        if head in self.scope and self._takes_from_scope(head, called or bool(dot)):
+            return self.value(head) + dot + tail
+        if keyword.iskeyword(head) or head in (*_FUNCTIONS, *self.bound) or hasattr(builtins, head):
+            return name
+        if called:
+            raise LabelShiftError(
+                f"The formula calls {name!r}, which is not defined. Import or define it first."
+            )
+        raise missing_column(name, self.source, "source")
+
+    def _takes_from_scope(self, name: str, as_function: bool) -> bool:
+        value = self.scope[name]
+        if as_function and name in _FUNCTIONS:
+            return is_own_function(value)
+        if isinstance(value, (pd.Series, pd.DataFrame, np.ndarray, list)):
+            return np.shape(value)[:1] != (len(self.source),)  # data belongs in the frame
+        return True

@@ -1,0 +1,1 @@
+"""Restrictions on estimates: parse, combine, test."""

@@ -1,1 +1,0 @@
-"""From frames and a formula to checked arrays."""

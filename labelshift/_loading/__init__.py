@@ -1,0 +1,1 @@
+"""Opening what this release or an earlier one has stored."""

@@ -1,1 +1,0 @@
-"""Estimation with some labelled rows of the target. docs/method.md derives it."""

@@ -1,0 +1,1 @@
+"""The pictures. They draw what `_fitting` has worked out."""

@@ -1,0 +1,378 @@
+"""`Fit.plot`: each kind draws on the axes and returns its notes, and all carry the verdict."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks.verdicts import verdict_of
+from .._core.estimator import GUESS, LABEL_SHIFT, Estimator
+from .._errors import LabelShiftError, count, one_of
+from .._estimands.inference import Z95, Inference
+from .._estimands.mean import mean_or_shares
+from .._estimands.prediction import ratio_at
+from .._fitting.analysis import Analysis
+from .._fitting.curves import (
+    Gaps,
+    along_drift,
+    along_the_path,
+    by_ranges,
+    drawn_cdf,
+    drawn_shares,
+    limits_of_ratio,
+)
+from .._formula.outcome import Outcome
+from .._hypotheses.names import printed
+from .._samples.sample import matches
+from .._sampling.sums import weighted_quantiles
+from .._types import Array
+from . import canvas
+from .canvas import ACCENT, BLUE, COLOURS, GREY, MARKERS, entry, side_by_side
+
+# What a picture says about its fit in words: the estimator, and a rejected check.
+
+
+def alarms_of_fit(analysis: Analysis) -> list[str]:
+    test = analysis.assumption.test
+    if verdict_of(test) != "REJECTED":
+        return []
+    pvalue = "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.3f}"
+    where = " in the whole target" if analysis.estimator.level else ""
+    return [
+        f"The check rejects label shift{where} ({pvalue}).",
+        analysis.estimator.wording().if_rejected,
+    ]
+
+
+def alarms_of_groups(whole: Analysis, verdicts: list[str]) -> list[str]:
+    rejected, groups = verdicts.count("REJECTED"), count(len(verdicts), "group")
+    if rejected:
+        return [
+            f"The check rejects label shift in {rejected:,} of {groups}.",
+            whole.estimator.wording().if_rejected,
+        ]
+    if verdict_of(whole.assumption.test) == "REJECTED":
+        return [
+            "The check rejects label shift in the whole target.",
+            whole.estimator.wording().if_rejected,
+        ]
+    return []
+
+
+def level_names(values: Mapping[Hashable, Any]) -> str:
+    return ", ".join(
+        f"{name} = {f'{value:.4g}' if isinstance(value, float) else printed(value)}"
+        for name, value in values.items()
+    )
+
+
+# The outcome's distribution in the source and in the target: class shares, or the CDF.
+
+
+def _distribution(ax: Any, analysis: Analysis) -> list[str]:
+    outcome, label = analysis.problem.outcome, f"Target{analysis.estimator.wording().qualifier}"
+    (_shares if outcome.categorical else _cdf)(ax, analysis.estimator, label)
+    canvas.label_axis(ax, outcome)
+    return []
+
+
+def _shares(ax: Any, estimator: Estimator, label: str) -> None:
+    shares, lower, upper = drawn_shares(estimator)
+    at = np.arange(len(shares))
+    ax.bar(at - 0.2, estimator.source_shares, 0.38, color="0.75", label="Source")
+    ax.bar(at + 0.2, shares, 0.38, color=BLUE, label=label)
+    ax.vlines(at + 0.2, lower, upper, color="k", lw=1.2, label="95% interval")
+    ax.set(ylabel="Share", ylim=(0, None))
+
+
+def _cdf(ax: Any, estimator: Estimator, label: str) -> None:
+    y, found = drawn_cdf(estimator)
+    ax.step(y, found.source_values, where="post", color=GREY, ls="--", label="Source")
+    ax.step(y, found.values, where="post", color=BLUE, label=label)
+    shade = {"color": BLUE, "alpha": 0.2, "lw": 0, "label": "95% pointwise band"}
+    ax.fill_between(y, *found.limits(Z95), step="post", **shade)
+    ax.set(ylabel="Cumulative probability", ylim=(0, 1.02))
+
+
+# The density ratio against the outcome, with a curve for each of a few given levels.
+
+
+MAX_POINTS = 400
+MAX_CURVES = 4
+DASHES = ("-", "--", "-.", ":")
+
+
+def _rho(ax: Any, analysis: Analysis) -> list[str]:
+    outcome = analysis.problem.outcome
+    at = np.unique(np.linspace(0, len(outcome.support) - 1, MAX_POINTS).round().astype(int))
+    levels, notes = _some_levels(analysis), []
+    ax.axhline(1, color=GREY, lw=0.8, ls=":", label="No shift")
+    if analysis.default.guess is not None:
+        style = {"marker": "_", "ms": 16, "ls": ""} if outcome.categorical else {"ls": "--"}
+        ax.plot(
+            _x(outcome, at), analysis.default.guess.values[at], color=GREY, label="Guess", **style
+        )
+
+    tops = [_curve(ax, analysis, at, given, j, len(levels)) for j, given in enumerate(levels)]
+    if analysis.source.given:
+        notes.append("Each ratio is that of the outcome and the given level together.")
+    if LABEL_SHIFT not in analysis.estimator.rests_on:
+        tops.append(_by_ranges(ax, analysis, len(levels)))
+        notes.append(
+            "Colour shows rho(), the part of the change that is put down to label shift. Black "
+            "shows the whole change: the estimated share, over the source's."
+        )
+    elif GUESS in analysis.estimator.rests_on:
+        notes.append("The ratio is given and not estimated, so it has no interval.")
+    elif outcome.categorical:
+        notes.append("The lines are 95% intervals.")
+    else:
+        notes.append(
+            "Bands are 95% and pointwise. Where either sample is thin, the prior sets them."
+        )
+
+    if not outcome.categorical:
+        y = outcome.support[at][analysis.estimator.source_shares[at] > 0]
+        rug = {"transform": ax.get_xaxis_transform(), "color": GREY, "alpha": 0.4}
+        ax.plot(y, np.full(len(y), 0.015), "|", label="Source outcomes", **rug)
+    top = 1.08 * max(*tops, 1)
+    ax.set(ylabel="Density ratio $\\rho$,\ntarget to source", ylim=(-0.04 * top, top))
+    canvas.label_axis(ax, outcome)
+    return notes
+
+
+def _x(outcome: Outcome, at: Array) -> Array:
+    return at if outcome.categorical else outcome.support[at]
+
+
+def _curve(
+    ax: Any, analysis: Analysis, at: Array, given: dict[Hashable, Any], j: int, among: int
+) -> float:
+    """Draw the j-th ratio, and return the height that it needs."""
+    outcome, weighting = analysis.problem.outcome, analysis.estimator.weighting
+    ratio = ratio_at(weighting, outcome.support[at], given or None)
+    limits = limits_of_ratio(analysis, at, given, ratio)
+    style = {"color": COLOURS[j], "label": entry(level_names(given)) if given else "Fitted"}
+    if outcome.categorical:
+        x = at + side_by_side(j, among + (LABEL_SHIFT not in analysis.estimator.rests_on))
+        ax.plot(x, ratio, MARKERS[j], ms=6 if len(at) < 15 else 3, **style)
+        if limits:
+            ax.vlines(x, *limits, color=COLOURS[j], lw=1.2)
+        return float((limits[1] if limits else ratio).max())
+    y = outcome.support[at]
+    ax.plot(y, ratio, ls=DASHES[j], marker=MARKERS[j] if outcome.discrete else "", ms=3, **style)
+    if not limits:
+        return float(ratio.max())
+    ax.fill_between(y, *limits, color=COLOURS[j], alpha=0.18, lw=0)
+    return float(min(limits[1].max(), 2 * ratio.max()))  # in a tail the band can dwarf the curve
+
+
+def _by_ranges(ax: Any, analysis: Analysis, curves: int) -> float:
+    """Draw the estimator's own ratio in each class or range, and return the height it needs."""
+    outcome, found = analysis.problem.outcome, by_ranges(analysis)
+    if outcome.categorical:
+        x = np.arange(len(found.ratio)) + side_by_side(curves, curves + 1)
+    else:
+        x = found.middles
+        ax.hlines(found.ratio, found.starts, found.ends, color="k", lw=0.6)
+    label = f"Estimate{analysis.estimator.wording().qualifier}, 95% interval"
+    ax.plot(x, found.ratio, "D", color="k", ms=4 if len(x) < 15 else 2.5, label=label)
+    ax.vlines(x, found.lower, found.upper, color="k", lw=1.2)
+    return float(np.nanmax(found.upper))
+
+
+def _some_levels(analysis: Analysis) -> list[dict[Hashable, Any]]:
+    """Return the source's commonest given levels, with each number rounded to a few quantiles."""
+    source, within = analysis.source, analysis.estimator.level
+    if not source.given:
+        return [{}]
+    columns = source.encoding.given_columns
+    frame = source.rows.frame[[column.name for column in columns]].reset_index(drop=True)
+    if within:
+        frame = frame[matches(within, frame)]
+    frame = frame.dropna()
+    mass = source.amounts.mass[frame.index]
+    levels = np.array([0.1, 0.5, 0.9] if len(columns) - len(within) == 1 else [0.2, 0.8])
+    for column in columns:
+        if column.kind == "number" and frame[column.name].nunique() > MAX_CURVES:
+            values = frame[column.name].to_numpy(float)
+            few = weighted_quantiles(values, mass, levels)
+            frame[column.name] = few[np.abs(values[:, None] - few).argmin(axis=1)]
+    keys = [frame[name] for name in frame]
+    sizes = pd.Series(mass, frame.index).groupby(keys, observed=True).sum()
+    return list(sizes.nlargest(MAX_CURVES).sort_index().index.to_frame().to_dict("records"))
+
+
+# Each covariate's gap between the samples, before and after weighting.
+
+
+MAX_COVARIATES = 25
+SMALL = 0.1  # the usual bound on a gap, in standard deviations
+LINE = 0.2  # inches for a line of text
+
+
+def _balance_height(analysis: Analysis) -> float:
+    """Return the height of a figure in which every name has room."""
+    labels = [analysis.assumption.labels[j] for j in _entries(analysis)]
+    return max(canvas.HEIGHT, 1.7 + LINE * _lines(labels) * min(len(labels), MAX_COVARIATES))
+
+
+def _balance(ax: Any, analysis: Analysis) -> list[str]:
+    check, entries = analysis.assumption, _entries(analysis)
+    covariates = [analysis.reference.covariates[j] for j in entries]
+    gaps = Gaps.of(analysis, covariates, check.spread[entries])
+    given = [column.name for column in analysis.source.encoding.given_columns]
+    after_bar = np.array([covariate.column in given for covariate in covariates])
+
+    # From the bottom up: the variables after the bar, and then the rest by the size of their gap.
+    order = np.argsort(np.abs(gaps.after), kind="stable")[-MAX_COVARIATES:]
+    order = order[np.argsort(~after_bar[order], kind="stable")]
+    at, barred = np.arange(len(order)), after_bar[order].sum()
+    ax.plot(gaps.before[order], at, "o", color=GREY, mfc="white", label="Before weighting")
+    ax.plot(gaps.after[order], at, "o", color=BLUE, ms=5, label="After, with 95% interval")
+    ax.hlines(at, gaps.lower[order], gaps.upper[order], color=BLUE, lw=1.5)
+    notes = []
+    if not np.allclose(gaps.by_own_weights, gaps.after):
+        ax.plot(gaps.by_own_weights[order], at, "x", color=ACCENT, label="With this fit's weights")
+        notes.append("'After' weights by the fitted label shift alone, as the check does.")
+    ax.axvline(0, color="0.2", lw=0.8, zorder=1)
+    ax.axvline(-SMALL, color=GREY, lw=0.8, ls=":", zorder=1, label=f"±{SMALL} sd")
+    ax.axvline(SMALL, color=GREY, lw=0.8, ls=":", zorder=1)
+    if barred:
+        ax.axhspan(-0.6, barred - 0.5, color="0.92", lw=0, zorder=0, label="After the bar (|)")
+        notes.append(
+            "Variables after the bar may shift in any way: the weights are fitted to them."
+        )
+    _name_rows(ax, ["| " * int(after_bar[j]) + covariates[j].label for j in order])
+    ax.set(
+        xlabel="Target less source mean, in sd",
+        ylabel="Covariate" if len(order) == len(entries) else f"The {len(order)} least balanced",
+        ylim=(-0.6, len(order) - 0.4),
+    )
+    return notes
+
+
+def _entries(analysis: Analysis) -> list[int]:
+    """Leave out the first of two levels, which mirrors the second, and the fit's own level."""
+    columns = {column.name: column for column in analysis.source.encoding.columns.values()}
+    return [
+        j
+        for j, covariate in enumerate(analysis.reference.covariates)
+        if not (covariate.level == 0 and len(columns[covariate.column].levels) == 2)
+        and covariate.column not in analysis.estimator.level
+    ]
+
+
+def _lines(labels: list[str]) -> int:
+    return max(canvas.wrapped(label).count("\n") + 1 for label in labels)
+
+
+def _name_rows(ax: Any, labels: list[str]) -> None:
+    room = canvas.size_in_points(ax)[1] / len(labels) / _lines(labels)
+    size = np.clip(0.7 * room, 5, 10)
+    ax.set_yticks(range(len(labels)), [canvas.wrapped(label) for label in labels], fontsize=size)
+    ax.grid(axis="y", color="0.9", lw=0.6)
+    ax.set_axisbelow(True)
+
+
+# The main estimand and its 95% interval, as curves against some setting.
+
+
+MAX_SHADED = 3  # more bands than this would blend, so they get outlines instead
+
+
+def _curves(
+    ax: Any, settings: Array, steps: list[Inference], outcome: Outcome
+) -> tuple[list[int], list[str]]:
+    """Return the estimates that got a colour and a band, and a note if others are grey."""
+    values = np.array([step.values for step in steps])
+    limits = np.array([step.limits(Z95) for step in steps])
+    names, coloured = steps[0].names, canvas.leading(np.ptp(values, axis=0))
+    for j, colour, marker in zip(coloured, COLOURS, MARKERS, strict=False):
+        label = entry(names[j]) if outcome.levels else "Estimate, with 95% interval"
+        style = {"marker": marker, "ms": 4, "markevery": 0.2} if outcome.levels else {}
+        ax.plot(settings, values[:, j], color=colour, label=label, **style)
+        shade = {"facecolor": (colour, 0.15), "lw": 0}
+        if len(coloured) > MAX_SHADED:
+            shade = {"facecolor": (colour, 0.03), "edgecolor": colour, "lw": 0.7, "ls": ":"}
+        ax.fill_between(settings, *limits[:, :, j].T, **shade)
+    ax.set_ylabel(canvas.estimand_label(outcome))
+    if len(coloured) == len(names):
+        return coloured, ["The bands are 95% intervals."] if outcome.levels else []
+    ax.plot(settings, np.delete(values, coloured, axis=1), color="0.75", lw=0.6, zorder=0.5)
+    return coloured, [
+        f"The {len(coloured)} of {len(names)} classes that move most have a colour and 95% bands."
+    ]
+
+
+# The main estimate against the size of drift: how far the conclusion rests on label shift.
+
+
+def _drift(ax: Any, analysis: Analysis) -> list[str]:
+    low, middle, high = analysis.free_drift.posterior.drift_quantiles([0.05, 0.5, 0.95])
+    (sizes, steps), own = along_drift(analysis), analysis.estimator.wording().drift
+    coloured, notes = _curves(ax, sizes, steps, analysis.problem.outcome)
+    _mark_own(ax, analysis, own, coloured, sizes)
+    ax.set_xlabel("Size of drift, in standard deviations")
+
+    if not analysis.assumption.of_means.df:
+        notes.append("No covariate is spare to show the size of drift: judge it yourself.")
+    else:
+        label = f"The data show {middle:.2f} (90%: {low:.2f} to {high:.2f})"
+        ax.axvline(middle, color=GREY, ls="--", lw=1, label=label)
+        ax.axvspan(low, high, color="0.93", lw=0, zorder=0)
+    return notes
+
+
+def _mark_own(ax: Any, analysis: Analysis, size: float, coloured: list[int], sizes: Array) -> None:
+    main, width = mean_or_shares(analysis.estimator)[0], 0.01 * len(coloured) * sizes[-1]
+    at = [size + side_by_side(j, len(coloured), width) for j in range(len(coloured))]
+    lower, upper = (limit[coloured] for limit in main.limits(Z95))
+    ax.vlines(at, lower, upper, color=COLOURS[: len(at)] if len(at) > 1 else "k", lw=1.2, zorder=3)
+    ax.plot(
+        at, main.values[coloured], "D", color="k", mfc="white", ms=5, zorder=4, label="This fit"
+    )
+
+
+# The main estimate as the regularisation is relaxed.
+
+
+def _path(ax: Any, analysis: Analysis) -> list[str]:
+    path, steps = along_the_path(analysis)
+    notes = _curves(ax, path.settings, steps, analysis.problem.outcome)[1]
+    ax.axvline(path.chosen, color=GREY, ls="--", label="Setting used")
+    ax.set(xscale="log", xlabel=path.label)
+    if LABEL_SHIFT not in analysis.estimator.rests_on:
+        notes.append(
+            f"Each point is the estimate{analysis.estimator.wording().qualifier}, at that setting."
+        )
+    return notes
+
+
+MANY_CLASSES = 12  # their names then need a taller figure
+PLOTS = {
+    "distribution": _distribution,
+    "rho": _rho,
+    "balance": _balance,
+    "drift": _drift,
+    "path": _path,
+}
+
+
+def draw_fit(kind: str, ax: Any, analysis: Analysis) -> Any:
+    one_of("kind", kind, list(PLOTS))
+    if kind == "balance" and not analysis.assumption.labels:
+        raise LabelShiftError("The check compares no covariate of this fit, so it has no balance.")
+    ax = canvas.axes(ax, _height(kind, analysis))
+    notes = PLOTS[kind](ax, analysis) + analysis.estimator.wording().notes.get(kind, [])
+    if analysis.estimator.level:
+        notes.insert(0, f"Given {level_names(analysis.estimator.level)}.")
+    return canvas.finish(ax, alarms_of_fit(analysis), notes)
+
+
+def _height(kind: str, analysis: Analysis) -> float:
+    if kind == "balance":
+        return _balance_height(analysis)
+    many = len(analysis.problem.outcome.levels) > MANY_CLASSES
+    return canvas.HEIGHT * (1.5 if many else 1)

@@ -1,1 +1,0 @@
-"""The pictures. Each kind has a file, and `canvas` holds what they share."""

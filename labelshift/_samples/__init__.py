@@ -1,0 +1,1 @@
+"""The source, the target and the pilot, through one reader."""

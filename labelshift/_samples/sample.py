@@ -1,0 +1,236 @@
+"""A frame together with how its rows were drawn, and the reading of those columns."""
+
+from collections.abc import Hashable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LabelShiftError, count, shown
+from .._formula import frames
+from .._formula.columns import Column
+from .._keywords import explains_keywords
+from .._sampling.design import ONE_STRATUM, Amounts, SamplingDesign, Units
+from .._types import Array
+
+LEAST_WEIGHT = 1e-100
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sample:
+    """A frame and its sampling design, as R's ``svydesign``. Use it in place of the frame.
+
+    Parameters
+    ----------
+    frame : pandas or polars DataFrame, or for the target a Dask one
+    weights : column name, optional
+        Sampling weights, of any scale. A row of weight zero is left out, and counted in the
+        summary. It still counts as a draw, as outside a ``subset`` in R.
+    cluster : column name, optional
+        The units that were drawn independently, such as villages or patients. A label may be
+        used again in another stratum. A label in both samples is taken for one cluster.
+    strata : column name, optional
+        The groups within which the units were drawn. A stratum with a single unit is centred
+        on the grand mean, with a warning.
+    counts : column name, optional
+        How many identical rows each line stands for, as in a table.
+
+    Examples
+    --------
+    A test found 90 of 100 cases and 5 of 100 controls, and 220 of 1,000 in a survey:
+
+    >>> import pandas as pd
+    >>> from labelshift import Sample, labelshift
+    >>> study = pd.DataFrame({"ill": [1, 1, 0, 0], "positive": [1, 0, 1, 0], "n": [90, 10, 5, 95]})
+    >>> survey = pd.DataFrame({"positive": [1, 0], "n": [220, 780]})
+    >>> fit = labelshift("ill ~ positive", Sample(study, counts="n"), Sample(survey, counts="n"))
+    >>> fit.params.round(3).to_dict()
+    {'mean': 0.2}
+    """
+
+    frame: Any
+    _: KW_ONLY
+    weights: Hashable = None
+    cluster: Hashable = None
+    strata: Hashable = None
+    counts: Hashable = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.frame, Sample):
+            raise LabelShiftError(
+                "Sample takes a frame, not a Sample. Give all its columns at once."
+            )
+        for argument, name in vars(self._plan).items():
+            if not (name is None or isinstance(name, (str, int, np.integer))):
+                raise LabelShiftError(
+                    f"{argument} must name one column of the frame, not {shown(name)}. Put the "
+                    "values in a column. Of several stages of clusters, give the first."
+                )
+
+    @property
+    def _plan(self) -> "Plan":
+        return Plan(self.weights, self.cluster, self.strata, self.counts)
+
+    def __repr__(self) -> str:
+        given = [f"{key}={name!r}" for key, name in vars(self._plan).items() if name is not None]
+        return f"Sample({', '.join([f'<{type(self.frame).__name__}>', *given])})"
+
+
+Sample.__init__ = explains_keywords(Sample.__init__)  # type: ignore[method-assign]
+
+
+def matches(values: dict[Hashable, Any], frame: pd.DataFrame) -> Array:
+    return np.asarray(np.all([frame[name].isin([value]) for name, value in values.items()], axis=0))
+
+
+def as_sample(data: Any, role: str, lazy: bool = False) -> Sample:
+    """Return a `Sample` whose frame is our own pandas copy, or if `lazy` perhaps a Dask frame."""
+    frame = data.frame if isinstance(data, Sample) else data
+    frame = frame.copy() if lazy and frames.is_dask(frame) else frames.as_pandas(frame, role)
+    sample = replace(data, frame=frame) if isinstance(data, Sample) else Sample(frame)
+    frames.require_columns(frame, sample._plan.columns, role)  # only here is its role known
+    return sample
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The names of a sample's model-matrix columns."""
+
+    weights: Hashable = None
+    cluster: Hashable = None
+    strata: Hashable = None
+    counts: Hashable = None
+
+    @property
+    def columns(self) -> list[Hashable]:
+        return [name for name in vars(self).values() if name is not None]
+
+    def refuse_blank_rows(self, frame: pd.DataFrame, role: str, missing: str) -> None:
+        """Name the empty rows of a spreadsheet, where they would pass for a fault of the design."""
+        needed = self.columns if missing == "keep" else [self.weights, self.counts]
+        lacking = frames.missing_cells(frame, [name for name in needed if name is not None]).any(
+            axis=0
+        )
+        blank = frame.index[lacking][frame[lacking].isna().all(axis=1)] if lacking.any() else []
+        if len(blank):
+            raise LabelShiftError(
+                f"The {role} has {count(len(blank), 'blank row')}, with every cell empty, first "
+                f"at index {shown(blank[0])}. Remove them with frame.dropna(how='all')."
+            )
+
+    def sizes(self, frame: pd.DataFrame, role: str) -> tuple[Array, Array]:
+        """Return the number of rows on each line, and the weight of each of those rows."""
+        rows, weights = (_amounts(frame, name, role) for name in (self.counts, self.weights))
+        if self.counts is not None and np.any(fractional := rows != rows.round()):
+            raise LabelShiftError(
+                f"The counts {shown(self.counts)} of the {role} must be whole numbers, but hold "
+                f"{shown(rows[fractional][0])} at index {shown(frame.index[fractional.argmax()])}. "
+                "For sampling weights use weights=."
+            )
+        return rows, weights
+
+    def keys(self, frame: pd.DataFrame, role: str) -> pd.Index | None:
+        """Return each line's stratum and cluster, or None if the sample has neither."""
+        names = {"stratum": self.strata, "cluster": self.cluster}
+        if self.strata is None and self.cluster is None:
+            return None
+        for kind, name in names.items():
+            if name is not None and (absent := frames.is_missing(frame[name])).any():
+                raise LabelShiftError(
+                    f"The {kind} {shown(name)} of the {role} is missing in {count(absent.sum())}, "
+                    f"first at index {shown(frame.index[absent.argmax()])}. Every row needs one: "
+                    "fill it in, or drop those rows."
+                )
+        parts = [
+            np.zeros(len(frame), int) if n is None else np.asarray(frame[n]) for n in names.values()
+        ]
+        return pd.MultiIndex.from_arrays(parts)
+
+    def totals(self, frame: pd.DataFrame, kept: Array, role: str) -> "Totals":
+        """Sum the kept lines of one block by unit. The others were draws too."""
+        listed = kept
+        if self.strata is not None or self.cluster is not None:
+            names = [name for name in (self.strata, self.cluster) if name is not None]
+            known = frames.complete(frames.missing_cells(frame, names))
+            listed = kept | (known & (self.sizes(frame, role)[0] > 0))
+        if not listed.all():
+            frame = frame[self.columns][listed] if self.columns else frame.index[listed]
+        keys = self.keys(frame, role)
+        codes, distinct = (None, None) if keys is None else _factorized(keys)
+        lines, used = self._amounts_of(frame, role, codes), kept[listed]
+        rows, mass, square = (
+            np.bincount(lines.unit, each * used) for each in (lines.rows, lines.mass, lines.square)
+        )
+        sums = Amounts(rows, mass, square, np.zeros(len(rows), dtype=np.intp))
+        return Totals(distinct, sums, np.bincount(lines.unit, lines.rows))
+
+    def amounts(self, frame: pd.DataFrame, role: str, known: pd.Index | None) -> Amounts:
+        """Weigh the lines, with their units coded by their position among the `known` keys."""
+        return self._amounts_of(
+            frame, role, None if known is None else known.get_indexer(self.keys(frame, role))
+        )
+
+    def _amounts_of(self, frame: pd.DataFrame, role: str, codes: Array | None) -> Amounts:
+        amounts = Amounts.equal(len(frame))
+        if self.counts is not None or self.weights is not None:
+            rows, weights = self.sizes(frame, role)
+            amounts = Amounts(rows, rows * weights, rows * weights**2, amounts.unit)
+        return amounts if codes is None else replace(amounts, unit=codes)
+
+    def design(self, blocks: list["Totals"], role: str) -> tuple[SamplingDesign, pd.Index | None]:
+        """Join the `totals` of all blocks into the sampling design. Return its keys too."""
+        blocks = [block for block in blocks if len(block.drawn)]
+        amounts, keys = Amounts.stacked([block.amounts for block in blocks]), blocks[0].keys
+        if amounts.square.sum() < LEAST_WEIGHT**2:
+            raise LabelShiftError(
+                f"Every weight of the {role} is under {LEAST_WEIGHT:g}, too small to square. "
+                f"Multiply {shown(self.weights)} by a constant: its scale does not matter."
+            )
+        if keys is None:
+            return SamplingDesign.of(ONE_STRATUM, amounts), None
+        codes, known = np.arange(len(keys)), keys
+        if blocks[1:]:
+            codes, known = _factorized(keys.append([block.keys for block in blocks[1:]]))
+        strata, clusters = known.get_level_values(0), known.get_level_values(1)
+        labels = clusters if clusters.is_unique else known.to_flat_index()
+        drawn = np.bincount(codes, np.concatenate([block.drawn for block in blocks]))
+        stratum, names = pd.factorize(strata)
+        units = Units(self.cluster is not None, labels, stratum, names, drawn)
+        design = SamplingDesign.of(units, replace(amounts, unit=codes))
+        if design.clusters == 1:
+            raise LabelShiftError(
+                f"All rows of the {role} are in one cluster of {shown(self.cluster)}, so nothing "
+                "shows how clusters vary. At least two are needed."
+            )
+        return design, known
+
+
+@dataclass(frozen=True)
+class Totals:
+    """One block of a sample, with a line for each of its units."""
+
+    keys: pd.Index | None
+    amounts: Amounts  # of the rows that are used
+    drawn: Array  # the number of rows, used or not
+
+
+def _factorized(keys: Any) -> tuple[Array, pd.Index]:
+    """Do as `factorize`, without making a tuple of each key."""
+    strata, clusters = keys.codes
+    codes = pd.factorize(strata.astype(np.int64) * len(keys.levels[1]) + clusters)[0]
+    return codes, keys[np.unique(codes, return_index=True)[1]]
+
+
+def _amounts(frame: pd.DataFrame, name: Hashable, role: str) -> Array:
+    if name is None:
+        return np.ones(len(frame))
+    values = Column(name, "number").read(frame[name], role)
+    for bad, what in (np.isnan(values), "missing"), (values < 0, "negative"):
+        if bad.any():
+            raise LabelShiftError(
+                f"Column {shown(name)} of the {role} is {what} in {count(bad.sum())}, first at "
+                f"index {shown(frame.index[bad.argmax()])}. Weights and counts must be zero or "
+                "more: drop the rows that are not in the sample."
+            )
+    return np.asarray(values)

@@ -1,1 +1,0 @@
-"""Solvers of the integral equation. Each gives source weights and their covariance."""
