@@ -1,6 +1,10 @@
 import numpy as np
 import pandas as pd
 
+from labelshift import Estimates
+from labelshift._estimands.inference import Inference, ShareInterval
+from labelshift._results.estimates import Context
+
 FORMULA = "y ~ x1 + x2 + x3"
 
 
@@ -39,3 +43,27 @@ def silent_misses(draw, estimate, truth, replicates):
         lower, upper = found.confint().iloc[-1]
         missed += not (lower <= truth <= upper or found.warnings)
     return missed
+
+
+def width(estimates):
+    return estimates.confint().diff(axis=1)["upper"]
+
+
+def clustered_noise(influence, clusters):
+    """The covariance of a sum of influence values, from its clusters' totals."""
+    totals = pd.DataFrame(influence).groupby(np.asarray(clusters)).sum()
+    return len(totals) * totals.cov().to_numpy()
+
+
+def made(names, values, covariance, **settings):
+    inference = Inference("Made", names, np.array(values, float), np.array(covariance), **settings)
+    return Estimates(inference, Context([], [], ()))
+
+
+def counted(counts, names="abcd"):
+    """Shares of a multinomial sample, with Wilson's intervals."""
+    size = sum(counts)
+    shares = np.array(counts) / size
+    covariance = (np.diag(shares) - np.outer(shares, shares)) / size
+    interval = ShareInterval(shares, np.diag(covariance), size)
+    return made(list(names[: len(counts)]), shares, covariance, interval=interval)

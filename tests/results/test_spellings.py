@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import FORMULA
-from test_hypotheses import counted, made
+from helpers import FORMULA, counted, made
 
 from labelshift import Estimates, LabelShiftError
 

@@ -8,11 +8,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FORMULA, assert_same, binary_test, linear, two_classes
+from helpers import FORMULA, assert_same, binary_test, clustered_noise, linear, two_classes
 from sklearn.linear_model import LinearRegression
 
 from labelshift import LabelShiftError, LabelShiftWarning, Sample, Tilt, labelshift
 from labelshift._estimands import stacking
+from labelshift._results import groups as results
 
 MONTHS = ["March", "April", "May"]
 
@@ -161,7 +162,7 @@ def test_a_bad_grouping_says_why(fit, columns, message):
         fit.by(columns)
 
 
-def test_grouping_by_a_covariate_warns_unless_it_is_a_stratum(frames):
+def test_grouping_by_a_covariate_warns_unless_it_is_given(frames):
     with pytest.warns(LabelShiftWarning, match="selected by the covariate 'g'"):
         labelshift(f"{FORMULA} + g", *frames).by("g")
     assert "selected by" not in " ".join(labelshift(f"{FORMULA} | g", *frames).by("g").warnings)
@@ -417,3 +418,45 @@ def test_a_dask_target_takes_a_grouper_and_a_series_of_its_own(frames):
     assert_same(groups["2024-02-02", 2], expected["2024-02-02", 2])
     with pytest.raises(LabelShiftError, match="both be Dask's"):
         fit.by(target["half"])
+
+
+def test_what_two_halves_owe_to_the_source_cancels():
+    rng, errors = np.random.default_rng(0), []
+    for _ in range(10):
+        source, target = linear(rng.normal(size=400), rng), linear(rng.normal(1, 1, 8000), rng)
+        halves = labelshift(FORMULA, source, target.assign(half=["a", "b"] * 4000)).by("half")
+        errors.append(halves.contrast("a - b").bse.item())
+    # The halves' own sampling error, from a covariate as good as all three: var(b) = 1 + 1 / 1.5.
+    own = np.sqrt(2 * (1 + 1 / 1.5) / 4000)
+    assert own < np.median(errors) < 1.55 * own
+
+
+def test_groups_that_differ_keep_their_own_bias():
+    rng = np.random.default_rng(0)
+    source = linear(rng.normal(size=400), rng)
+    parts = [linear(rng.normal(0.7, sd, 4000), rng).assign(g=f"sd{sd}") for sd in (0.5, 1.3)]
+    target = pd.concat([*parts, parts[1].assign(g="twin")])
+    covariance = labelshift(FORMULA, source, target).by("g").cov_params().to_numpy()
+    narrow, _, twin = covariance[1] / np.sqrt(covariance[1, 1] * np.diag(covariance))
+    assert narrow < 0.5 and twin > 0.75
+
+
+@pytest.mark.parametrize("design", [{}, {"strata": "lab"}, {"cluster": "batch"}], ids=str)
+def test_two_groups_share_the_errors_of_the_sources_design(design):
+    """Rogan and Gladen's estimates, from a validation study in two labs that read differently."""
+    rng = np.random.default_rng(0)
+    ill, lab = rng.integers(2, size=6000), np.arange(6000) // 3000
+    positive = 1 * (rng.random(6000) < 0.03 + 0.4 * ill + 0.5 * lab)
+    source = pd.DataFrame({"ill": ill, "positive": positive, "lab": lab})
+    source["batch"] = np.arange(6000) // 10
+    target = pd.DataFrame({"positive": [0, 1, 0, 1], "g": list("aabb"), "n": [600, 400, 450, 550]})
+    fit = labelshift("ill ~ positive", Sample(source, **design), Sample(target, counts="n"))
+
+    rates, sizes = np.bincount(ill, positive) / np.bincount(ill), np.bincount(ill)
+    shares = (np.array([0.4, 0.55]) - rates[0]) / (rates[1] - rates[0])
+    of_rates = (positive - rates[ill]) / sizes[ill]
+    influence = -np.array([1 - shares, shares])[ill] * of_rates[:, None] / (rates[1] - rates[0])
+    draws = source["batch"] if "cluster" in design else np.arange(6000)
+    strata = [lab == 0, lab == 1] if "strata" in design else [lab >= 0]
+    expected = sum(clustered_noise(influence[rows], draws[rows]) for rows in strata)
+    assert fit.by("g").cov_params().iloc[0, 1] == pytest.approx(expected[0, 1], rel=0.02)

@@ -7,26 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FORMULA
+from helpers import FORMULA, counted, made
 from scipy import stats
 
 from labelshift import Estimates, LabelShiftError, LabelShiftWarning, labelshift
-from labelshift._estimands.inference import Inference, ShareInterval
-from labelshift._results.estimates import Context
-
-
-def made(names, values, covariance, **settings):
-    inference = Inference("Made", names, np.array(values, float), np.array(covariance), **settings)
-    return Estimates(inference, Context([], [], ()))
-
-
-def counted(counts, names="abcd"):
-    """Shares of a multinomial sample, with Wilson's intervals."""
-    size = sum(counts)
-    shares = np.array(counts) / size
-    covariance = (np.diag(shares) - np.outer(shares, shares)) / size
-    interval = ShareInterval(shares, np.diag(covariance), size)
-    return made(list(names[: len(counts)]), shares, covariance, interval=interval)
+from labelshift._estimands.inference import ShareInterval
 
 
 def wald(estimates, matrix, values):

@@ -160,3 +160,11 @@ def test_honest_numbers_are_seldom_taken_for_codes():
     for name in "abalone", "breast_cancer", "penguins", "randhie":
         for label, values in datasets.load(name).select_dtypes("number").items():
             assert not slips.codes_in_source(values.to_numpy(dtype=float), label, "")
+
+
+def test_one_misspelt_class_gives_one_warning(classes):
+    source = classes[0].replace({"y": {"a": "well"}})
+    source.loc[source.index[source["y"] == "well"][0], "y"] = "WELL"
+    fit = labelshift(FORMULA, source, classes[1])
+    (warning,) = set(fit.warnings) - {w for w in fit.warnings if "contradict" in w}  # by chance
+    assert "'WELL'" in warning

@@ -162,7 +162,7 @@ def test_a_shift_dependent_fit_has_no_path_and_no_band(frames):
     assert not ax.collections and "no interval" in words(ax)
 
 
-def test_rho_has_a_curve_for_each_stratum(frames):
+def test_rho_has_a_curve_for_each_given_level(frames):
     fit = labelshift(STRATIFIED, *map(with_design, frames))
     ax = fit.plot("rho", bare())
     for j, sex in enumerate("FM"):
@@ -201,7 +201,7 @@ def test_the_intervals_of_rho_for_a_perfect_test_are_those_of_a_relative_risk():
     assert_allclose(np.ptp(bars(fit.plot("rho", bare()))[1]), 2 * 1.96 * error, rtol=0.02)
 
 
-def test_balance_draws_the_checks_gaps_and_marks_the_strata(frames):
+def test_balance_draws_the_checks_gaps_and_marks_the_given_variables(frames):
     fit = labelshift("y ~ x1 + x2 + x3 + g | sex", *map(with_design, frames))
     ax, table = fit.plot("balance", bare()), fit.check().table
     assert rows(ax)[0] == "| sex[M]" and len(rows(ax)) == len(table) - 1
@@ -220,7 +220,7 @@ def test_the_interval_of_an_unrelated_covariate_is_that_of_two_means():
     assert width == pytest.approx(2 * 1.96 * np.sqrt(2 / 4000), rel=0.1)
 
 
-def test_a_stratums_balance_compares_its_own_rows_and_uses_its_weights(frames):
+def test_a_given_levels_balance_compares_its_own_rows_and_uses_its_weights(frames):
     source, target = map(with_design, frames)
     fit = fit_of("stratum", frames)
     ax = fit.plot("balance", bare())

@@ -350,3 +350,28 @@ def test_weights_undo_a_selection_on_a_covariate():
         assert test(target).pvalue < 1e-6 and test(weighted).pvalue > 0.001
     moved = Sample(target.assign(x2=target["x2"] + 0.4), weights="w")
     assert check_labelled(FORMULA, source, moved).table["pvalue"]["x2"] < 1e-6
+
+
+def test_a_source_drawn_by_the_verdict_may_lack_heavy_cases():
+    source = pd.DataFrame({"v": np.repeat([1, 0], 150), "y": np.repeat([1, 0], [75, 225])})
+    source["w"] = np.repeat([6, 94], 150)
+    target = pd.DataFrame({"v": np.repeat([1, 0], [10_000, 40_000])})
+    fit = labelshift("y ~ v", Sample(source, weights="w", strata="v"), target)
+    # Two heavy cases would lower the sensitivity from one to 0.7.
+    specificity = 1 - 0.03 / 0.97
+    with_two = (0.2 + specificity - 1) / (450 / (450 + 2 * 94) + specificity - 1)
+    assert with_two < fit.confint().loc["mean", "upper"] < 1.5 * with_two
+
+
+def test_empty_clusters_count_as_draws():
+    rng = np.random.default_rng(0)
+    source, target = (linear(rng.normal(size=2000), rng, (200, 1)) for _ in range(2))
+    target = target.assign(c=np.arange(2000) // 50, w=lambda rows: 1.0 * (rows["c"] < 3))
+    target["x1"] += 100 * (target["c"] - 1).clip(-1, 1)
+    y = target["x1"][:150] / 200
+    totals = (y - y.mean()).groupby(target["c"]).sum() / 150
+    svymean = np.sqrt(40 / 39 * np.sum(totals**2))
+    fit = labelshift("y ~ x1 + x2", source, Sample(target, weights="w", cluster="c"))
+    assert fit.bse.item() == pytest.approx(svymean, rel=0.03)
+    by = labelshift("y ~ x1 + x2", source, Sample(target, cluster="c")).by("w")
+    assert by.bse[1.0] == pytest.approx(fit.bse.item())

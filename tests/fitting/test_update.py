@@ -6,7 +6,7 @@ import pytest
 from helpers import FORMULA, assert_same
 from sklearn.linear_model import LinearRegression
 
-from labelshift import LabelShiftError, Tilt, labelshift
+from labelshift import LabelShiftError, LabelShiftWarning, Sample, Tilt, labelshift
 
 
 class Counting(LinearRegression):
@@ -85,3 +85,18 @@ def test_an_update_remembers_what_the_call_saw(frames):
 def test_an_unknown_argument_is_named(fit):
     with pytest.raises(LabelShiftError, match="'newdata'.* as target"):
         fit.update(newdata=None)
+
+
+def test_a_new_target_with_the_old_pilot_warns(frames):
+    fit = labelshift(FORMULA, *frames, pilot=frames[1][:100])
+    with pytest.warns(LabelShiftWarning, match="pilot is the old target's"):
+        fit.update(target=frames[1][100:])
+    assert not fit.update(target=frames[1][100:], pilot=frames[1][100:200]).warnings
+
+
+def test_a_frame_in_place_of_a_sample_warns(frames):
+    target = frames[1].assign(w=np.resize([1, 2], len(frames[1])))
+    fit = labelshift(FORMULA, frames[0], Sample(target, weights="w"))
+    with pytest.warns(LabelShiftWarning, match="'w' too, but was given as a plain frame"):
+        fit.update(target=target)
+    assert not fit.update(target=frames[1]).warnings

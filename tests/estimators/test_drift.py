@@ -4,7 +4,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FORMULA, assert_near, assert_same, binary_test, linear
+from helpers import FORMULA, assert_near, assert_same, binary_test, linear, width
 
 from labelshift import LabelShiftError, LabelShiftWarning, Tilt, labelshift, load
 
@@ -17,10 +17,6 @@ def drifted(rng, n, size, centre=0.0):
     rows = linear(rng.normal(centre + moves[0], size=n), rng, SLOPES)
     rows.iloc[:, 1:] += moves[1:]
     return rows
-
-
-def width(estimates):
-    return estimates.confint().diff(axis=1)["upper"]
 
 
 def test_random_drift_is_covered_and_beats_label_shift():
@@ -183,3 +179,54 @@ def test_one_site_is_no_evidence_and_a_missing_site_is_an_error(fit, frames):
         fit.update(
             source=frames[0].assign(site=frames[0]["g"].where(lambda g: g != "West")), drift="site"
         )
+
+
+def look_alikes(rng, shares, n=700, apart=0.4):
+    centres = np.array([[0, 0, 0, 0], [apart, 0, 0, 0], [0, 2, 0, 0], [0, 0, 2, 0]])
+    y = rng.choice(4, n, p=shares)
+    frame = pd.DataFrame(centres[y] + rng.normal(size=(n, 4))).add_prefix("x")
+    return frame.assign(y=np.array(list("abcd"))[y])
+
+
+def test_drift_does_not_take_its_prior_for_evidence():
+    rng, truth, covered, ratios = np.random.default_rng(0), [0.05, 0.45, 0.25, 0.25], [], []
+    for _ in range(30):
+        fit = labelshift("y ~ .", look_alikes(rng, [0.4, 0.1, 0.25, 0.25]), look_alikes(rng, truth))
+        drifting = fit.update(drift=True)
+        covered.append(drifting.confint().loc["a", "lower"] <= truth[0])
+        ratios.append(width(drifting)["a"] / width(fit)["a"])
+    assert np.mean(covered) >= 0.85  # 0.95 falls below this once in sixty runs
+    assert np.quantile(ratios, 0.1) > 0.85 and np.median(ratios) < 2
+
+
+@pytest.mark.parametrize("cond_model", ["auto", "kernel"])
+def test_imputation_is_the_limit_of_drift(frames, cond_model):
+    fit = labelshift(FORMULA, *frames, cond_model=cond_model)
+    imputed = fit.compare().loc["regression imputation", "mean"]
+    assert imputed == pytest.approx(fit.update(drift=1000).params.item(), abs=1e-4)
+
+
+def test_sites_that_look_alike_are_named(frames):
+    source = frames[0].assign(site=np.resize(["north", "North ", "south", "west"], len(frames[0])))
+    with pytest.warns(LabelShiftWarning, match="'north'"):
+        labelshift(FORMULA, source, frames[1], drift="site")
+
+
+def test_sites_correct_an_error_that_follows_a_covariate():
+    """Each site reads x3 with an offset of its own, which imputation takes for the outcome's."""
+
+    def site(offset):
+        return linear(rng.normal(size=150), rng).eval(f"x3 = x3 + {offset}")
+
+    rng = np.random.default_rng(0)
+    source = pd.concat(
+        [site(offset).assign(site=j) for j, offset in enumerate(np.linspace(-2, 2, 30))],
+        ignore_index=True,
+    )
+    offsets = np.linspace(-1.8, 1.8, 30)
+    targets = pd.concat([site(each).assign(g=each) for each in offsets], ignore_index=True)
+    groups = labelshift(FORMULA, source, targets, drift="site").by("g")
+    # Every target's true mean is zero. Imputation errs by 0.4 for each unit of the offset.
+    assert abs(np.polyfit(offsets, groups.params, 1)[0]) < 0.1
+    # The sites cannot rule out a little drift of the target's own, so the intervals are wide.
+    assert 0.3 < np.linalg.norm(groups.params) / np.linalg.norm(groups.bse) < 1.5

@@ -49,7 +49,7 @@ def test_it_agrees_with_separate_fits_combined_by_hand(given, sexes):
     assert shares @ given.by("sex").params == pytest.approx(given.params.item(), abs=0.003)
 
 
-def test_a_binary_test_in_two_strata_is_rogan_and_gladen_in_each():
+def test_a_binary_test_at_two_given_levels_is_rogan_and_gladen_in_each():
     counts = {"F": [(450, 500), (30, 600), (900, 3000)], "M": [(280, 400), (75, 500), (250, 1000)]}
     parts = [[rows.assign(sex=sex) for rows in binary_test(*counts[sex])] for sex in counts]
     fit = labelshift(
@@ -81,12 +81,12 @@ def test_it_mends_what_plain_label_shift_gets_wrong(given, sexes):
     assert_near(given.update(pilot=sexes[1][:100]), 0.6)
 
 
-def test_the_check_sees_a_change_within_one_stratum(given, sexes):
+def test_the_check_sees_a_change_within_one_given_level(given, sexes):
     moved = sexes[1].eval("x1 = x1 + 0.8 * (sex == 'M') - 0.2 * (sex == 'F')")
     assert given.update(target=moved).check().pvalue < 0.001
 
 
-def test_rho_the_weights_and_predictions_go_by_stratum(given, sexes):
+def test_rho_the_weights_and_predictions_go_by_given_level(given, sexes):
     y, (source, target) = np.linspace(-0.5, 1, 30), sexes
     women, men = 2 * np.exp(0.8 * y - 0.32), np.exp(-0.2 * y - 0.02) / 3
     np.testing.assert_allclose(given.rho(y, given={"sex": "F"}), women, rtol=0.3)

@@ -179,14 +179,14 @@ def test_a_share_that_would_be_negative():
     assert_agrees(fit, *classes.shares(classes.solve(as_classes(source, target)), Z))
 
 
-# Strata
+# Given variables
 
 
 @pytest.mark.parametrize(
     ("term", "basis", "guess"),
     [("g", strata.of_factor, None), ("g", strata.of_factor, bump), ("age", strata.of_number, None)],
 )
-def test_strata(term, basis, guess):
+def test_given_variables(term, basis, guess):
     def draw(n, shift):
         age = rng.uniform(20, 60, n)
         frame = draw_number(rng, n, shift * (age - 20) / 40)
@@ -203,7 +203,7 @@ def test_strata(term, basis, guess):
 
 
 @pytest.mark.parametrize("K", [2, 3])
-def test_strata_of_classes(K):
+def test_given_variables_with_classes(K):
     def draw(n, tilts):
         frames = [draw_classes(rng, n, special.softmax(tilt * np.arange(K))) for tilt in tilts]
         return pd.concat(frames, ignore_index=True).assign(g=np.repeat(list("abcd"), n))

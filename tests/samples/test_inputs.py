@@ -288,7 +288,7 @@ def test_a_bad_argument_is_named(frames, call, message):
         call(lambda **settings: labelshift(FORMULA, *frames, **settings))
 
 
-def test_a_design_matrix_beyond_memory_is_refused_before_it_is_built():
+def test_a_model_matrix_beyond_memory_is_refused_before_it_is_built():
     rows = np.arange(600_000)
     frame = pd.DataFrame({"y": rows % 7, "g": pd.Categorical(rows % 900)})
     with pytest.raises(LabelShiftError, match="600,000 rows by 900 model-matrix columns.*Dask"):

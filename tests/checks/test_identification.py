@@ -143,3 +143,16 @@ def test_nothing_advises_dropping_covariates_until_the_test_passes(frames):
     fit = labelshift("y ~ x1 + x2 + x3", source, target.assign(x1=target["x1"] + 1))
     said = " ".join(str(fit.check()).split())
     assert "REJECTED" in said and "leave out covariates" not in said and "voids" in said
+
+
+def test_classes_that_are_not_pinned_down_are_named():
+    rng = np.random.default_rng(0)
+
+    def fish(n):
+        age = rng.integers(0, 7, n)
+        length = rng.normal(10 * (1 - 0.6**age), 0.5)
+        return pd.DataFrame({"age": pd.Categorical(age, ordered=True), "length": length})
+
+    with pytest.warns(LabelShiftWarning, match=r'shares of .*6 are not identified.*"C\(age\)"'):
+        fit = labelshift("age ~ length", fish(600), fish(600))
+    assert "POOR" in fit.check().verdicts[1] and "shares of 0" not in " ".join(fit.warnings)

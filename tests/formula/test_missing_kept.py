@@ -45,7 +45,7 @@ def keep(formula, source, target, **options):
 
 
 def marked(**columns):
-    """Zeros for the gaps, and indicators. A GLM is the same for any constant."""
+    """Zeros for the missing values, and indicators. A GLM is the same for any constant."""
     table = pd.DataFrame(columns).astype(float)
     return pd.concat([table.fillna(0), table.isna().add_suffix("_gap")], axis=1)
 
@@ -89,7 +89,7 @@ def test_a_spline_takes_its_knots_from_the_values_that_are_there(holed):
     assert_same(keep("y ~ bs(x, df=4)", *holed), keep(f"y ~ bs(x, knots=[{knot}])", *holed), 1e-6)
 
 
-def test_without_gaps_it_changes_nothing(frames, fit):
+def test_without_missing_values_it_changes_nothing(frames, fit):
     kept = keep(FORMULA, *frames)
     assert_same(kept, fit, 1e-12)
     assert str(kept.summary()) == str(fit.summary())
@@ -111,7 +111,7 @@ def test_keeping_finds_the_truth_that_dropping_misses():
     assert f"4,000 used ({source['x3'].isna().sum():,} with missing values)" in str(fit.summary())
 
 
-def test_both_checks_see_gaps_that_have_shifted():
+def test_both_checks_see_missing_values_that_have_shifted():
     rng = np.random.default_rng(0)
     source, target = informative(rng, 0), informative(rng, 0.5, more=0.25)
     with pytest.warns(LabelShiftWarning, match="contradict label shift.*x3 is missing"):
@@ -130,7 +130,7 @@ def test_the_outcome_is_still_needed(holed):
 
 
 @pytest.mark.parametrize("model", ["auto", "kernel", LinearRegression()])
-def test_gaps_that_only_the_target_has_get_the_sources_mean(frames, model):
+def test_missing_values_that_only_the_target_has_get_the_sources_mean(frames, model):
     source, target = frames
     target.loc[:29, "x2"] = np.nan
     with pytest.warns(LabelShiftWarning, match="source has none: column 'x2' in 30 rows"):
@@ -144,7 +144,7 @@ def test_gaps_that_only_the_target_has_get_the_sources_mean(frames, model):
 
 
 @pytest.mark.parametrize("name", ["x", "h", "flag"])
-def test_a_column_that_is_all_gaps(holed, name):
+def test_a_column_that_is_all_missing(holed, name):
     source, target = holed
     with pytest.raises(
         LabelShiftError, match=f"{name} is missing in all {len(source)} rows of the sou"
@@ -154,7 +154,7 @@ def test_a_column_that_is_all_gaps(holed, name):
         keep(f"y ~ x3 + x1 + {name}", source, target.assign(**{name: np.nan}))
 
 
-def test_an_undefined_value_is_still_no_gap(holed):
+def test_an_undefined_value_is_still_not_missing(holed):
     with pytest.raises(LabelShiftError, match=r"log\(x\) of the source is nan"):
         keep("y ~ x3 + log(x)", *holed)
 
@@ -206,7 +206,7 @@ def test_a_learner_gets_nan_if_it_takes_it_and_else_indicators(holed, wrap):
     assert_same(found, labelshift("y ~ .", *made, cond_model=LinearRegression()))
 
 
-def test_a_learner_that_fails_anyway_is_not_blamed_on_the_gaps(holed):
+def test_a_learner_that_fails_anyway_is_not_blamed_on_the_missing_values(holed):
     with pytest.raises(LabelShiftError, match="could not convert string"):
         keep("y ~ x + h", *holed, cond_model=RawColumns(LinearRegression()))
 
@@ -244,7 +244,7 @@ def test_counts_are_the_expanded_rows(holed):
     assert_same(found, keep("y ~ x3 + x + h", *expanded), 1e-5)
 
 
-def test_a_fit_with_gaps_updates_groups_and_pickles(holed):
+def test_a_fit_with_missing_values_updates_groups_and_pickles(holed):
     fit = keep("y ~ x3 + x + h", *holed)
     assert_same(labelshift("y ~ x3 + x + h", *holed).update(missing="keep"), fit)
     alone = fit.update(target=holed[1][holed[1]["k"] == 2])
@@ -253,7 +253,7 @@ def test_a_fit_with_gaps_updates_groups_and_pickles(holed):
     pd.testing.assert_series_equal(copy.predict(holed[1]), fit.predict(holed[1]))
 
 
-def test_a_regression_refuses_gaps_that_its_formula_does_not_fill(holed):
+def test_a_regression_refuses_missing_values_that_its_formula_does_not_fill(holed):
     fit = keep("y ~ x3 + x", *holed)
     with pytest.raises(LabelShiftError, match=r"'x' of the source is missing.*x.fillna\(0\)"):
         fit.regress("y ~ x")
@@ -262,7 +262,7 @@ def test_a_regression_refuses_gaps_that_its_formula_does_not_fill(holed):
     assert_near(fit.regress("y ~ x.fillna(0) + x.isna()"), np.linalg.lstsq(columns, holed[1].y)[0])
 
 
-def test_the_check_has_a_row_for_gaps_in_the_target_only(frames):
+def test_the_check_has_a_row_for_values_missing_in_the_target_only(frames):
     source, target = frames
     holed = target.assign(x1=target["x1"].mask(target.index % 5 == 0))
     fit = labelshift("y ~ x1 + x2 + x3", source, holed, missing="keep")

@@ -73,7 +73,7 @@ def test_a_dropped_row_may_hold_anything(frames):
 
 
 @pytest.mark.parametrize("design", [{}, {"weights": "w"}, {"cluster": "village"}])
-def test_gaps_at_random_raise_few_alarms(frames, design):
+def test_missing_values_at_random_raise_few_alarms(frames, design):
     """With clusters, whole villages lack x1, and villages differ."""
     rng, fit, alarms = np.random.default_rng(0), labelshift(FORMULA, *frames), 0
     village = np.arange(600) // (10 if "cluster" in design else 1)

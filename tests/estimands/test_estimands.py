@@ -84,7 +84,7 @@ def test_a_regression_checks_the_columns_that_it_adds(frames):
         labelshift(FORMULA, source, target).regress("y ~ z")
 
 
-def test_a_regression_takes_terms_that_fill_their_gaps(frames):
+def test_a_regression_takes_terms_that_fill_their_missing_values(frames):
     holed = [f.assign(z=f["x1"].mask(f["x2"] > 1)) for f in frames]
     fit = labelshift(FORMULA, *(f.assign(filled=f["z"].fillna(0)) for f in holed))
     found, expected = fit.regress("y ~ z.fillna(0)"), fit.regress("y ~ filled")
@@ -283,3 +283,9 @@ def test_a_start_of_zero_hides_no_summary_of_the_frame(fit, centre):
 
     with pytest.raises(LabelShiftError, match="depends on the other rows"):
         fit.estimate(score, [0, 0])
+
+
+def test_regress_on_a_column_of_the_target_points_to_by(frames):
+    fit = labelshift(FORMULA, frames[0], frames[1].assign(wave=1))
+    with pytest.raises(LabelShiftError, match=r"by\("):
+        fit.regress("y ~ wave")

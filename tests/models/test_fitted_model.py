@@ -90,7 +90,7 @@ def test_statsmodels_does_the_fitting(frames, monkeypatch, formula, fitter):
         labelshift(formula, *frames)
 
 
-def test_kept_gaps_are_filled_and_marked(frames):
+def test_kept_missing_values_are_filled_and_marked(frames):
     source, target = (frame.assign(x1=frame["x1"].mask(frame.index % 7 == 0)) for frame in frames)
     fit = labelshift("y ~ x1 + x3", source, target, missing="keep", cond_model="gaussian")
 

@@ -124,3 +124,10 @@ def test_the_reported_r_squared_is_the_designs():
     figures = labelshift(FORMULA, *datasets.paper_design(20_000, seed=0)).check().diagnostics
     assert figures["r_squared"] == pytest.approx(0.6, abs=0.02)
     assert figures["effective_size"] == pytest.approx(10_000 / np.e, rel=0.2)
+
+
+def test_a_rejected_check_is_brief(frames):
+    fit = labelshift(FORMULA, frames[0], frames[1].assign(x1=frames[1]["x1"] + 1))
+    (warning,) = fit.warnings
+    assert len(warning.split()) <= 60 and warning.count("fit.update(") == 1
+    assert "pilot=" in str(fit.summary()) and "which is poor" not in str(fit.summary())

@@ -4,8 +4,8 @@ import pickle
 
 import numpy as np
 import pytest
+from helpers import counted, made
 from scipy import stats
-from test_hypotheses import counted, made
 
 from labelshift import LabelShiftError, LabelShiftWarning
 

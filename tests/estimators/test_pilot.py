@@ -5,11 +5,20 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import FORMULA, assert_near, assert_same, binary_test, linear, two_classes
+from helpers import (
+    FORMULA,
+    assert_near,
+    assert_same,
+    binary_test,
+    clustered_noise,
+    linear,
+    two_classes,
+    width,
+)
 from scipy import stats
 from sklearn.ensemble import ExtraTreesRegressor
 
-from labelshift import LabelShiftError, LabelShiftWarning, Sample, labelshift, load
+from labelshift import LabelShiftError, LabelShiftWarning, Sample, datasets, labelshift, load
 
 
 def disguised(rng, n):
@@ -157,3 +166,74 @@ def test_even_a_share_of_zero_needs_labels(tested):
     none = tested.update(target=pd.DataFrame({"positive": [0] * 5000}), drift=1e-6)
     needed = none.labels_needed(0.05)
     assert stats.binomtest(0, needed).proportion_ci(method="wilson").high <= 0.05
+
+
+def judged(rng, n, share):
+    y = rng.random(n) < share
+    return pd.DataFrame({"y": 1 * y, "v": 1 * (rng.random(n) < np.where(y, 0.6, 0.03))})
+
+
+@pytest.mark.parametrize("strata", ["v", None])
+def test_heavy_rows_with_no_case_are_not_known_to_have_none(strata):
+    rng = np.random.default_rng(0)
+    source, target = judged(rng, 400, 0.3), pd.DataFrame({"v": np.repeat([1, 0], [300, 4700])})
+    pilot = pd.DataFrame({"v": np.repeat([1, 0], 50), "y": np.repeat([1, 0], [25, 75])})
+    pilot["w"] = np.repeat([6, 94], 50)
+    fit = labelshift("y ~ v", source, target, pilot=Sample(pilot, weights="w", strata=strata))
+    light, heavy = (stats.beta(k + 0.5, 50.5 - k).rvs(20_000, random_state=rng) for k in (25, 0))
+    jeffreys = np.quantile(0.06 * light + 0.94 * heavy, 0.975)
+    assert fit.confint().loc["mean", "upper"] == pytest.approx(jeffreys, rel=0.15)
+
+
+def test_labels_needed_counts_the_targets_clusters():
+    rng = np.random.default_rng(0)
+    cluster = np.repeat(np.arange(30), 100)
+    y = np.sqrt(0.3) * stats.zscore(rng.normal(size=30))[cluster] + rng.normal(0, 0.7**0.5, 3000)
+    target = Sample(linear(y, rng).assign(c=cluster), cluster="c")
+    fit = labelshift(FORMULA, linear(rng.normal(size=2000), rng), target)
+    everyone = 2 * stats.t.ppf(0.975, 29) * stats.sem(y.reshape(30, 100).mean(axis=1))
+    for each in fit, fit.update(pilot=Sample(target.frame[::20], cluster="c")):
+        with pytest.raises(LabelShiftError, match="No number of labels"):
+            each.labels_needed(0.85 * everyone)
+        assert 10 < each.labels_needed(1.3 * everyone) < 300
+
+
+def test_labels_needed_counts_the_targets_weights():
+    rng = np.random.default_rng(0)
+    source, target = datasets.paper_design(40_000, rng)
+    target["w"] = rng.choice([1, 5], len(target))
+    fit = labelshift(FORMULA, source[:2000], Sample(target, weights="w"))
+    pilot = Sample(target[: fit.labels_needed(0.12)], weights="w")
+    assert width(fit.update(pilot=pilot)).item() == pytest.approx(0.12, rel=0.1)
+
+
+def test_a_pilot_uses_the_covariates_when_a_share_is_clipped():
+    rng = np.random.default_rng(0)
+    source, target = (linear(1 * (rng.random(2000) < p), rng, (2, 1)) for p in (0.5, 0.3))
+    target[["x1", "x2"]] -= [1.6, 0.8]
+    assert labelshift("y ~ x1 + x2", source, target).params.item() == 0
+    fit = labelshift("y ~ x1 + x2", source, target, pilot=target[:300])
+    predicted = fit.working_model.predict(target[:300])
+    gain = 1 - np.corrcoef(predicted, target["y"][:300])[0, 1] ** 2 * (1 - 300 / 2000)
+    assert fit.bse.item() ** 2 == pytest.approx(gain * target["y"][:300].var() / 300, rel=0.25)
+    rows = [each.compare(True).loc["with pilot"] for each in (fit, fit.update(drift=0.5))]
+    pd.testing.assert_frame_equal(*rows)
+
+
+def test_a_pilot_and_a_target_in_the_same_clusters():
+    """With one binary covariate this is the survey's regression estimator, linearised."""
+
+    def draw(size):
+        cluster = np.repeat(np.arange(60), size)
+        x = 1 * (rng.random(len(cluster)) < chances[cluster])
+        y = 3 * x + 2 * chances[cluster] + rng.normal(size=len(x))
+        return pd.DataFrame({"y": y, "x": x, "c": cluster})
+
+    rng = np.random.default_rng(0)
+    chances = rng.random(60)
+    source, target, pilot = draw(10).drop(columns="c"), draw(10), draw(20)
+    fit = labelshift("y ~ x", source, Sample(target, cluster="c"), pilot=Sample(pilot, cluster="c"))
+    slope = (fit.params.item() - pilot["y"].mean()) / (target["x"].mean() - pilot["x"].mean())
+    influence = np.r_[(pilot["y"] - slope * pilot["x"]) / 1200, slope * target["x"] / 600]
+    expected = clustered_noise(influence, np.r_[pilot["c"], target["c"]]).item()
+    assert fit.bse.item() ** 2 == pytest.approx(expected, rel=0.02)

@@ -28,12 +28,12 @@ def holed(frames):
     return tuple(map(punch, frames))
 
 
-def zero_for_gaps(values):
+def zero_for_missing(values):
     return np.where(np.isnan(values), 0, values)
 
 
 def tidied(values):
-    return zero_for_gaps(values).clip(-9, 9)
+    return zero_for_missing(values).clip(-9, 9)
 
 
 def hinge(values):
@@ -59,7 +59,7 @@ TERMS = {
     "x.where(x.notna(), 0)": lambda f: f.x.fillna(0),
     "x.apply(lambda v: 0 if pd.isna(v) else v)": lambda f: f.x.fillna(0),
     "np.array([0 if np.isnan(v) else v for v in x])": lambda f: f.x.fillna(0),
-    "zero_for_gaps(x)": lambda f: f.x.fillna(0),
+    "zero_for_missing(x)": lambda f: f.x.fillna(0),
     "tidied(x)": lambda f: f.x.fillna(0),
     "scale(x.fillna(0))": lambda f: f.x.fillna(0),
     "x.fillna(z)": lambda f: f.x.fillna(f.z),
@@ -110,13 +110,13 @@ def test_a_term_equals_its_column_made_beforehand(holed, term):
 
 
 @pytest.mark.parametrize("spline", ["bs({}, df=4)", "cr({}, df=3)", "poly({}, 2)"])
-def test_a_transform_learns_past_the_gaps_that_a_term_makes(holed, spline):
+def test_a_transform_learns_past_the_missing_values_that_a_term_makes(holed, spline):
     made = [frame.replace(-999, np.nan) for frame in holed]
     found = labelshift("y ~ x3 + " + spline.format("coded.replace(-999, np.nan)"), *holed)
     assert_same(found, labelshift("y ~ x3 + " + spline.format("coded"), *made))
 
 
-def test_filled_gaps_that_depend_on_the_outcome_leave_no_bias():
+def test_filled_values_that_depend_on_the_outcome_leave_no_bias():
     rng = np.random.default_rng(0)
 
     def draw(share):
@@ -153,7 +153,7 @@ def test_bins_that_miss_rows_say_so(frames):
         labelshift(FORMULA, *frames).regress(formula)
 
 
-def test_the_left_side_can_mark_gaps(frames):
+def test_the_left_side_can_mark_missing_values(frames):
     source, target = frames
     coded = source.assign(y=source["y"].mask(source.index < 9, 99))
     found = labelshift("I(y.replace(99, np.nan)) ~ x3", coded, target)
@@ -173,7 +173,7 @@ def test_the_left_side_can_mark_gaps(frames):
         ("x.ffill()", "depends on the other rows"),
     ],
 )
-def test_what_is_no_gap_is_an_error(holed, term, message):
+def test_what_is_not_missing_is_an_error(holed, term, message):
     with pytest.raises(LabelShiftError, match=message):
         labelshift(f"y ~ x3 + {term}", *holed)
 
@@ -217,7 +217,7 @@ def test_a_variables_name_changes_nothing(holed, name, body, made, reading):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_no_name_makes_a_gap_of_an_undefined_value(frames, name):
+def test_no_name_makes_a_missing_value_of_an_undefined_value(frames, name):
     f = written(f"np.log(x + {name})", **{name: 0.5})  # noqa: F841
     for term in "f(x2)", f"x2.apply(lambda {name}: np.log({name}))":
         with pytest.raises(LabelShiftError, match="of the source is nan"):
