@@ -269,12 +269,10 @@ def _with_truth(rows: list[dict[str, Any]], truth: Any) -> list[dict[str, Any]]:
     return rows
 
 
-# One BLAS thread for the length of a `with` block, from any number of Python threads.
-
-
 class _SingleThreaded:
-    """The limit belongs to the process, so the first to enter sets it and the last lifts it.
+    """One BLAS thread for the length of a `with` block, from any number of Python threads.
 
+    The limit belongs to the process, so the first to enter sets it and the last lifts it.
     If each restored what it had found, two that overlap would leave the limit in place.
     """
 

@@ -1,8 +1,8 @@
 """Where one term is missing, by R's rules.
 
-NumPy forgets a missing value: NaN > 0 is False. So missing values are followed through the steps of
-the term. Each step passes on the missing values of its operands, unless it is written to deal with
-them.
+NumPy forgets that a value is missing: NaN > 0 is False. So `TermSteps` follows a term step by step.
+A step is missing where an operand is, unless it uses a routine such as `fillna` or `cut`, which
+`routines_in` looks for.
 """
 
 import ast
@@ -36,6 +36,9 @@ _LOOKS_UP = {"cut", "map", "Categorical"}  # and finds nothing for some values
 # These have variables of their own, so each counts as a single step.
 SEALED = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.JoinedStr)
 
+OWN_CODE = "<own code>"  # stands among the routines for any code that the user wrote
+_UNKNOWN = object()  # the value of a variable that has one only while the code runs
+
 
 @dataclass(frozen=True)
 class TermSteps:
@@ -43,9 +46,7 @@ class TermSteps:
 
     formula: Formula
     code: str
-    fillers: frozenset[str] = (
-        frozenset()
-    )  # those of `own_steps` that were seen to fill missing values
+    fillers: frozenset[str] = frozenset()  # the `own_steps` that were seen to fill missing values
 
     @property
     def tree(self) -> ast.expr:
@@ -204,7 +205,7 @@ def _is_logical(step: ast.expr) -> bool:
 
 
 def _blank(value: Any, rows: int) -> Array:
-    """Mark the rows in which a value shows a missing value."""
+    """Mark the rows in which a step's value is NaN or None."""
     if pd.api.types.is_scalar(value):
         return np.full(rows, pd.isna(value))
     if isinstance(value, list) or getattr(value, "shape", ())[:1] == (rows,):
@@ -214,13 +215,7 @@ def _blank(value: Any, rows: int) -> Array:
     return np.zeros(rows, dtype=bool)
 
 
-# The library routines that a piece of code uses, such as `fillna` or `cut`.
-#
-# Variables are followed to their values, so the names that their author chose play no part.
-
-
-OWN_CODE = "<own code>"  # stands among the routines for any code that the user wrote
-_UNKNOWN = object()  # the value of a variable that has one only while the code runs
+# The library routines that a step uses. Variables are followed, so their names play no part
 
 
 def routines_in(node: ast.AST, scope: Mapping[str, Any]) -> set[str]:

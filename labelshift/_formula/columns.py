@@ -1,4 +1,7 @@
-"""What kind of thing each column holds, learnt on the source and enforced elsewhere."""
+"""What kind of thing each column holds, learnt on the source and enforced elsewhere.
+
+`learn_column` decides the kind, and `Column.read` turns any frame's values into it.
+"""
 
 import re
 from collections.abc import Hashable, Sequence
@@ -21,6 +24,8 @@ _DATES = ("datetime", "datetime64", "date", "time", "timedelta", "timedelta64", 
 _NUMBER_TEXT = r"[\s'(<>=$€£+−-]*[.,]?\d[\d\s\u00a0\u202f.,']*(?:[eE][-+]?\d+)?[\s%$€£)-]*"
 _UNIT = r"[a-zA-Zµ°/]{0,6}"
 _DATE_TEXT = r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(?:[ T].*)?"
+
+_POWERS = 10.0 ** np.arange(23)  # those that a float64 holds exactly
 
 
 @dataclass(frozen=True)
@@ -101,6 +106,9 @@ def learn_column(
     return Column(name, "factor", tuple(levels), ordered, as_factor)
 
 
+# Numbers and arguments, in plain types
+
+
 def floats(values: pd.Series) -> Array:
     """Return numbers of any type as float64, with NaN for missing values."""
     stored = getattr(values.dtype, "numpy_dtype", values.dtype)
@@ -109,6 +117,42 @@ def floats(values: pd.Series) -> Array:
     if values.dtype == object:
         values = values.where(values.notna(), np.nan)
     return widened(values.to_numpy(dtype=stored, na_value=np.nan))
+
+
+def widened(values: Array) -> Array:
+    """Read narrow floats as they print, so that float32's 0.3 is 0.3 and not 0.30000001.
+
+    Going through text would do the same, at thirty times the cost.
+    """
+    wide = np.asarray(values, dtype=float)
+    if values.dtype.kind != "f" or values.dtype.itemsize >= 8:
+        return wide
+    with np.errstate(all="ignore"):
+        magnitude = np.nan_to_num(np.floor(np.log10(np.abs(wide))), posinf=0, neginf=0).astype(int)
+        sure, found = np.finfo(values.dtype).precision, wide
+        for digits in sure + 1, sure:
+            scale = _POWERS.take(digits - 1 - magnitude, mode="clip")
+            short = np.rint(wide * scale) / scale
+            found = np.where(short.astype(values.dtype) == values, short, found)
+    return found
+
+
+def listed(argument: str, values: Any) -> list[Any]:
+    """Return a scalar or a sequence as a list that is not empty."""
+    if not pd.api.types.is_list_like(values):
+        return [_plain(values[()] if isinstance(values, np.ndarray) else values)]
+    if getattr(getattr(values, "dtype", None), "kind", "") == "f":
+        values = widened(np.asarray(values))
+    items = values.tolist() if hasattr(values, "tolist") else list(values)
+    if not items:
+        raise LabelShiftError(f"{argument} is empty. Give at least one value.")
+    return [_plain(item) for item in items]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.floating):
+        value = widened(np.array([value]))[0]
+    return value.item() if isinstance(value, (np.number, np.bool_, np.str_)) else value
 
 
 def require_finite(values: Array, place: str) -> None:
@@ -120,50 +164,7 @@ def require_finite(values: Array, place: str) -> None:
         )
 
 
-def or_else(role: str) -> str:
-    """End the advice on a level that the source lacks."""
-    if role != "pilot":
-        return ", or drop those rows."
-    return (
-        ", merge it with a level that the source has, or move a random part of the pilot into the "
-        "source. Leaving those rows out would bias the estimates."
-    )
-
-
-def way_out(term: str) -> str:
-    """Say how to keep a term finite."""
-    if re.search(r"(logit|ppf|ndtri)\(|log\(.*/ \(1 - ", term):
-        return "A proportion must be strictly between 0 and 1: clip it, as in p.clip(0.001, 0.999)."
-    return "Drop or recode those rows; for a logarithm of zeros, use log1p."
-
-
-def refuse_stray_text(values: pd.Series, kept: Array, role: str) -> None:
-    """Name a cell that made text of a column of numbers, though its row is to be dropped."""
-    if kept.all() or not kept.any() or not isinstance(values.iloc[kept.argmax()], str):
-        return
-    if values.dtype == "category" or _unreadable(values[kept].iloc[:1000]).any():
-        return
-    stray = values[_unreadable(values)]
-    if len(stray) and not _unreadable(values[kept]).any():
-        raise _numbers_as_text(_place(values.name, role), stray)
-
-
-def numbers_and_labels(levels: Sequence[Any], place: str) -> str:
-    """Describe a mixture such as Stata makes of a number with a labelled value, if this is one."""
-    labels = [level for level in levels if isinstance(level, str)]
-    numbers = sum(types.is_number(level) for level in levels)
-    if not 0 < len(labels) < numbers:
-        return ""
-    return (
-        f"{place} has {count(numbers, 'number')} mixed with the label {shown(labels[0])}, so each "
-        "number would be a class of its own. For a quantity, read the file with "
-        "convert_categoricals=False, or turn the label into a number or NaN. If they are classes, "
-        "wrap the name in C()."
-    )
-
-
-def _place(name: Hashable, role: str) -> str:
-    return f"Column {shown(name)} of the {role}"
+# What a column holds
 
 
 def _sort_key(level: Any, numeric: bool) -> tuple[int, Any]:
@@ -216,6 +217,55 @@ def _numbers(values: pd.Series, place: str) -> Array:
     return numbers
 
 
+# Refusals, and their wording
+
+
+def or_else(role: str) -> str:
+    """End the advice on a level that the source lacks."""
+    if role != "pilot":
+        return ", or drop those rows."
+    return (
+        ", merge it with a level that the source has, or move a random part of the pilot into the "
+        "source. Leaving those rows out would bias the estimates."
+    )
+
+
+def way_out(term: str) -> str:
+    """Say how to keep a term finite."""
+    if re.search(r"(logit|ppf|ndtri)\(|log\(.*/ \(1 - ", term):
+        return "A proportion must be strictly between 0 and 1: clip it, as in p.clip(0.001, 0.999)."
+    return "Drop or recode those rows; for a logarithm of zeros, use log1p."
+
+
+def refuse_stray_text(values: pd.Series, kept: Array, role: str) -> None:
+    """Name a cell that made text of a column of numbers, though its row is to be dropped."""
+    if kept.all() or not kept.any() or not isinstance(values.iloc[kept.argmax()], str):
+        return
+    if values.dtype == "category" or _unreadable(values[kept].iloc[:1000]).any():
+        return
+    stray = values[_unreadable(values)]
+    if len(stray) and not _unreadable(values[kept]).any():
+        raise _numbers_as_text(_place(values.name, role), stray)
+
+
+def numbers_and_labels(levels: Sequence[Any], place: str) -> str:
+    """Describe a mixture such as Stata makes of a number with a labelled value, if this is one."""
+    labels = [level for level in levels if isinstance(level, str)]
+    numbers = sum(types.is_number(level) for level in levels)
+    if not 0 < len(labels) < numbers:
+        return ""
+    return (
+        f"{place} has {count(numbers, 'number')} mixed with the label {shown(labels[0])}, so each "
+        "number would be a class of its own. For a quantity, read the file with "
+        "convert_categoricals=False, or turn the label into a number or NaN. If they are classes, "
+        "wrap the name in C()."
+    )
+
+
+def _place(name: Hashable, role: str) -> str:
+    return f"Column {shown(name)} of the {role}"
+
+
 def _numbers_as_text(place: str, text: pd.Series) -> LabelShiftError:
     return LabelShiftError(
         f"{place} holds text where numbers are expected, such as {shown(text.iloc[0])} "
@@ -258,45 +308,3 @@ def _refuse_identifier(levels: list[Any], rows: Array, place: str) -> None:
             f"{shown(levels[0])}, and looks like an identifier. Leave it out of the formula. "
             "Free text needs a cond_model that picks the column by name, or RawColumns."
         )
-
-
-# Narrow floats, read as the decimals that they print as.
-
-
-_POWERS = 10.0 ** np.arange(23)  # those that a float64 holds exactly
-
-
-def widened(values: Array) -> Array:
-    """Return float64 values, in which float32's 0.3 is 0.3 and not 0.30000001.
-
-    Going through text would do the same, at thirty times the cost.
-    """
-    wide = np.asarray(values, dtype=float)
-    if values.dtype.kind != "f" or values.dtype.itemsize >= 8:
-        return wide
-    with np.errstate(all="ignore"):
-        magnitude = np.nan_to_num(np.floor(np.log10(np.abs(wide))), posinf=0, neginf=0).astype(int)
-        sure, found = np.finfo(values.dtype).precision, wide
-        for digits in sure + 1, sure:
-            scale = _POWERS.take(digits - 1 - magnitude, mode="clip")
-            short = np.rint(wide * scale) / scale
-            found = np.where(short.astype(values.dtype) == values, short, found)
-    return found
-
-
-def listed(argument: str, values: Any) -> list[Any]:
-    """Return a scalar or a sequence as a list that is not empty."""
-    if not pd.api.types.is_list_like(values):
-        return [_plain(values[()] if isinstance(values, np.ndarray) else values)]
-    if getattr(getattr(values, "dtype", None), "kind", "") == "f":
-        values = widened(np.asarray(values))
-    items = values.tolist() if hasattr(values, "tolist") else list(values)
-    if not items:
-        raise LabelShiftError(f"{argument} is empty. Give at least one value.")
-    return [_plain(item) for item in items]
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.floating):
-        value = widened(np.array([value]))[0]
-    return value.item() if isinstance(value, (np.number, np.bool_, np.str_)) else value

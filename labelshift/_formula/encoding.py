@@ -1,4 +1,8 @@
-"""The right side of a formula as a matrix, with the source's encoding kept for the target."""
+"""The right side of a formula as a model matrix.
+
+`learn_encoding` learns the columns' kinds and transforms on the source. `Encoding.encode` then
+turns the rows of any frame into `Rows` in the same way.
+"""
 
 import math
 import mmap
@@ -47,9 +51,7 @@ class Rows:
     """The rows of one frame that are used: as given, column by column, and as a model matrix."""
 
     frame: pd.DataFrame
-    columns: dict[
-        Hashable, Array
-    ]  # numbers or a text's length; or a factor's codes, -1 for a missing value
+    columns: dict[Hashable, Array]  # numbers, a text's length, or a factor's codes (-1 if missing)
     matrix: Array
     filling: Filling | None = None  # under missing="keep": how the matrix was filled,
     missing_at: Array | None = None  # and where, in a column for each term
@@ -133,8 +135,8 @@ class Encoding:
             if columns and given & self.formula.columns_in(str(term)).keys()
         ]
         used = [column for _, columns in terms for column in columns]
-        missing_at = self.filling.indicators_of(used) if self.filling and used else []
-        return terms + [(self.names[column], (column,)) for column in missing_at]
+        indicators = self.filling.indicators_of(used) if self.filling and used else []
+        return terms + [(self.names[column], (column,)) for column in indicators]
 
     def encode(self, frame: pd.DataFrame, role: str) -> Rows:
         """Encode rows in which no term is missing but optional ones; a `Screen` finds those."""
@@ -188,42 +190,7 @@ class Encoding:
         return Rows(frame, plain, matrix, self.filling, missing_at)
 
 
-def _absent(optional: Mapping[str, TermScreen], frame: pd.DataFrame, role: str) -> dict[str, Array]:
-    """Mark the missing values of each optional term that has any."""
-    marks = {code: ~screen.kept(frame, role) for code, screen in optional.items()}
-    return {code: absent for code, absent in marks.items() if absent.any()}
-
-
-def _plain(column: Column, values: pd.Series) -> Array:
-    if column.kind == "factor":
-        return np.asarray(values.cat.codes)
-    if column.kind == "text":
-        return floats(values.astype("string").str.len())
-    return floats(values) if values.dtype == "boolean" else np.asarray(values)
-
-
-def _beside(values: dict[str, Any], data: pd.DataFrame) -> pd.DataFrame:
-    """Return the columns that `values` does not stand in for."""
-    replaced = [alias for alias in data.columns if alias in values]
-    return data.drop(columns=replaced) if replaced else data
-
-
-def _settled(values: Any, column: Column | None, role: str) -> Any:
-    """Return what a term computed, as the kind that it had in the source."""
-    if column is None:
-        return values
-    series = as_series(values)
-    if column.kind == "text":  # the learner reads the text; the matrix need only tell rows apart
-        return {"fingerprint": pd.util.hash_array(series.astype(str).to_numpy(object)) / 2.0**64}
-    if column.kind != "factor" and isinstance(series.dtype, np.dtype) and series.dtype != object:
-        return values
-    if series.isna().any():
-        raise LabelShiftError(
-            f"The term {column.name} of the {role} is missing or undefined in "
-            f"{count(series.isna().sum())}. Make it cover every value, or drop those rows."
-        )
-    known = pd.Series(column.read(series, role))
-    return values if isinstance(values, formulaic.FactorValues) else known  # with its contrasts
+# Learning the encoding on the source
 
 
 def learn_encoding(
@@ -351,11 +318,55 @@ def declared_factors(code: str) -> set[str]:
     return {alias for alias in _FACTOR.findall(code) if alias not in _FACTOR.sub("", code)}
 
 
+# Reading any frame's columns
+
+
 def read_columns(kinds: dict[str, Column], frame: pd.DataFrame, role: str) -> pd.DataFrame:
     """Return the columns under their aliases, in plain types and with a plain index."""
     require_columns(frame, [column.name for column in kinds.values()], role)
     data = {alias: column.read(frame[column.name], role) for alias, column in kinds.items()}
     return pd.DataFrame(data, index=pd.RangeIndex(len(frame)), copy=False)
+
+
+def _absent(optional: Mapping[str, TermScreen], frame: pd.DataFrame, role: str) -> dict[str, Array]:
+    """Mark the rows in which each optional term is missing, if there are any."""
+    marks = {code: ~screen.kept(frame, role) for code, screen in optional.items()}
+    return {code: absent for code, absent in marks.items() if absent.any()}
+
+
+def _plain(column: Column, values: pd.Series) -> Array:
+    if column.kind == "factor":
+        return np.asarray(values.cat.codes)
+    if column.kind == "text":
+        return floats(values.astype("string").str.len())
+    return floats(values) if values.dtype == "boolean" else np.asarray(values)
+
+
+def _beside(values: dict[str, Any], data: pd.DataFrame) -> pd.DataFrame:
+    """Return the columns that `values` does not stand in for."""
+    replaced = [alias for alias in data.columns if alias in values]
+    return data.drop(columns=replaced) if replaced else data
+
+
+def _settled(values: Any, column: Column | None, role: str) -> Any:
+    """Return what a term computed, as the kind that it had in the source."""
+    if column is None:
+        return values
+    series = as_series(values)
+    if column.kind == "text":  # the learner reads the text; the matrix need only tell rows apart
+        return {"fingerprint": pd.util.hash_array(series.astype(str).to_numpy(object)) / 2.0**64}
+    if column.kind != "factor" and isinstance(series.dtype, np.dtype) and series.dtype != object:
+        return values
+    if series.isna().any():
+        raise LabelShiftError(
+            f"The term {column.name} of the {role} is missing or undefined in "
+            f"{count(series.isna().sum())}. Make it cover every value, or drop those rows."
+        )
+    known = pd.Series(column.read(series, role))
+    return values if isinstance(values, formulaic.FactorValues) else known  # with its contrasts
+
+
+# Limits on size
 
 
 def _width(values: Any) -> int:

@@ -30,9 +30,7 @@ class Filling:
     term_of: Array  # each model-matrix column's term
     means: Array  # of each model-matrix column, where it is not missing
     learnt: Array  # marks the terms that have missing values in the source
-    averaging: (
-        Array  # terms by indicators: terms with the same missing values in the source share one
-    )
+    averaging: Array  # terms by indicators: terms that are missing in the same rows share one
     names: list[str]  # of the indicators
     typical: dict[Hashable, pd.Series]  # one value of each of the frame's columns, in its type
     patchy: frozenset[Hashable]  # the frame's columns that have missing values in the source
@@ -56,7 +54,7 @@ class Filling:
         return [len(self.term_of) + int(position) for position in np.flatnonzero(used)]
 
     def filled_frame(self, frame: pd.DataFrame, takes_missing: bool) -> pd.DataFrame:
-        """Fill the frame's own columns. A model that `takes_gaps` keeps those it could learn."""
+        """Fill the frame's own columns. If a model `takes_missing`, leave the `patchy` ones."""
         frame = frame.copy()
         for name, typical in self.typical.items():
             absent = frames.is_missing(frame[name])
@@ -116,8 +114,7 @@ def typical_value(column: Column, given: pd.Series, plain: Array, mass: Array) -
 def with_stand_in(data: pd.DataFrame, absent: Array, stand_in: dict[str, Any]) -> pd.DataFrame:
     """Return a term's columns, with a source row's values wherever the term is missing.
 
-    The term can then be computed as if there were no missing values. What it gives there is
-    overwritten.
+    The term can then be computed in every row. What it gives in those rows is overwritten.
     """
     columns = {alias: data[alias].mask(absent, value) for alias, value in stand_in.items()}
     return plain_flags(pd.DataFrame(columns, copy=False))

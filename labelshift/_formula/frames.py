@@ -96,6 +96,6 @@ def missing_cells(frame: pd.DataFrame, names: Sequence[Hashable]) -> Array:
     return np.array(marks, dtype=bool).reshape(len(names), len(frame))
 
 
-def complete(missing_at: Array) -> Array:
+def complete(marks: Array) -> Array:
     """Mark the rows that have no missing value in any line."""
-    return np.asarray(~missing_at.any(axis=0))
+    return np.asarray(~marks.any(axis=0))

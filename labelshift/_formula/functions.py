@@ -1,4 +1,8 @@
-"""The caller's own functions and variables: found, copied, and held so that a fit pickles."""
+"""The caller's own functions and variables: found, copied, and held so that a fit pickles.
+
+cloudpickle stores a lambda as bytecode. Another version of Python reads those bytes as other
+instructions, and may die of merely building the function, so `NativeUnpickler` checks them first.
+"""
 
 import copy
 import dis
@@ -20,14 +24,17 @@ import cloudpickle
 
 from .._errors import LabelShiftError, calling_frames
 
-# The caller's variables, as a formula may use them.
-
-
 # Their `scale`, `log` or `bs` is in many scopes for other work, and would not remember the source.
 _LIBRARIES = sys.stdlib_module_names | {
     *("formulaic", "patsy", "numpy", "scipy", "pandas", "sklearn", "statsmodels"),
     *("dask", "jax", "mpmath", "polars", "pyspark", "sympy", "tensorflow", "torch"),
 }
+
+PYTHON = f"{platform.python_implementation()} {sys.version_info.major}.{sys.version_info.minor}"
+
+# From 3.11 to 3.12: the instructions whose caches changed size, and the numbers given to others.
+_RESIZED = {"BINARY_SUBSCR", "CALL", "COMPARE_OP", "FOR_ITER", "LOAD_ATTR", "LOAD_GLOBAL", "SEND"}
+_REASSIGNED = {87, 173, 174, 175, 176}
 
 
 def caller_scope() -> Mapping[str, Any]:
@@ -73,13 +80,7 @@ def frozen(value: Any) -> Any:
     return snapshot(value)
 
 
-# The caller's own functions, held so that a fit always pickles, and unpickled with care.
-#
-# cloudpickle stores a lambda as bytecode. Another version of Python reads those bytes as other
-# instructions, and may die of merely building the function, so the check comes before that.
-
-
-PYTHON = f"{platform.python_implementation()} {sys.version_info.major}.{sys.version_info.minor}"
+# Pickling them
 
 
 class Portable:
@@ -136,6 +137,9 @@ def _dumps(value: Any) -> bytes:
     return b""
 
 
+# Refusing the bytecode of another Python
+
+
 class ForeignCode(pickle.UnpicklingError):
     """A pickle holds bytecode that this Python must not run."""
 
@@ -185,11 +189,6 @@ def is_native(fields: tuple[Any, ...]) -> bool:
     # that is set in just one branch does not: 3.12 reads it unchecked.
     branches = dis.opmap["STORE_FAST"] in used and not set(dis.hasjrel).isdisjoint(used)
     return not branches and _REASSIGNED.isdisjoint(used)
-
-
-# From 3.11 to 3.12: the instructions whose caches changed size, and the numbers given to others.
-_RESIZED = {"BINARY_SUBSCR", "CALL", "COMPARE_OP", "FOR_ITER", "LOAD_ATTR", "LOAD_GLOBAL", "SEND"}
-_REASSIGNED = {87, 173, 174, 175, 176}
 
 
 def _cache_entries(number: int) -> int:

@@ -1,4 +1,4 @@
-"""The terms after the formula's bar, as a basis of functions in which rho may differ."""
+"""The given variables, after the formula's bar, as a basis of functions in which rho may differ."""
 
 from dataclasses import dataclass
 from itertools import combinations

@@ -47,10 +47,8 @@ class Outcome:
     ) -> "Outcome":
         support, codes = np.unique(values, return_inverse=True)
         amounts = amounts or Amounts.equal(len(values))
-        counts, share = (
-            np.bincount(codes, amounts.rows).astype(int),
-            np.bincount(codes, amounts.mass),
-        )
+        counts = np.bincount(codes, amounts.rows).astype(int)
+        share = np.bincount(codes, amounts.mass)
         if len(support) < 2:
             raise LabelShiftError(
                 f"The outcome {name} is constant in the source: "

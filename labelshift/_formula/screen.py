@@ -1,4 +1,8 @@
-"""Where the terms are missing, and so which rows are dropped. Every frame is screened here."""
+"""Which rows of a frame have a missing term, and why.
+
+`learn_screen` reads the terms once, on the source, and tries the user's own functions on a missing
+value. Every frame then goes through the same `Screen`.
+"""
 
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
@@ -16,6 +20,14 @@ from .encoding import declared_factors, read_columns
 from .names import Formula
 from .terms import State, evaluate, steps
 
+# What code does with a missing value: passes it on, fills it with a value of its own, or forgets
+# it, as NaN > 0 does, and returns the same as for a whole range of values.
+Conduct = Literal["passes", "fills", "forgets"]
+
+ROWS = 10  # of the source, which supply the other columns
+VALUES = 100  # of the column, spread over its range
+FAR_VALUES = [-np.inf, -1e9, 1e9, np.inf]  # two on each side, where any comparison has settled
+
 
 @dataclass(frozen=True)
 class Cause:
@@ -23,11 +35,9 @@ class Cause:
 
     label: str  # such as "column 'x'"
     unmatched: bool = False  # the row has values, which the term's bins or keys leave out
-    made_from: tuple[
-        Hashable, ...
-    ] = ()  # the columns of a term that may make missing values of its own
+    made_from: tuple[Hashable, ...] = ()  # the term's columns, if it is missing though they are not
     of_outcome: bool = False
-    column: Hashable = None  # whose own missing values these are, if they are not a term's
+    column: Hashable = None  # the column that is missing, if the cause is not a term
 
     def way_out(self, role: str) -> str:
         if self.of_outcome and role == "pilot":
@@ -152,10 +162,8 @@ def learn_screen(
         terms.append(term)
     needs = {term.code: term.needs() for term in terms}
     run = [term for term in terms if not term.plain]
-    code, rest = (
-        " ".join(codes),
-        frames.complete(frames.missing_cells(source, _needed(formula, needs))),
-    )
+    code = " ".join(codes)
+    rest = frames.complete(frames.missing_cells(source, _needed(formula, needs)))
     used, labels = formula.columns_in(code), declared_factors(code)
     numeric = [name for alias, name in used.items() if alias not in labels]
     for name in numeric:
@@ -186,16 +194,7 @@ def _needed(formula: Formula, needs: dict[str, set[str]]) -> list[Hashable]:
     return [name for alias, name in formula.columns.items() if alias in aliases]
 
 
-# Trying the user's own code on a missing value, to see what it does with one.
-
-
-# It returns a missing value; or a value of its own for one; or, as NaN > 0 does, the same as
-# for a whole range of values.
-Conduct = Literal["passes", "fills", "forgets"]
-
-ROWS = 10  # of the source, which supply the other columns
-VALUES = 100  # of the column, spread over its range
-FAR_VALUE = [-np.inf, -1e9, 1e9, np.inf]  # two on each side, where any comparison has settled
+# Trying the user's own code on a missing value
 
 
 def conduct(formula: Formula, code: str, source: pd.DataFrame) -> Conduct:
@@ -224,7 +223,7 @@ def _in_column(formula: Formula, code: str, data: pd.DataFrame, alias: str) -> C
     if data[alias].dtype != float:  # a label or a flag has no range to tell the two apart by
         return "forgets"
     seen = np.unique(data[alias])
-    tried = np.union1d(seen[_spread(len(seen), VALUES)], FAR_VALUE)
+    tried = np.union1d(seen[_spread(len(seen), VALUES)], FAR_VALUES)
     copies = pd.concat([rows] * len(tried), ignore_index=True)
     at_tried = _result(formula, code, copies.assign(**{alias: np.repeat(tried, len(rows))}))
     if at_tried is None or at_tried.size != len(tried) * at_missing.size:

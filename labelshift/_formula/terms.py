@@ -19,9 +19,6 @@ from .absence import SEALED, TermSteps
 from .columns import Column, or_else
 from .names import Formula
 
-# Running the Python code of one term, and keeping the value of each step in it.
-
-
 # What transforms such as scale() have learnt, by the code of their call.
 State = dict[str, dict[str, Any]]
 
@@ -29,6 +26,45 @@ MAX_REPEATED = 100_000
 LESS_MEMORY = (
     "Use fewer terms, sample the source, or pass the target as a Dask frame of small parts."
 )
+
+_POWER = re.compile(r"(?:^|[-+:*(]\s*)(column\d+_)\s*(?:\*\*|\^)\s*(\d+)")
+
+
+# Finding the terms
+
+
+def parse_terms(formula: Formula) -> Any:
+    if power := _POWER.search(_outside_calls(formula.right)):
+        name = formula.restore(power[1])
+        raise LabelShiftError(
+            f"In a formula, {name}^{power[2]} crosses {name} with itself, which changes nothing. "
+            f"For a power write I({name}^{power[2]}) or poly({name}, {power[2]})."
+        )
+    with explained(formula, formula.right, "source"):
+        terms = formulaic.Formula(formula.right)
+    if not isinstance(terms, formulaic.SimpleFormula):
+        raise LabelShiftError(f"The formula {formula.text!r} has parts. Join its terms with '+'.")
+    return terms
+
+
+def factors(terms: Any) -> list[Any]:
+    """Return the columns and the pieces of Python code that the terms multiply together."""
+    return [f for term in terms for f in term.factors if f.eval_method.value != "literal"]
+
+
+def right_codes(formula: Formula) -> list[str]:
+    terms = parse_terms(formula) if formula.right else []
+    return sorted({factor.expr for factor in factors(terms)})
+
+
+def _outside_calls(code: str) -> str:
+    inner = re.compile(r"\w\((?:[^()]|\([^()]*\))*\)|\{[^{}]*\}")
+    while inner.search(code):
+        code = inner.sub("_", code)
+    return code
+
+
+# Running a term's code, and keeping the value of each step
 
 
 def evaluate(formula: Formula, code: str, data: pd.DataFrame, role: str, state: State) -> Any:
@@ -75,37 +111,6 @@ def steps(
 def as_series(values: Any) -> pd.Series:
     """Return one column of values; slicing leaves behind the wrapper that C() adds."""
     return pd.Series(values[:], copy=False)
-
-
-@contextmanager
-def out_of_memory_explained() -> Iterator[None]:
-    try:
-        yield
-    except MemoryError as error:
-        raise LabelShiftError(
-            f"There is not enough memory. {str(error) or 'An allocation failed'}. {LESS_MEMORY}"
-        ) from error
-
-
-@contextmanager
-def explained(formula: Formula, code: str, role: str) -> Iterator[None]:
-    """Turn whatever formulaic or the user's code raises into an error in the user's names."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except LabelShiftError:
-        raise
-    except MemoryError as error:
-        raise LabelShiftError(
-            f"There is not enough memory to compute {formula.restore(code)!r} on the {role}. "
-            f"{str(error) or 'An allocation failed'}. {LESS_MEMORY}"
-        ) from error
-    except Exception as error:
-        reason = formula.restore(str(error).split("\n")[0])
-        raise LabelShiftError(
-            f"Could not compute {formula.restore(code)!r} on the {role}: "
-            f"{type(error).__name__}: {reason} (A name with spaces or symbols goes in backticks.)"
-        ) from error
 
 
 class _Recorder(ast.NodeTransformer):
@@ -171,51 +176,7 @@ def _factor(term: str, role: str, values: Any, *args: Any, levels: Any = None, *
     return C(values, *args, levels=levels, **kw)
 
 
-def _refuse_logical_sum(formula: Formula, code: str, data: pd.DataFrame) -> None:
-    """Refuse True + True, which is 2 in R and True in NumPy."""
-
-    def logical(node: ast.AST) -> bool:
-        is_flag = isinstance(node, ast.Name) and node.id in data and data[node.id].dtype.kind == "b"
-        return is_flag or isinstance(node, ast.Compare)
-
-    for node in ast.walk(ast.parse(code)):
-        is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, (ast.Add, ast.Sub))
-        if is_sum and all(map(logical, list(ast.iter_child_nodes(node))[::2])):
-            term = formula.restore(ast.unparse(node))
-            raise LabelShiftError(
-                f"{term} combines true-or-false values, which NumPy does not count as R does. "
-                f"Write 1 * {term} to count them, or use | for 'or'."
-            )
-
-
-# The terms of a formula: finding them, and refusing those that would mislead.
-
-
-_POWER = re.compile(r"(?:^|[-+:*(]\s*)(column\d+_)\s*(?:\*\*|\^)\s*(\d+)")
-
-
-def parse_terms(formula: Formula) -> Any:
-    if power := _POWER.search(_outside_calls(formula.right)):
-        name = formula.restore(power[1])
-        raise LabelShiftError(
-            f"In a formula, {name}^{power[2]} crosses {name} with itself, which changes nothing. "
-            f"For a power write I({name}^{power[2]}) or poly({name}, {power[2]})."
-        )
-    with explained(formula, formula.right, "source"):
-        terms = formulaic.Formula(formula.right)
-    if not isinstance(terms, formulaic.SimpleFormula):
-        raise LabelShiftError(f"The formula {formula.text!r} has parts. Join its terms with '+'.")
-    return terms
-
-
-def factors(terms: Any) -> list[Any]:
-    """Return the columns and the pieces of Python code that the terms multiply together."""
-    return [f for term in terms for f in term.factors if f.eval_method.value != "literal"]
-
-
-def right_codes(formula: Formula) -> list[str]:
-    terms = parse_terms(formula) if formula.right else []
-    return sorted({factor.expr for factor in factors(terms)})
+# Refusing terms that would mislead
 
 
 def refuse_recomputed(formula: Formula, state: State, data: pd.DataFrame, code: str) -> None:
@@ -240,9 +201,7 @@ def refuse_recomputed(formula: Formula, state: State, data: pd.DataFrame, code: 
     third = min(max(len(order) // 3, 1), 1000)
     trials = [(data, values(data))]
     term = TermSteps(formula, code)
-    if (
-        term.own_steps or not term.plain
-    ):  # x.fillna(x.mean()) shows only where there are missing values
+    if term.own_steps or not term.plain:  # x.fillna(x.mean()) shows only where x is missing
         holed = _with_missing(data, order)
         with suppress(LabelShiftError):
             trials.append((holed, values(holed)))
@@ -261,13 +220,6 @@ def _with_missing(data: pd.DataFrame, order: Any) -> pd.DataFrame:
     return pd.DataFrame({name: data[name].mask(place % 5 == j % 5) for j, name in enumerate(data)})
 
 
-def _outside_calls(code: str) -> str:
-    inner = re.compile(r"\w\((?:[^()]|\([^()]*\))*\)|\{[^{}]*\}")
-    while inner.search(code):
-        code = inner.sub("_", code)
-    return code
-
-
 def _agree(first: pd.DataFrame, second: pd.DataFrame) -> bool:
     a, b = first.to_numpy(), second.to_numpy()
     if a.shape != b.shape or not np.array_equal(pd.isna(a), pd.isna(b)):
@@ -276,3 +228,54 @@ def _agree(first: pd.DataFrame, second: pd.DataFrame) -> bool:
     if a.dtype.kind != "f" or b.dtype.kind != "f":
         return bool(np.array_equal(a, b))
     return bool(np.allclose(a, b, rtol=0, atol=1e-9 * np.abs(b[np.isfinite(b)]).max(initial=0)))
+
+
+def _refuse_logical_sum(formula: Formula, code: str, data: pd.DataFrame) -> None:
+    """Refuse True + True, which is 2 in R and True in NumPy."""
+
+    def logical(node: ast.AST) -> bool:
+        is_flag = isinstance(node, ast.Name) and node.id in data and data[node.id].dtype.kind == "b"
+        return is_flag or isinstance(node, ast.Compare)
+
+    for node in ast.walk(ast.parse(code)):
+        is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, (ast.Add, ast.Sub))
+        if is_sum and all(map(logical, list(ast.iter_child_nodes(node))[::2])):
+            term = formula.restore(ast.unparse(node))
+            raise LabelShiftError(
+                f"{term} combines true-or-false values, which NumPy does not count as R does. "
+                f"Write 1 * {term} to count them, or use | for 'or'."
+            )
+
+
+# Errors in the user's words
+
+
+@contextmanager
+def out_of_memory_explained() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise LabelShiftError(
+            f"There is not enough memory. {str(error) or 'An allocation failed'}. {LESS_MEMORY}"
+        ) from error
+
+
+@contextmanager
+def explained(formula: Formula, code: str, role: str) -> Iterator[None]:
+    """Turn whatever formulaic or the user's code raises into an error in the user's names."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except LabelShiftError:
+        raise
+    except MemoryError as error:
+        raise LabelShiftError(
+            f"There is not enough memory to compute {formula.restore(code)!r} on the {role}. "
+            f"{str(error) or 'An allocation failed'}. {LESS_MEMORY}"
+        ) from error
+    except Exception as error:
+        reason = formula.restore(str(error).split("\n")[0])
+        raise LabelShiftError(
+            f"Could not compute {formula.restore(code)!r} on the {role}: "
+            f"{type(error).__name__}: {reason} (A name with spaces or symbols goes in backticks.)"
+        ) from error

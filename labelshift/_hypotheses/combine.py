@@ -11,23 +11,22 @@ from .._sampling.sums import standard_errors
 from .._types import Array
 from .inversion import FARTHEST
 
-# Linear combinations of estimates, with intervals that respect those of their parts.
-
-
 LOPSIDED = 1.2  # an interval that reaches this much past z standard errors overrules them
+
+NOTE = "A ratio's interval is Fieller's, and its standard error is the delta method's."
 
 
 def combine(inference: Inference, lines: Array, names: list[Any]) -> Inference:
     """Return lines @ (estimates, 1)."""
     weights, constants = sparse.csr_array(lines[:, :-1]), lines[:, -1]
-    values, source = weights @ inference.values + constants, inference.source_values
+    values, in_source = weights @ inference.values + constants, inference.source_values
     return replace(
         inference,
         title=f"Contrast of {inference.title[0].lower()}{inference.title[1:]}",
         names=names,
         values=values,
         covariance=_covariance(inference, lines[:, :-1]),
-        source_values=None if source is None else weights @ source + constants,
+        source_values=None if in_source is None else weights @ in_source + constants,
         interval=_interval(inference, lines, values),
         levels=(),
         tested=True,
@@ -121,10 +120,7 @@ class _Combined:
         return lower - z * self.errors, upper + z * self.errors
 
 
-# Ratios of estimates, with Fieller's intervals.
-
-
-NOTE = "A ratio's interval is Fieller's, and its standard error is the delta method's."
+# Ratios, with Fieller's intervals
 
 
 def divide(
@@ -136,7 +132,7 @@ def divide(
     parts = combine(inference, lines, names * 2)
     cautious = cautious_covariance(inference, lines[:, :-1])
     top, bottom = parts.values.reshape(2, size)
-    source = parts.source_values
+    in_source = parts.source_values
     with np.errstate(all="ignore"):  # a denominator may be zero
         values = top / bottom
         gradient = sparse.diags_array(
@@ -147,13 +143,13 @@ def divide(
         correlation = np.where(spread > 0, np.diag(cautious, size) / spread, 0)
         not_negative = parts.limits_at(FARTHEST)[0] >= -1e-12 * parts.errors
         positive = not_negative[:size] & not_negative[size:]
-        source = None if source is None else source[:size] / source[size:]
+        in_source = None if in_source is None else in_source[:size] / in_source[size:]
     return replace(
         parts,
         names=names,
         values=values,
         covariance=covariance,
-        source_values=source,
+        source_values=in_source,
         interval=_Fieller(parts.limits_at, values, correlation.clip(-1, 1), positive),
         notes=(NOTE,),
     )

@@ -31,14 +31,14 @@ def statistics(inference: Inference, nulls: Array) -> Array:
         return (inference.values - nulls) / np.where(errors > 0, errors, np.nan)
     rounding = 1e-13 * (np.abs(nulls) + np.nan_to_num(np.abs(inference.values), posinf=0))
 
-    def gap(critical: float) -> Array:
+    def excess(critical: float) -> Array:
         lower, upper = inference.limits_at(critical)
         return np.maximum(lower - nulls, nulls - upper) - rounding
 
     usual = special.stdtrit(min(inference.df, 1e300), (1 + USUAL_LEVELS) / 2)
     others = np.geomspace(2**-6, FARTHEST, 7 if len(nulls) <= FEW else 19)
     with np.errstate(all="ignore"):
-        roots = _first_zeros(gap, np.unique([0, *usual, *others]))
+        roots = _first_zeros(excess, np.unique([0, *usual, *others]))
         signs = np.where(nulls > inference.limits_at(0.0)[1], -1, 1)
     return np.where(np.isnan(inference.values), np.nan, signs * roots)
 
@@ -51,23 +51,23 @@ def p_values(statistics: Array, inference: Inference) -> Array:
     return 2 * np.where(np.isinf(df), special.ndtr(below), special.stdtr(df, below))
 
 
-def _first_zeros(gap: Callable[[float], Array], knots: Array) -> Array:
+def _first_zeros(excess: Callable[[float], Array], knots: Array) -> Array:
     """Return where each entry of a falling function reaches zero.
 
     Past its zero a limit may be clipped, so secants approach it from below, and bisection takes
     over where they overshoot. One evaluation serves all entries. A few therefore get exact, while
     thousands share a grid, and are exact as to which side of each knot they lie on.
     """
-    gaps = {}
+    excesses = {}
     for knot in knots:
-        gaps[knot] = gap(knot)
-        if not np.any(gaps[knot] > 0):
+        excesses[knot] = excess(knot)
+        if not np.any(excesses[knot] > 0):
             break
-    entries = np.arange(len(gaps[0]))
+    entries = np.arange(len(excesses[0]))
     few = len(entries) <= FEW
     while True:
-        grid = np.array([*sorted(gaps), np.inf])
-        table = np.array([*(gaps[point] for point in grid[:-1]), np.zeros(len(entries))])
+        grid = np.array([*sorted(excesses), np.inf])
+        table = np.array([*(excesses[point] for point in grid[:-1]), np.zeros(len(entries))])
         first = (~(table > 0)).argmax(axis=0)
         last, before = np.maximum(first - 1, 0), np.maximum(first - 2, 0)
         low, high = grid[last], grid[first]
@@ -76,7 +76,7 @@ def _first_zeros(gap: Callable[[float], Array], knots: Array) -> Array:
         just_short = low + 0.99 * step
         trials = np.where(few & (just_short < high), just_short, (low + high) / 2)
         unsettled = (high - low > 1e-11 * (1 + high)) & ~(step < 1e-9 * low)
-        trials = np.unique(trials[unsettled])[: MAX_EVALUATIONS - len(gaps)]
-        if not (new := [trial for trial in trials if trial not in gaps]):
+        trials = np.unique(trials[unsettled])[: MAX_EVALUATIONS - len(excesses)]
+        if not (new := [trial for trial in trials if trial not in excesses]):
             return np.where(np.isinf(high), high, np.fmin(low + step, high))
-        gaps |= {trial: gap(trial) for trial in new}
+        excesses |= {trial: excess(trial) for trial in new}

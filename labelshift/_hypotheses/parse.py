@@ -1,4 +1,4 @@
-"""Every way to state restrictions on estimates, read into matrices.
+"""Every way to state restrictions on estimates, read into matrices. Start at `parse_restrictions`.
 
 patsy reads linear forms, but no ratio, and it recurses too deep on a sum of some hundred terms.
 """
@@ -19,210 +19,13 @@ from .._estimands.inference import Inference
 from .._types import Array
 from .names import NUMBER, Names
 
-# Arithmetic on estimates, as far as it stays linear or a ratio of two linear forms.
-
-
 CONSTANT = -1  # the position of a linear form's constant, after those of the estimates
 
 Linear = dict[int, float]  # the weight of each position
 
-
-@dataclass(frozen=True)
-class Form:
-    numerator: Linear
-    denominator: Linear = field(default_factory=lambda: {CONSTANT: 1.0})
-
-    def __add__(self, other: "Form") -> "Form":
-        if self.denominator == other.denominator:
-            return Form(_plus(self.numerator, other.numerator), self.denominator)
-        first = _times(self.numerator, other.denominator)
-        second = _times(other.numerator, self.denominator)
-        return Form(_plus(first, second), _times(self.denominator, other.denominator))
-
-    def __neg__(self) -> "Form":
-        return self * number(-1)
-
-    def __sub__(self, other: "Form") -> "Form":
-        return self + -other
-
-    def __mul__(self, other: "Form") -> "Form":
-        numerator = _times(self.numerator, other.numerator)
-        denominator = _times(self.denominator, other.denominator)
-        if not any(denominator.values()):
-            raise ValueError("it divides by zero")
-        if is_constant(denominator):
-            return Form(_times(numerator, {CONSTANT: 1 / denominator[CONSTANT]}))
-        return Form(numerator, denominator)
-
-    def __truediv__(self, other: "Form") -> "Form":
-        return self * Form(other.denominator, other.numerator)
-
-
-Token = Form | tuple[int, ...] | str  # a number or an estimate; a whole term; an operator
-
-
-def number(value: float) -> Form:
-    return Form({CONSTANT: value})
-
-
-def is_constant(linear: Linear) -> bool:
-    return linear.keys() <= {CONSTANT}
-
-
-def _expression(tokens: list[Token]) -> Form:
-    """Work out an expression, or raise `ValueError` with the reason."""
-    rest = deque([*tokens, "end"])
-    form = _sum(rest)
-    if len(rest) > 1:
-        raise ValueError("an operator is missing, or a bracket is never opened")
-    return form
-
-
-def _sum(rest: deque[Token]) -> Form:
-    form = _product(rest)
-    while rest[0] in ("+", "-"):
-        form = form + _product(rest)  # the sign is read with the next factor
-    return form
-
-
-def _product(rest: deque[Token]) -> Form:
-    form = _factor(rest)
-    while rest[0] in ("*", "/"):
-        form = form * _factor(rest) if rest.popleft() == "*" else form / _factor(rest)
-    return form
-
-
-def _factor(rest: deque[Token]) -> Form:
-    token = rest.popleft()
-    if isinstance(token, Form):
-        return token
-    if token in ("+", "-"):
-        return _factor(rest) if token == "+" else -_factor(rest)
-    if token != "(":
-        raise ValueError("a name or a number is missing")
-    form = _sum(rest)
-    if rest.popleft() != ")":
-        raise ValueError("an operator is missing, or a bracket is never closed")
-    return form
-
-
-def _plus(first: Linear, second: Linear) -> Linear:
-    return first | {position: first.get(position, 0) + w for position, w in second.items()}
-
-
-def _times(first: Linear, second: Linear) -> Linear:
-    if is_constant(first):
-        first, second = second, first
-    if not is_constant(second):
-        raise ValueError("it is neither linear in the estimates nor one ratio")
-    return {position: weight * second[CONSTANT] for position, weight in first.items()}
-
-
-# Restrictions written as text, such as "a = b = c, 2 * d = -1e-3".
-
-
 Terms = Mapping[str, tuple[int, ...]]
 
 _SYNONYMS = {"==": "=", "[": "(", "]": ")", "{": "(", "}": ")"}
-
-
-def read_sentences(text: str, names: Names, terms: Terms) -> list[tuple[Form, Form]]:
-    """Return the two sides of each equation, or raise `ValueError` with the reason."""
-    equations = []
-    for clause in _split(list(_tokens(text, names, terms)), ","):
-        while "=" in clause and _is_bracketed(clause):
-            clause = clause[1:-1]
-        sides = _split(clause, "=")
-        if any(isinstance(token, tuple) for token in clause):
-            equations += _whole_term(sides)
-        elif len(sides) == 1:
-            equations += [(_expression(clause), number(0))]
-        else:
-            equations += pairwise(map(_expression, sides))
-    return equations
-
-
-def _whole_term(sides: list[list[Token]]) -> list[tuple[Form, Form]]:
-    term, *rest = sides
-    if len(term) > 1 or not isinstance(term[0], tuple) or rest not in ([], [[number(0)]]):
-        raise ValueError("a whole term can only be tested against zero; name its columns")
-    return [(Form({position: 1.0}), number(0)) for position in term[0]]
-
-
-def _tokens(text: str, names: Names, terms: Terms) -> Iterator[Token]:
-    """Cut the text up. Names may hold any symbol, so the longest that fits is taken first."""
-    terms = {"".join(term.split()): positions for term, positions in terms.items()}
-    squeezed = "".join(text.split())
-    words = {w: re.escape(w) for w in names.by_text if w in text and not re.fullmatch(NUMBER, w)}
-    spaced = {t: r"\s*".join(map(re.escape, t)) for t in terms if t in squeezed}
-    patterns = spaced | words
-    known = [patterns[word] for word in sorted(patterns, key=len, reverse=True) if word.strip()]
-    pattern = (
-        rf"(?<![\w.])(?P<word>{'|'.join([*known, NUMBER])})(?![\w.])|`(?P<quoted>[^`]+)`"
-        r"|(?P<unequal>[<>]=?|=[<>]|[!~]=|[≤≥≠])|(?P<symbol>==|[-+*/=,()\[\]{}])|[\w.:]+|\S"
-    )
-    for found in re.finditer(pattern, text):
-        word = found["quoted"] or found[0]
-        if found["unequal"]:
-            raise LabelShiftError(
-                f"{shown(text)} has {shown(word)}, but tests are two-sided, and take the null "
-                "hypothesis as an equation: write '=' in its place. For a one-sided test, halve "
-                "the p-value if the estimate lies on the side of the alternative."
-            )
-        if found["symbol"]:
-            yield _SYNONYMS.get(word, word)
-        elif found["word"] and re.fullmatch(f"-?{NUMBER}", word) and not _is_name(found, names):
-            yield from ["-"] * word.startswith("-") + [number(abs(float(word)))]
-        elif word not in names and "".join(word.split()) in terms:
-            yield terms["".join(word.split())]
-        else:
-            yield Form({names.position(word): 1.0})
-
-
-def _is_name(found: re.Match[str], names: Names) -> bool:
-    """Say whether a number outside backticks stands for the estimate of that name.
-
-    Quantiles and some classes have numbers for names. Such a number is read as a name left
-    of the '=' unless '*' follows it or '/' precedes it. Once backticks are used, they alone
-    mark such names.
-    """
-    text, word = found.string, found[0]
-    before = text[text.rfind(",", 0, found.start()) + 1 : found.start()].strip()
-    if float(word) not in names.by_number or text[found.end() :].lstrip().startswith("*"):
-        return False
-    if word.startswith("-"):  # the sign is part of a name, unless it starts a value
-        return not ("`" in text and before.endswith("="))
-    if "`" in text:
-        return False
-    doubt = (
-        f"In {shown(text)}, {word} could be a number or the estimate of that name. Put "
-        "backticks round the names."
-    )
-    if before.endswith("/"):
-        warn([f"{doubt} It was read as a number."])
-        return False
-    if re.fullmatch(rf"{NUMBER}\s*==?", before) and before.rstrip("= ") != word:
-        raise LabelShiftError(doubt)
-    return "=" not in before
-
-
-def _split(tokens: list[Token], separator: str) -> list[list[Token]]:
-    parts: list[list[Token]] = [[]]
-    for token in tokens:
-        if token == separator:
-            parts.append([])
-        else:
-            parts[-1].append(token)
-    return parts
-
-
-def _is_bracketed(clause: list[Token]) -> bool:
-    """Tell "(a = b)" from "(a + b) = (c + d)"."""
-    left = clause[: clause.index("=")]
-    return clause[0] == "(" and clause[-1] == ")" and left.count("(") > left.count(")")
-
-
-# Every way to state restrictions on estimates, read into matrices.
 
 
 @dataclass(frozen=True)
@@ -277,7 +80,7 @@ def parse_restrictions(spec: Any, inference: Inference) -> Restrictions:
         ) from error
 
 
-def _of_mapping(values: Mapping[Any, Any], names: Names, terms: Terms) -> list[tuple[Form, Form]]:
+def _of_mapping(values: Mapping[Any, Any], names: Names, terms: Terms) -> "list[tuple[Form, Form]]":
     """Read {"a": 1, "b + c": 2} as a = 1, b + c = 2."""
     equations = []
     for key, value in values.items():
@@ -289,7 +92,7 @@ def _of_mapping(values: Mapping[Any, Any], names: Names, terms: Terms) -> list[t
     return equations
 
 
-def _of_equations(equations: list[tuple[Form, Form]], names: Names) -> Restrictions:
+def _of_equations(equations: "list[tuple[Form, Form]]", names: Names) -> Restrictions:
     numerators, denominators = np.zeros((2, len(equations), len(names) + 1))
     values = np.zeros(len(equations))
     for line, (left, right) in enumerate(equations):
@@ -372,3 +175,196 @@ def _in_words(line: Array, labels: list[str], bracketed: bool) -> str:
     taken = [f"- {term(j)}" for j in np.flatnonzero(line < 0).tolist()]
     text = " ".join(added + taken).removeprefix("+ ") or "0"
     return f"({text})" if bracketed and re.search(r"[-+*] ", text) else text
+
+
+# Restrictions written as text, such as "a = b = c, 2 * d = -1e-3"
+
+
+def read_sentences(text: str, names: Names, terms: Terms) -> "list[tuple[Form, Form]]":
+    """Return the two sides of each equation, or raise `ValueError` with the reason."""
+    equations = []
+    for clause in _split(list(_tokens(text, names, terms)), ","):
+        while "=" in clause and _is_bracketed(clause):
+            clause = clause[1:-1]
+        sides = _split(clause, "=")
+        if any(isinstance(token, tuple) for token in clause):
+            equations += _whole_term(sides)
+        elif len(sides) == 1:
+            equations += [(_expression(clause), number(0))]
+        else:
+            equations += pairwise(map(_expression, sides))
+    return equations
+
+
+def _whole_term(sides: "list[list[Token]]") -> "list[tuple[Form, Form]]":
+    term, *rest = sides
+    if len(term) > 1 or not isinstance(term[0], tuple) or rest not in ([], [[number(0)]]):
+        raise ValueError("a whole term can only be tested against zero; name its columns")
+    return [(Form({position: 1.0}), number(0)) for position in term[0]]
+
+
+def _tokens(text: str, names: Names, terms: Terms) -> "Iterator[Token]":
+    """Cut the text up. Names may hold any symbol, so the longest that fits is taken first."""
+    terms = {"".join(term.split()): positions for term, positions in terms.items()}
+    squeezed = "".join(text.split())
+    words = {w: re.escape(w) for w in names.by_text if w in text and not re.fullmatch(NUMBER, w)}
+    spaced = {t: r"\s*".join(map(re.escape, t)) for t in terms if t in squeezed}
+    patterns = spaced | words
+    known = [patterns[word] for word in sorted(patterns, key=len, reverse=True) if word.strip()]
+    pattern = (
+        rf"(?<![\w.])(?P<word>{'|'.join([*known, NUMBER])})(?![\w.])|`(?P<quoted>[^`]+)`"
+        r"|(?P<unequal>[<>]=?|=[<>]|[!~]=|[≤≥≠])|(?P<symbol>==|[-+*/=,()\[\]{}])|[\w.:]+|\S"
+    )
+    for found in re.finditer(pattern, text):
+        word = found["quoted"] or found[0]
+        if found["unequal"]:
+            raise LabelShiftError(
+                f"{shown(text)} has {shown(word)}, but tests are two-sided, and take the null "
+                "hypothesis as an equation: write '=' in its place. For a one-sided test, halve "
+                "the p-value if the estimate lies on the side of the alternative."
+            )
+        if found["symbol"]:
+            yield _SYNONYMS.get(word, word)
+        elif found["word"] and re.fullmatch(f"-?{NUMBER}", word) and not _is_name(found, names):
+            yield from ["-"] * word.startswith("-") + [number(abs(float(word)))]
+        elif word not in names and "".join(word.split()) in terms:
+            yield terms["".join(word.split())]
+        else:
+            yield Form({names.position(word): 1.0})
+
+
+def _is_name(found: re.Match[str], names: Names) -> bool:
+    """Say whether a number outside backticks stands for the estimate of that name.
+
+    Quantiles and some classes have numbers for names. Such a number is read as a name left
+    of the '=' unless '*' follows it or '/' precedes it. Once backticks are used, they alone
+    mark such names.
+    """
+    text, word = found.string, found[0]
+    before = text[text.rfind(",", 0, found.start()) + 1 : found.start()].strip()
+    if float(word) not in names.by_number or text[found.end() :].lstrip().startswith("*"):
+        return False
+    if word.startswith("-"):  # the sign is part of a name, unless it starts a value
+        return not ("`" in text and before.endswith("="))
+    if "`" in text:
+        return False
+    doubt = (
+        f"In {shown(text)}, {word} could be a number or the estimate of that name. Put "
+        "backticks round the names."
+    )
+    if before.endswith("/"):
+        warn([f"{doubt} It was read as a number."])
+        return False
+    if re.fullmatch(rf"{NUMBER}\s*==?", before) and before.rstrip("= ") != word:
+        raise LabelShiftError(doubt)
+    return "=" not in before
+
+
+def _split(tokens: "list[Token]", separator: str) -> "list[list[Token]]":
+    parts: list[list[Token]] = [[]]
+    for token in tokens:
+        if token == separator:
+            parts.append([])
+        else:
+            parts[-1].append(token)
+    return parts
+
+
+def _is_bracketed(clause: "list[Token]") -> bool:
+    """Tell "(a = b)" from "(a + b) = (c + d)"."""
+    left = clause[: clause.index("=")]
+    return clause[0] == "(" and clause[-1] == ")" and left.count("(") > left.count(")")
+
+
+def _expression(tokens: "list[Token]") -> "Form":
+    """Work out an expression, or raise `ValueError` with the reason."""
+    rest = deque([*tokens, "end"])
+    form = _sum(rest)
+    if len(rest) > 1:
+        raise ValueError("an operator is missing, or a bracket is never opened")
+    return form
+
+
+def _sum(rest: "deque[Token]") -> "Form":
+    form = _product(rest)
+    while rest[0] in ("+", "-"):
+        form = form + _product(rest)  # the sign is read with the next factor
+    return form
+
+
+def _product(rest: "deque[Token]") -> "Form":
+    form = _factor(rest)
+    while rest[0] in ("*", "/"):
+        form = form * _factor(rest) if rest.popleft() == "*" else form / _factor(rest)
+    return form
+
+
+def _factor(rest: "deque[Token]") -> "Form":
+    token = rest.popleft()
+    if isinstance(token, Form):
+        return token
+    if token in ("+", "-"):
+        return _factor(rest) if token == "+" else -_factor(rest)
+    if token != "(":
+        raise ValueError("a name or a number is missing")
+    form = _sum(rest)
+    if rest.popleft() != ")":
+        raise ValueError("an operator is missing, or a bracket is never closed")
+    return form
+
+
+# Arithmetic on estimates, as far as it stays linear or a ratio of two linear forms
+
+
+@dataclass(frozen=True)
+class Form:
+    numerator: Linear
+    denominator: Linear = field(default_factory=lambda: {CONSTANT: 1.0})
+
+    def __add__(self, other: "Form") -> "Form":
+        if self.denominator == other.denominator:
+            return Form(_plus(self.numerator, other.numerator), self.denominator)
+        first = _times(self.numerator, other.denominator)
+        second = _times(other.numerator, self.denominator)
+        return Form(_plus(first, second), _times(self.denominator, other.denominator))
+
+    def __neg__(self) -> "Form":
+        return self * number(-1)
+
+    def __sub__(self, other: "Form") -> "Form":
+        return self + -other
+
+    def __mul__(self, other: "Form") -> "Form":
+        numerator = _times(self.numerator, other.numerator)
+        denominator = _times(self.denominator, other.denominator)
+        if not any(denominator.values()):
+            raise ValueError("it divides by zero")
+        if is_constant(denominator):
+            return Form(_times(numerator, {CONSTANT: 1 / denominator[CONSTANT]}))
+        return Form(numerator, denominator)
+
+    def __truediv__(self, other: "Form") -> "Form":
+        return self * Form(other.denominator, other.numerator)
+
+
+Token = Form | tuple[int, ...] | str  # a number or an estimate; a whole term; an operator
+
+
+def number(value: float) -> Form:
+    return Form({CONSTANT: value})
+
+
+def is_constant(linear: Linear) -> bool:
+    return linear.keys() <= {CONSTANT}
+
+
+def _plus(first: Linear, second: Linear) -> Linear:
+    return first | {position: first.get(position, 0) + w for position, w in second.items()}
+
+
+def _times(first: Linear, second: Linear) -> Linear:
+    if is_constant(first):
+        first, second = second, first
+    if not is_constant(second):
+        raise ValueError("it is neither linear in the estimates nor one ratio")
+    return {position: weight * second[CONSTANT] for position, weight in first.items()}

@@ -1,7 +1,8 @@
 """What earlier releases pickled, read from stand-ins: fits of format 0, and other results.
 
-A fit of 0.1.0 did not hold its call. The data are taken from its encoded samples here, and the
-settings are worked out from their traces in `recovery`.
+A fit of 0.1.0 did not hold its call. The data are taken from its encoded samples, and the settings
+are worked out from the traces that they left. What left too little trace is added to `unknown`, by
+name and with what takes its place. The old objects' fields keep the names that 0.1.0 gave them.
 """
 
 import importlib
@@ -38,6 +39,11 @@ _UNCHANGED: dict[str, Any] = {
     for each in (Check, ChiSquareTest, FTest, Simulation, Summary, Validation)
     + (DensityRatio, Kernel, Landweber, Tilt)
 }
+
+SAMPLED_PAST = 20_000  # the rows past which 0.1.0 fitted a GLM on a random part
+
+# Given a name, a pickled value and perhaps a function of it, returns the result, or None if lost.
+Opener = Callable[..., Any]
 
 
 def migrated_fit(old: Any) -> tuple[SavedFit, list[str]]:
@@ -143,19 +149,11 @@ def _interval(old: Any) -> Any:
     outcome, rows = old.outcome, len(old.outcome.values)
     ends, next_in = outcome.counts[[0, -1]], outcome.counts[[1, -2]]
     piled = (ends >= max(5, rows / 200)) & ((ends > 2 * next_in) | (ends >= rows / 20))
-    floor, cap = (piled | is_categorical(outcome)).tolist()
+    floor, cap = (piled | _is_categorical(outcome)).tolist()
     return _QuantileInterval(outcome.support, (floor, cap), _interval(old.band), old.q)
 
 
-# The settings of a fit from 0.1.0, worked out from the traces that they left in it.
-#
-# What left too little trace is added to `unknown`, by name and with what takes its place.
-
-
-SAMPLED_PAST = 20_000  # the rows past which 0.1.0 fitted a GLM on a random part
-
-# Given a name, a pickled value and perhaps a function of it, returns the result, or None if lost.
-Opener = Callable[..., Any]
+# The settings of a fit from 0.1.0
 
 
 def _settings(old: Any, opened: Opener, unknown: list[str]) -> dict[str, Any]:
@@ -180,7 +178,7 @@ def _settings(old: Any, opened: Opener, unknown: list[str]) -> dict[str, Any]:
     return found
 
 
-def is_categorical(outcome: Any) -> bool:
+def _is_categorical(outcome: Any) -> bool:
     return bool(outcome.levels) or len(outcome.support) == 2
 
 
@@ -228,7 +226,7 @@ def _learner(clones: Any) -> Any:
 
 def _glm(model: Any, outcome: Any, unknown: list[str]) -> Any:
     if is_a(model, "Multinomial"):
-        return "auto" if is_categorical(outcome) else "multinomial"
+        return "auto" if _is_categorical(outcome) else "multinomial"
     if model.on_scores:
         return "auto"
     name, link = model.distribution.family, model.distribution.link
@@ -264,7 +262,7 @@ def _landweber(solution: Any, unknown: list[str]) -> Landweber:
     if solution.stepwise is None:  # only the default tolerance for numbers ran twice
         steps = solution.label.split(", ")[1]
         unknown.append(f"solver's tolerance (it took {steps}), for which the default is used")
-    if is_categorical(problem.outcome):
+    if _is_categorical(problem.outcome):
         return Landweber(literal=literal)
     unknown.append("solver's bandwidth, if one was given, for which the default is used")
     cells = problem.cells

@@ -1,4 +1,4 @@
-"""What a working model is: cells of the outcome in, their probabilities out."""
+"""What a working model is: `Cells` of the outcome go in, and `Predictions` of them come out."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -11,6 +11,33 @@ from .._formula.encoding import Rows
 from .._formula.outcome import FEW_VALUES, Outcome
 from .._samples.source import Source
 from .._types import Array
+
+OUTER_CELLS = 8  # on each side, past the source's range
+OUTER_REACH = 2.0  # in standard deviations of the normal scores
+
+
+class WorkingModel(Protocol):
+    """A fitted model of Y given X: the paper's E*(. | x)."""
+
+    @property
+    def label(self) -> str:
+        """The model in a few words."""
+
+    @property
+    def parametric(self) -> bool:
+        """Whether the estimator is the doubly flexible one, or the singly flexible one."""
+
+    def predict(self, cells: "Cells", rows: Rows, exact: bool = False) -> "Predictions":
+        """Predict any rows. Unless `exact`, similar rows may share a line of the table."""
+
+    def predict_source(self, cells: "Cells", held_out: bool, exact: bool = False) -> "Predictions":
+        """Predict the source; if `held_out`, no row by a model that saw its outcome."""
+
+    def fitted_model(self, source: Source) -> Any:
+        """Return what `fit.working_model` shows, which the user may edit freely.
+
+        It is given the source again, so that a model travels to Dask's workers without it.
+        """
 
 
 @dataclass(frozen=True)
@@ -52,7 +79,7 @@ class Predictions:
     table: Array
     index: Array
     shared: bool = False
-    given: Array | None = None  # each row's values of the terms after the bar, as a basis
+    given: Array | None = None  # each row's given variables, as a basis
 
     @classmethod
     def per_row(cls, *tables: Array) -> "Predictions":
@@ -91,35 +118,7 @@ class Predictions:
         return self.shared and self.index.shape[1] == 1 and self.given is None
 
 
-class WorkingModel(Protocol):
-    """A fitted model of Y given X: the paper's E*(. | x)."""
-
-    @property
-    def label(self) -> str:
-        """The model in a few words."""
-
-    @property
-    def parametric(self) -> bool:
-        """Whether the estimator is the doubly flexible one, or the singly flexible one."""
-
-    def predict(self, cells: Cells, rows: Rows, exact: bool = False) -> Predictions:
-        """Predict any rows. Unless `exact`, similar rows may share a line of the table."""
-
-    def predict_source(self, cells: Cells, held_out: bool, exact: bool = False) -> Predictions:
-        """Predict the source; if `held_out`, no row by a model that saw its outcome."""
-
-    def fitted_model(self, source: Source) -> Any:
-        """Return what `fit.working_model` shows, which the user may edit freely.
-
-        It is given the source again, so that a model travels to Dask's workers without it.
-        """
-
-
-# Ways to cut the outcome into cells, and to interpolate between their points.
-
-
-OUTER_CELLS = 8  # on each side, past the source's range
-OUTER_REACH = 2.0  # in standard deviations of the normal scores
+# Cutting the outcome into cells, and interpolating between their points
 
 
 def default_cells(outcome: Outcome) -> Cells:
@@ -176,7 +175,7 @@ def splines(x: Array, size: int) -> Array:
     return np.asarray(BSpline.design_matrix(x, knots, 3).toarray())
 
 
-# SciPy's newer random variables, made to answer as its frozen distributions do.
+# SciPy's newer random variables, made to answer as its frozen distributions do
 
 
 def classic(distribution: Any) -> Any:

@@ -22,12 +22,11 @@ from .multinomial import fit_multinomial, is_large
 from .ridge import fit_ridge
 from .training import Training, varies
 
-# From the `cond_model` argument to a fitted working model.
-
 
 def fit_model(
     cond_model: Any, source: Source, training: Training, saturated: bool, doubts: list[Doubt]
 ) -> WorkingModel:
+    """Fit the model that `cond_model` asks for, and add any doubts about it to `doubts`."""
     outcome = source.outcome
     if not any(varies(column) for column in training.matrix.T):
         raise LabelShiftError(
@@ -81,13 +80,12 @@ def _class_values(outcome: Outcome) -> Any:
     return np.array(outcome.levels, dtype=float) if numeric else outcome.support
 
 
-# A fully specified working model: the user's function from a frame to a distribution.
-
-
 @dataclass(frozen=True)
 class Specified:
+    """A fully specified working model: the user's function from a frame to a distribution."""
+
     function: Portable
-    source: Rows  # without the outcome
+    source_rows: Rows  # without the outcome
     class_values: Array | None  # what the distribution calls each class
     label: str = "fully specified"
     parametric: bool = True
@@ -102,9 +100,9 @@ class Specified:
         """Whether the function gives every source row a distribution, missing values and all."""
         try:
             with np.errstate(all="ignore"):
-                distribution = classic(self.function.get()(self.source.frame.copy()))
+                distribution = classic(self.function.get()(self.source_rows.frame.copy()))
                 return not np.isnan(distribution.cdf(0.0)).any()
-        except Exception:  # if the missing values are not to blame, it fails again without them
+        except Exception:  # if something else is to blame, it fails again on the filled rows
             return False
 
     def _predict(self, cells: Cells, frame: pd.DataFrame) -> Predictions:
@@ -136,12 +134,12 @@ class Specified:
         return Predictions.per_row(table)
 
     def require_unchanged(self, cells: Cells, then: Predictions) -> None:
-        some = slice(None, None, max(len(self.source) // WATCHED_ROWS, 1))
-        now = self.predict(cells, self.source[some])
+        some = slice(None, None, max(len(self.source_rows) // WATCHED_ROWS, 1))
+        now = self.predict(cells, self.source_rows[some])
         require_same("The function given as cond_model", now.table, then[some].table)
 
     def predict_source(self, cells: Cells, held_out: bool, exact: bool = False) -> Predictions:
-        return self.predict(cells, self.source)
+        return self.predict(cells, self.source_rows)
 
     def fitted_model(self, source: Source) -> Any:
         return self.function.get()

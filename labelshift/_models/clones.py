@@ -1,4 +1,8 @@
-"""Copies of a scikit-learn estimator: seeded, fitted on some rows, and asked about others."""
+"""Copies of a scikit-learn estimator: seeded, fitted on some rows, and asked about others.
+
+Learners differ in the names and the weights that they accept, so `spellings` and `routes` list the
+ways to try.
+"""
 
 import re
 from collections.abc import Iterator
@@ -16,80 +20,6 @@ from .._formula.encoding import Rows
 from .._types import Array
 
 
-class Absent(Enum):
-    """How a learner is shown the missing values that were kept. The values are for the summary."""
-
-    NONE = ""
-    AS_NAN = ", missing values as NaN"
-    MARKED = ", missing values filled and marked"
-    FILLED = (
-        ", missing values filled"  # for a learner that was trained elsewhere, on these columns only
-    )
-
-
-@dataclass(frozen=True)
-class Spelling:
-    """What a learner is told that the columns and the classes are called."""
-
-    columns: list[Any]
-    raw: bool  # the formula's own columns, and not its model matrix
-    classes: Array | None  # None for a regressor
-    missing_at: Absent = Absent.NONE
-
-    def frame(self, rows: Rows) -> pd.DataFrame:
-        filling, as_nan, width = rows.filling, self.missing_at is Absent.AS_NAN, len(self.columns)
-        if not self.raw:
-            matrix = rows.matrix
-            if filling and rows.missing_at is not None and as_nan:
-                matrix = filling.emptied(matrix, rows.missing_at)
-            frame = pd.DataFrame(matrix[:, :width], columns=self.columns)
-            return frame.drop(columns="Intercept", errors="ignore")
-        frame = rows.frame[self.columns].reset_index(drop=True)
-        if filling:
-            frame = filling.filled_frame(frame, takes_missing=as_nan)
-        if filling and self.missing_at is Absent.MARKED:
-            marks = pd.DataFrame(rows.matrix[:, len(filling.term_of) :], columns=filling.names)
-            frame = pd.concat([frame, marks], axis=1)
-        return frame
-
-    def indicators(self, classes: Array) -> Array:
-        """Return a line for each of a learner's classes, which marks that class of ours."""
-        known = [] if self.classes is None else self.classes.tolist()
-        return np.eye(len(known))[[known.index(name) for name in np.ravel(classes).tolist()]]
-
-
-def spellings(columns: list[Any], raw: bool, classes: Array | None, source: Rows) -> list[Spelling]:
-    """List what to offer a learner: missing values as NaN, and then filled ones."""
-    filling = source.filling
-    if not (filling and (filling.patchy if raw else filling.learnt.any())):
-        return _namings(columns, raw, classes, Absent.NONE)
-    unmarked = columns if raw else columns[: len(filling.term_of)]
-    offers = [(unmarked, Absent.AS_NAN), (columns, Absent.MARKED), (unmarked, Absent.FILLED)]
-    return [
-        spelling
-        for names, missing_at in offers
-        if filling.names or missing_at is not Absent.MARKED
-        for spelling in _namings(names, raw, classes, missing_at)
-    ]
-
-
-def _namings(
-    columns: list[Any], raw: bool, classes: Array | None, missing_at: Absent
-) -> list[Spelling]:
-    """List ways to say the same thing: the user's names first, and then plain ones.
-
-    A pipeline or class weights may refer to the user's names, while XGBoost and LightGBM
-    refuse brackets and colons in a column's name, and XGBoost any class but 0, 1, ...
-    """
-    plain = [
-        name if raw or name.isidentifier() else re.sub(r"\W+", "_", f"{name} {j}")
-        for j, name in enumerate(columns)
-    ]
-    codings = [classes] if classes is None else [classes, np.arange(len(classes))]
-    namings = [columns] if plain == columns else [columns, plain]
-    return [Spelling(names, raw, coding, missing_at) for names in namings for coding in codings]
-
-
 def seeded(learner: Any, seed: int) -> Any:
     """Return an untrained copy, in which every unset `random_state` is set."""
     from sklearn.base import clone
@@ -101,7 +31,7 @@ def seeded(learner: Any, seed: int) -> Any:
     return copy
 
 
-def output(clone: Any, spelling: Spelling, frame: pd.DataFrame) -> Array:
+def output(clone: Any, spelling: "Spelling", frame: pd.DataFrame) -> Array:
     """Return a few numbers for each row: a prediction, or a score for each class."""
     with blaming_the_learner(clone, frame):
         if spelling.classes is None:
@@ -144,7 +74,82 @@ def blaming_the_learner(learner: Any, frame: pd.DataFrame) -> Iterator[None]:
         ) from error
 
 
-# How the rows' weights reach a learner, which may hold other learners.
+# How the columns and the classes are shown to a learner
+
+
+class Absent(Enum):
+    """How a learner is shown missing values, with the summary's words for each way."""
+
+    NONE = ""
+    AS_NAN = ", missing values as NaN"
+    MARKED = ", missing values filled and marked"
+    FILLED = ", missing values filled"  # for a learner trained elsewhere, without the indicators
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """What a learner is told that the columns and the classes are called."""
+
+    columns: list[Any]
+    raw: bool  # the formula's own columns, and not its model matrix
+    classes: Array | None  # None for a regressor
+    absent: Absent = Absent.NONE
+
+    def frame(self, rows: Rows) -> pd.DataFrame:
+        filling, as_nan, width = rows.filling, self.absent is Absent.AS_NAN, len(self.columns)
+        if not self.raw:
+            matrix = rows.matrix
+            if filling and rows.missing_at is not None and as_nan:
+                matrix = filling.emptied(matrix, rows.missing_at)
+            frame = pd.DataFrame(matrix[:, :width], columns=self.columns)
+            return frame.drop(columns="Intercept", errors="ignore")
+        frame = rows.frame[self.columns].reset_index(drop=True)
+        if filling:
+            frame = filling.filled_frame(frame, takes_missing=as_nan)
+        if filling and self.absent is Absent.MARKED:
+            marks = pd.DataFrame(rows.matrix[:, len(filling.term_of) :], columns=filling.names)
+            frame = pd.concat([frame, marks], axis=1)
+        return frame
+
+    def indicators(self, classes: Array) -> Array:
+        """Return a line for each of a learner's classes, which marks that class of ours."""
+        known = [] if self.classes is None else self.classes.tolist()
+        return np.eye(len(known))[[known.index(name) for name in np.ravel(classes).tolist()]]
+
+
+def spellings(columns: list[Any], raw: bool, classes: Array | None, rows: Rows) -> list[Spelling]:
+    """List what to offer a learner: missing values as NaN, and then filled ones."""
+    filling = rows.filling
+    if not (filling and (filling.patchy if raw else filling.learnt.any())):
+        return _namings(columns, raw, classes, Absent.NONE)
+    unmarked = columns if raw else columns[: len(filling.term_of)]
+    offers = [(unmarked, Absent.AS_NAN), (columns, Absent.MARKED), (unmarked, Absent.FILLED)]
+    return [
+        spelling
+        for names, absent in offers
+        if filling.names or absent is not Absent.MARKED
+        for spelling in _namings(names, raw, classes, absent)
+    ]
+
+
+def _namings(
+    columns: list[Any], raw: bool, classes: Array | None, absent: Absent
+) -> list[Spelling]:
+    """List ways to say the same thing: the user's names first, and then plain ones.
+
+    A pipeline or class weights may refer to the user's names, while XGBoost and LightGBM
+    refuse brackets and colons in a column's name, and XGBoost any class but 0, 1, ...
+    """
+    plain = [
+        name if raw or name.isidentifier() else re.sub(r"\W+", "_", f"{name} {j}")
+        for j, name in enumerate(columns)
+    ]
+    codings = [classes] if classes is None else [classes, np.arange(len(classes))]
+    namings = [columns] if plain == columns else [columns, plain]
+    return [Spelling(names, raw, coding, absent) for names in namings for coding in codings]
+
+
+# How the rows' weights reach a learner, which may hold other learners
 
 
 @dataclass(frozen=True)

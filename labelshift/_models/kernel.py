@@ -24,7 +24,7 @@ class Kernel:
     Parameters
     ----------
     bandwidth : float, optional
-        Of the product Gaussian kernel, in standard deviations of the source's design
+        Of the product Gaussian kernel, in standard deviations of the source's model-matrix
         columns. The default is 2 n1 ** (-1 / (4 + d)) for d columns or components.
     components : int, optional
         Smooth on this many principal components, as the paper's application does.
@@ -56,7 +56,7 @@ class NadarayaWatson:
     label: str
     centre: Array
     projection: Array  # to coordinates in which the bandwidth is one
-    source: Array
+    source_points: Array  # in those coordinates
     amounts: Amounts
     clustered: bool
     settings: Kernel  # with the bandwidth that was used
@@ -71,7 +71,7 @@ class NadarayaWatson:
 
     def predict_source(self, cells: Cells, held_out: bool, exact: bool = False) -> Predictions:
         clusters = self.amounts.unit if held_out and self.clustered else None
-        return self._smooth(cells, self.source, held_out, clusters)
+        return self._smooth(cells, self.source_points, held_out, clusters)
 
     def fitted_model(self, source: Source) -> Kernel:
         return self.settings
@@ -79,14 +79,14 @@ class NadarayaWatson:
     def _smooth(
         self, cells: Cells, points: Array, leave_out: bool, clusters: Array | None = None
     ) -> Predictions:
-        n, amounts = len(self.source), self.amounts
+        n, amounts = len(self.source_points), self.amounts
         adding = membership(cells.members, len(cells), amounts.mass / amounts.mass.mean()).T.tocsr()
         with np.errstate(divide="ignore"):
             others_on_line = np.log1p(-1 / amounts.rows)
-        half_norms = (self.source**2).sum(axis=1, keepdims=True) / 2
+        half_norms = (self.source_points**2).sum(axis=1, keepdims=True) / 2
         table = np.empty((len(points), len(cells)))
         for part in chunks(len(points), n, "Kernel smoothing"):
-            weights = self.source @ points[part].T
+            weights = self.source_points @ points[part].T
             weights -= half_norms
             if clusters is not None:
                 weights[amounts.unit[:, None] == clusters[part]] = -np.inf

@@ -27,15 +27,15 @@ from .._samples.source import Source
 from .._types import Array
 from .training import FIT_ROWS, likelihood_weights
 
-# Calls to statsmodels, without its warnings.
-
-
 # Where a maximum exists, Newton's method finds it in about ten steps. Where classes are separated,
 # each step adds about one to the log odds, and only past 36 would rounding pass for convergence.
 NEWTON_STEPS = 25
 
 # The filters belong to the process, so two threads that overlapped would leave ours in place.
 _FILTERS = threading.Lock()
+
+
+# Calls to statsmodels, without its warnings
 
 
 @contextmanager
@@ -72,7 +72,7 @@ def logistic_coefficients(y: Array, regressors: Array, weights: Array) -> Array 
     return np.asarray(result.params) if found else None
 
 
-# Linear working models under the formula's names, for `fit.working_model`.
+# The same models under the formula's names, for `fit.working_model`
 
 
 @dataclass(frozen=True)

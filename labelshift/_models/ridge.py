@@ -17,27 +17,6 @@ from .training import Training, standardizer
 PENALTIES = 3.0 ** np.arange(6, -3, -1)  # tried in turn, until held-out rows are predicted worse
 
 
-@dataclass(frozen=True)
-class _Folds:
-    centre: Array
-    scale: Array
-    coefficients: list[Array]  # of the model without each fold
-
-    def regressors(self, matrix: Array) -> Array:
-        return np.c_[np.ones(len(matrix)), (matrix - self.centre) / self.scale]
-
-    def outputs(self, rows: Rows) -> list[Array]:
-        regressors = self.regressors(rows.matrix)
-        return [softmax(regressors @ each) for each in self.coefficients]
-
-    def fitted_model(self, source: Source) -> list[RidgeLogit]:
-        models = []
-        for each in self.coefficients:
-            slopes = each[1:] / self.scale[:, None]
-            models.append(RidgeLogit.of(source, each[0] - self.centre @ slopes, slopes))
-        return models
-
-
 def fit_ridge(training: Training) -> Classifier:
     """Choose the ridge on one fold, and then cross-fit as for a learner."""
     outcome, matrix, weights = training.outcome, training.matrix, training.weights
@@ -48,8 +27,8 @@ def fit_ridge(training: Training) -> Classifier:
     regressors, observed = folds.regressors(matrix), np.eye(len(outcome.support))[outcome.codes]
     held = training.deal(outcome.codes, FOLDS)
 
-    def likelihood(shares: Array) -> Likelihood:
-        return Likelihood(regressors, observed, weights * shares)[shares > 0]
+    def likelihood(fractions: Array) -> Likelihood:
+        return Likelihood(regressors, observed, weights * fractions)[fractions > 0]
 
     best = -np.inf
     ridge = PENALTIES[0]
@@ -62,10 +41,10 @@ def fit_ridge(training: Training) -> Classifier:
         best, ridge, coefficients = value, penalty, tried
 
     held_out = np.zeros(observed.shape)
-    for shares in progress(held.T, held.shape[1], "Cross-fitting"):
+    for fractions in progress(held.T, held.shape[1], "Cross-fitting"):
         # Each starts afresh, so that no trace is left of the rows that it must not see.
-        folds.coefficients.append(_maximise(likelihood(1 - shares), ridge, 0 * coefficients))
-        held_out += shares[:, None] * softmax(regressors @ folds.coefficients[-1])
+        folds.coefficients.append(_maximise(likelihood(1 - fractions), ridge, 0 * coefficients))
+        held_out += fractions[:, None] * softmax(regressors @ folds.coefficients[-1])
     label = f"multinomial GLM with a ridge of {ridge:.3g}, {held.shape[1]} folds"
     scale = calibrate(held_out, outcome.codes, weights)
     return Classifier(label, folds, outcome.support, held_out, scale)
@@ -87,3 +66,24 @@ def _maximise(likelihood: Likelihood, ridge: float, start: Array) -> Array:
     first = (start @ np.linalg.inv(back)).ravel()
     found = optimize.minimize(loss, first, jac=True, method="L-BFGS-B", options={"ftol": 1e-6})
     return np.asarray(found.x.reshape(start.shape) @ back)
+
+
+@dataclass(frozen=True)
+class _Folds:
+    centre: Array
+    scale: Array
+    coefficients: list[Array]  # of the model without each fold
+
+    def regressors(self, matrix: Array) -> Array:
+        return np.c_[np.ones(len(matrix)), (matrix - self.centre) / self.scale]
+
+    def outputs(self, rows: Rows) -> list[Array]:
+        regressors = self.regressors(rows.matrix)
+        return [softmax(regressors @ each) for each in self.coefficients]
+
+    def fitted_model(self, source: Source) -> list[RidgeLogit]:
+        models = []
+        for each in self.coefficients:
+            slopes = each[1:] / self.scale[:, None]
+            models.append(RidgeLogit.of(source, each[0] - self.centre @ slopes, slopes))
+        return models

@@ -10,10 +10,11 @@ from .._formula.outcome import Outcome
 from .._sampling.design import Amounts
 from .._types import Array
 
-# What a working model is fitted on, and how its rows are dealt into folds.
-
-
 FIT_ROWS = 20_000  # a working model need not be exact, and more rows gain next to nothing
+
+SPLINES = 8  # the least number of features for a numeric outcome
+
+CLUSTER_FOLDS = 10
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Training:
     amounts: Amounts
     rng: np.random.Generator
     clustered: bool = False
-    given: tuple[int, ...] = ()  # the columns of the terms after the formula's bar
+    given: tuple[int, ...] = ()  # the matrix's columns for the given variables
 
     @property
     def weights(self) -> Array:
@@ -74,10 +75,7 @@ def cluster_folds(outcome: Outcome, amounts: Amounts, folds: int) -> Array:
     return np.asarray(np.argsort(np.argsort(means.round(12), kind="stable"))[cluster] % folds)
 
 
-# Rows with identical covariates: the few patterns of a table, or copies of one row.
-
-
-SPLINES = 8  # the least number of features for a numeric outcome
+# Rows with identical covariates: the few patterns of a table, or copies of one row
 
 
 def row_keys(matrix: Array) -> Array:
@@ -94,7 +92,7 @@ def saturated(training: Training) -> bool:
     """Say whether the covariates take so few patterns that the features span them all.
 
     A model then chooses nothing, so it cannot overfit, and no row need be held out. The
-    patterns are counted apart from the terms after the bar.
+    patterns are counted apart from the given variables.
     """
     outcome, matrix = training.outcome, training.matrix
     limit = len(outcome.support) if outcome.categorical else min(len(outcome.support), SPLINES)
@@ -102,10 +100,7 @@ def saturated(training: Training) -> bool:
     return all(len(np.unique(row_keys(rows[:, own]))) <= limit for rows in (matrix[:200], matrix))
 
 
-# What the GLMs share: a well-conditioned design, and what holding rows out should undo.
-
-
-CLUSTER_FOLDS = 10
+# What the GLMs share: a well-conditioned model matrix, and what holding rows out should undo
 
 
 @dataclass(frozen=True)
@@ -127,9 +122,9 @@ class Whitener:
         keep = variances > 1e-11 * variances[-1]
         if keep.sum() > max(rows, len(matrix)) / 2:
             raise LabelShiftError(
-                f"The formula makes {count(keep.sum(), 'design column')} for {count(rows)} "
-                "of the source. Keep to half the rows: drop terms, or pass a penalised "
-                "scikit-learn model as cond_model."
+                f"The formula makes {count(keep.sum(), 'model-matrix column')} for "
+                f"{count(rows)} of the source. Keep to half the rows: drop terms, or pass a "
+                "penalised scikit-learn model as cond_model."
             )
         return cls(centre, axes[:, keep] / np.sqrt(variances[keep]) / spread[:, None])
 

@@ -16,7 +16,7 @@ MARKERS = "os^vPXD"
 HEIGHT = 4.4  # inches
 NOTE_SIZE = 8.5  # points, as are the next three
 LETTER = 0.56 * NOTE_SIZE  # the width of an average one
-GAP = 4
+SPACING = 4
 MARGIN = 40  # that matplotlib's default layout leaves for an axis's labels
 MAX_COLUMNS = 4
 SLACK = 1.06  # text can be this much longer at another resolution
@@ -83,7 +83,7 @@ def finish(ax: Any, alarms: Sequence[str] = (), notes: Sequence[str] = ()) -> An
         _make_room(ax, frame)
 
     under_label = _under_label(ax)
-    depth = GAP + _legend(ax, under_label)
+    depth = SPACING + _legend(ax, under_label)
     letters = max(int(size_in_points(ax)[0] / LETTER), 25)
     for sentences, colour in (alarms, ACCENT), (notes, "0.3"):
         if sentences:
@@ -97,7 +97,7 @@ def finish(ax: Any, alarms: Sequence[str] = (), notes: Sequence[str] = ()) -> An
                 color=colour,
                 fontsize=NOTE_SIZE,
             )
-            depth += GAP + note.get_window_extent().height * 72 / figure.dpi
+            depth += SPACING + note.get_window_extent().height * 72 / figure.dpi
     if not engine:
         _make_room(ax, frame)
     return ax
@@ -124,18 +124,18 @@ def _legend(ax: Any, under_label: Any) -> float:
             frameon=False,
             fontsize=NOTE_SIZE,
             borderpad=0,
-            borderaxespad=GAP / NOTE_SIZE,
+            borderaxespad=SPACING / NOTE_SIZE,
             columnspacing=1.2,
         ).get_window_extent()
         if SLACK * box.width <= ax.get_window_extent().width:
             break
-    return float(GAP + box.height * 72 / dpi)
+    return float(SPACING + box.height * 72 / dpi)
 
 
 def _make_room(ax: Any, frame: Any) -> None:
     """With no layout engine, shrink the axes until their labels fit in the margin of `frame`."""
     figure, now, whole = ax.figure, ax.get_window_extent(), ax.get_tightbbox()
-    edge = np.maximum(frame.p0 - MARGIN * figure.dpi / 72, figure.bbox.p0 + GAP)
+    edge = np.maximum(frame.p0 - MARGIN * figure.dpi / 72, figure.bbox.p0 + SPACING)
     corner = np.minimum(now.p0 + np.maximum(edge - whole.p0, 0), frame.p1 - frame.size / 4)
     if np.any(corner > now.p0):
         start, end = figure.transSubfigure.inverted().transform([corner, now.p1])
@@ -143,7 +143,7 @@ def _make_room(ax: Any, frame: Any) -> None:
         ax.set_in_layout(True)  # so that a later tight_layout() still moves them
 
 
-# How the outcome, its classes and its main estimand are named and laid out.
+# How the outcome, its classes and its main estimand are named and laid out
 
 
 def class_names(outcome: Outcome) -> list[Any]:

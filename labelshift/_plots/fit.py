@@ -30,44 +30,45 @@ from .._types import Array
 from . import canvas
 from .canvas import ACCENT, BLUE, COLOURS, GREY, MARKERS, entry, side_by_side
 
-# What a picture says about its fit in words: the estimator, and a rejected check.
+MAX_POINTS = 400
+MAX_CURVES = 4
+DASHES = ("-", "--", "-.", ":")
+
+MAX_COVARIATES = 25
+SMALL = 0.1  # the usual bound on a gap, in standard deviations
+LINE = 0.2  # inches for a line of text
+
+MAX_SHADED = 3  # more bands than this would blend, so they get outlines instead
+
+MANY_CLASSES = 12  # the names of more need a taller figure
 
 
-def alarms_of_fit(analysis: Analysis) -> list[str]:
-    test = analysis.assumption.test
-    if verdict_of(test) != "REJECTED":
-        return []
-    pvalue = "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.3f}"
-    where = " in the whole target" if analysis.estimator.level else ""
-    return [
-        f"The check rejects label shift{where} ({pvalue}).",
-        analysis.estimator.wording().if_rejected,
-    ]
+def draw_fit(kind: str, ax: Any, analysis: Analysis) -> Any:
+    plots = {
+        "distribution": _distribution,
+        "rho": _rho,
+        "balance": _balance,
+        "drift": _drift,
+        "path": _path,
+    }
+    one_of("kind", kind, list(plots))
+    if kind == "balance" and not analysis.assumption.labels:
+        raise LabelShiftError("The check compares no covariate of this fit, so it has no balance.")
+    ax = canvas.axes(ax, _height(kind, analysis))
+    notes = plots[kind](ax, analysis) + analysis.estimator.wording().notes.get(kind, [])
+    if analysis.estimator.level:
+        notes.insert(0, f"Given {level_names(analysis.estimator.level)}.")
+    return canvas.finish(ax, alarms_of_fit(analysis), notes)
 
 
-def alarms_of_groups(whole: Analysis, verdicts: list[str]) -> list[str]:
-    rejected, groups = verdicts.count("REJECTED"), count(len(verdicts), "group")
-    if rejected:
-        return [
-            f"The check rejects label shift in {rejected:,} of {groups}.",
-            whole.estimator.wording().if_rejected,
-        ]
-    if verdict_of(whole.assumption.test) == "REJECTED":
-        return [
-            "The check rejects label shift in the whole target.",
-            whole.estimator.wording().if_rejected,
-        ]
-    return []
+def _height(kind: str, analysis: Analysis) -> float:
+    if kind == "balance":
+        return _balance_height(analysis)
+    many = len(analysis.problem.outcome.levels) > MANY_CLASSES
+    return canvas.HEIGHT * (1.5 if many else 1)
 
 
-def level_names(values: Mapping[Hashable, Any]) -> str:
-    return ", ".join(
-        f"{name} = {f'{value:.4g}' if isinstance(value, float) else printed(value)}"
-        for name, value in values.items()
-    )
-
-
-# The outcome's distribution in the source and in the target: class shares, or the CDF.
+# "distribution": class shares, or the CDF, in the source and in the target
 
 
 def _distribution(ax: Any, analysis: Analysis) -> list[str]:
@@ -95,12 +96,7 @@ def _cdf(ax: Any, estimator: Estimator, label: str) -> None:
     ax.set(ylabel="Cumulative probability", ylim=(0, 1.02))
 
 
-# The density ratio against the outcome, with a curve for each of a few given levels.
-
-
-MAX_POINTS = 400
-MAX_CURVES = 4
-DASHES = ("-", "--", "-.", ":")
+# "rho": the density ratio, with a curve for each of a few given levels
 
 
 def _rho(ax: Any, analysis: Analysis) -> list[str]:
@@ -204,18 +200,7 @@ def _some_levels(analysis: Analysis) -> list[dict[Hashable, Any]]:
     return list(sizes.nlargest(MAX_CURVES).sort_index().index.to_frame().to_dict("records"))
 
 
-# Each covariate's gap between the samples, before and after weighting.
-
-
-MAX_COVARIATES = 25
-SMALL = 0.1  # the usual bound on a gap, in standard deviations
-LINE = 0.2  # inches for a line of text
-
-
-def _balance_height(analysis: Analysis) -> float:
-    """Return the height of a figure in which every name has room."""
-    labels = [analysis.assumption.labels[j] for j in _entries(analysis)]
-    return max(canvas.HEIGHT, 1.7 + LINE * _lines(labels) * min(len(labels), MAX_COVARIATES))
+# "balance": each covariate's gap between the samples, before and after weighting
 
 
 def _balance(ax: Any, analysis: Analysis) -> list[str]:
@@ -253,6 +238,12 @@ def _balance(ax: Any, analysis: Analysis) -> list[str]:
     return notes
 
 
+def _balance_height(analysis: Analysis) -> float:
+    """Return the height of a figure in which every name has room."""
+    labels = [analysis.assumption.labels[j] for j in _entries(analysis)]
+    return max(canvas.HEIGHT, 1.7 + LINE * _lines(labels) * min(len(labels), MAX_COVARIATES))
+
+
 def _entries(analysis: Analysis) -> list[int]:
     """Leave out the first of two levels, which mirrors the second, and the fit's own level."""
     columns = {column.name: column for column in analysis.source.encoding.columns.values()}
@@ -276,37 +267,7 @@ def _name_rows(ax: Any, labels: list[str]) -> None:
     ax.set_axisbelow(True)
 
 
-# The main estimand and its 95% interval, as curves against some setting.
-
-
-MAX_SHADED = 3  # more bands than this would blend, so they get outlines instead
-
-
-def _curves(
-    ax: Any, settings: Array, steps: list[Inference], outcome: Outcome
-) -> tuple[list[int], list[str]]:
-    """Return the estimates that got a colour and a band, and a note if others are grey."""
-    values = np.array([step.values for step in steps])
-    limits = np.array([step.limits(Z95) for step in steps])
-    names, coloured = steps[0].names, canvas.leading(np.ptp(values, axis=0))
-    for j, colour, marker in zip(coloured, COLOURS, MARKERS, strict=False):
-        label = entry(names[j]) if outcome.levels else "Estimate, with 95% interval"
-        style = {"marker": marker, "ms": 4, "markevery": 0.2} if outcome.levels else {}
-        ax.plot(settings, values[:, j], color=colour, label=label, **style)
-        shade = {"facecolor": (colour, 0.15), "lw": 0}
-        if len(coloured) > MAX_SHADED:
-            shade = {"facecolor": (colour, 0.03), "edgecolor": colour, "lw": 0.7, "ls": ":"}
-        ax.fill_between(settings, *limits[:, :, j].T, **shade)
-    ax.set_ylabel(canvas.estimand_label(outcome))
-    if len(coloured) == len(names):
-        return coloured, ["The bands are 95% intervals."] if outcome.levels else []
-    ax.plot(settings, np.delete(values, coloured, axis=1), color="0.75", lw=0.6, zorder=0.5)
-    return coloured, [
-        f"The {len(coloured)} of {len(names)} classes that move most have a colour and 95% bands."
-    ]
-
-
-# The main estimate against the size of drift: how far the conclusion rests on label shift.
+# "drift" and "path": the main estimate against the size of drift, or the regularisation
 
 
 def _drift(ax: Any, analysis: Analysis) -> list[str]:
@@ -335,9 +296,6 @@ def _mark_own(ax: Any, analysis: Analysis, size: float, coloured: list[int], siz
     )
 
 
-# The main estimate as the regularisation is relaxed.
-
-
 def _path(ax: Any, analysis: Analysis) -> list[str]:
     path, steps = along_the_path(analysis)
     notes = _curves(ax, path.settings, steps, analysis.problem.outcome)[1]
@@ -350,29 +308,62 @@ def _path(ax: Any, analysis: Analysis) -> list[str]:
     return notes
 
 
-MANY_CLASSES = 12  # their names then need a taller figure
-PLOTS = {
-    "distribution": _distribution,
-    "rho": _rho,
-    "balance": _balance,
-    "drift": _drift,
-    "path": _path,
-}
+def _curves(
+    ax: Any, settings: Array, steps: list[Inference], outcome: Outcome
+) -> tuple[list[int], list[str]]:
+    """Return the estimates that got a colour and a band, and a note if others are grey."""
+    values = np.array([step.values for step in steps])
+    limits = np.array([step.limits(Z95) for step in steps])
+    names, coloured = steps[0].names, canvas.leading(np.ptp(values, axis=0))
+    for j, colour, marker in zip(coloured, COLOURS, MARKERS, strict=False):
+        label = entry(names[j]) if outcome.levels else "Estimate, with 95% interval"
+        style = {"marker": marker, "ms": 4, "markevery": 0.2} if outcome.levels else {}
+        ax.plot(settings, values[:, j], color=colour, label=label, **style)
+        shade = {"facecolor": (colour, 0.15), "lw": 0}
+        if len(coloured) > MAX_SHADED:
+            shade = {"facecolor": (colour, 0.03), "edgecolor": colour, "lw": 0.7, "ls": ":"}
+        ax.fill_between(settings, *limits[:, :, j].T, **shade)
+    ax.set_ylabel(canvas.estimand_label(outcome))
+    if len(coloured) == len(names):
+        return coloured, ["The bands are 95% intervals."] if outcome.levels else []
+    ax.plot(settings, np.delete(values, coloured, axis=1), color="0.75", lw=0.6, zorder=0.5)
+    return coloured, [
+        f"The {len(coloured)} of {len(names)} classes that move most have a colour and 95% bands."
+    ]
 
 
-def draw_fit(kind: str, ax: Any, analysis: Analysis) -> Any:
-    one_of("kind", kind, list(PLOTS))
-    if kind == "balance" and not analysis.assumption.labels:
-        raise LabelShiftError("The check compares no covariate of this fit, so it has no balance.")
-    ax = canvas.axes(ax, _height(kind, analysis))
-    notes = PLOTS[kind](ax, analysis) + analysis.estimator.wording().notes.get(kind, [])
-    if analysis.estimator.level:
-        notes.insert(0, f"Given {level_names(analysis.estimator.level)}.")
-    return canvas.finish(ax, alarms_of_fit(analysis), notes)
+# What a picture says in words
 
 
-def _height(kind: str, analysis: Analysis) -> float:
-    if kind == "balance":
-        return _balance_height(analysis)
-    many = len(analysis.problem.outcome.levels) > MANY_CLASSES
-    return canvas.HEIGHT * (1.5 if many else 1)
+def alarms_of_fit(analysis: Analysis) -> list[str]:
+    test = analysis.assumption.test
+    if verdict_of(test) != "REJECTED":
+        return []
+    pvalue = "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.3f}"
+    where = " in the whole target" if analysis.estimator.level else ""
+    return [
+        f"The check rejects label shift{where} ({pvalue}).",
+        analysis.estimator.wording().if_rejected,
+    ]
+
+
+def alarms_of_groups(whole: Analysis, verdicts: list[str]) -> list[str]:
+    rejected, groups = verdicts.count("REJECTED"), count(len(verdicts), "group")
+    if rejected:
+        return [
+            f"The check rejects label shift in {rejected:,} of {groups}.",
+            whole.estimator.wording().if_rejected,
+        ]
+    if verdict_of(whole.assumption.test) == "REJECTED":
+        return [
+            "The check rejects label shift in the whole target.",
+            whole.estimator.wording().if_rejected,
+        ]
+    return []
+
+
+def level_names(values: Mapping[Hashable, Any]) -> str:
+    return ", ".join(
+        f"{name} = {f'{value:.4g}' if isinstance(value, float) else printed(value)}"
+        for name, value in values.items()
+    )

@@ -13,9 +13,6 @@ from . import canvas
 from .canvas import BLUE, COLOURS, GREY, MARKERS
 from .fit import alarms_of_groups
 
-# The picture of estimates by group.
-
-
 MAX_TICKS = 30
 
 
@@ -57,11 +54,8 @@ def draw_groups(ax: Any, inference: Inference, checks: pd.DataFrame, whole: Anal
     return canvas.finish(ax, alarms_of_groups(whole, checks["verdict"].tolist()), notes)
 
 
-# The picture of `validate`: each estimator's error in each group.
-
-
 def draw_validation(ax: Any, rows: pd.DataFrame, by: Hashable, term: Any) -> Any:
-    """`rows` is one term's part of `Validation.table`."""
+    """Draw each estimator's error in each group. `rows` is one term's part of the table."""
     ax, groups = canvas.axes(ax), pd.Index(rows["group"].unique())
     estimators = pd.Index(rows["estimator"].unique())
     offsets = [canvas.side_by_side(j, len(groups), 0.7) for j in groups.get_indexer(rows["group"])]

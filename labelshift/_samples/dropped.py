@@ -27,57 +27,23 @@ MATERIAL = 0.02  # standard deviations by which dropping must move a column's me
 MAX_LEVELS = 20  # of one factor; the rarer ones are not compared
 
 
-@dataclass(frozen=True)
-class Compared:
-    """A numeric column, or the indicators of a factor's commonest levels."""
-
-    name: Hashable
-    levels: list[Any]
-    centre: float  # a value to measure from, so that squares keep their digits
-
-    @classmethod
-    def of(cls, column: Column, source: Rows) -> "Compared":
-        values = source.columns[column.name]
-        if not column.levels:
-            return cls(column.name, [], float(np.fmin.reduce(values)))
-        commonest = np.argsort(-np.bincount(values[values >= 0]), kind="stable")[:MAX_LEVELS]
-        return cls(column.name, [column.levels[code] for code in commonest], 0.0)
-
-    @property
-    def labels(self) -> list[str]:
-        shares = [f"the share of {shown(level)} in {shown(self.name)}" for level in self.levels]
-        return shares or [f"the mean of {shown(self.name)}"]
-
-    def values(self, frame: pd.DataFrame) -> list[Array]:
-        """A dropped row may hold anything, so what cannot be read counts as a missing value."""
-        given = frame[self.name]
-        if self.levels:
-            missing_at = np.where(given.isna(), np.nan, 0.0)
-            return [missing_at + given.isin([level]).to_numpy(bool) for level in self.levels]
-        if given.dtype.kind not in "biuf":
-            given = pd.to_numeric(given.astype(object), errors="coerce")
-        numbers = floats(given)
-        return [np.where(np.abs(numbers) < LARGEST, numbers - self.centre, np.nan)]
-
-
 def how_the_dropped_differ(
     raw: Blocks,
     plan: Plan,
     screen: Screen,
     tally: Tally,
     columns: Iterable[Column],
-    source: Rows,
+    source_rows: Rows,
     role: str,
 ) -> str:
     """Say how the rows that `screen` drops from the `raw` frames differ, if they plainly do."""
     if tally.dropped < 2:
         return ""
-    # Where a term made the missing value, as from a code of -999, its columns differ by
-    # construction.
+    # Where a term makes rows missing, as for a code of -999, its columns are bound to differ.
     found = [cause for cause, rows in zip(screen.causes, tally.by_cause, strict=True) if rows]
     made = {name for cause in found for name in cause.made_from}
     usable = [c for c in columns if c.kind not in ("date", "text") and c.name not in made]
-    compared = [Compared.of(column, source.with_columns([column], "source")) for column in usable]
+    compared = [Compared.of(c, source_rows.with_columns([c], "source")) for c in usable]
     if not compared:
         return ""
     sums = _by_cluster(raw.total(partial(_sums, plan, screen, compared, role)))
@@ -93,6 +59,39 @@ def how_the_dropped_differ(
         f"They differ from the rest: {label} is {dropped:.4g} in them and {kept:.4g} in the "
         f"others, and dropping moves it by {abs(moved[worst]):.2f} sd."
     )
+
+
+@dataclass(frozen=True)
+class Compared:
+    """A numeric column, or the indicators of a factor's commonest levels."""
+
+    name: Hashable
+    levels: list[Any]
+    centre: float  # a value to measure from, so that squares keep their digits
+
+    @classmethod
+    def of(cls, column: Column, source_rows: Rows) -> "Compared":
+        values = source_rows.columns[column.name]
+        if not column.levels:
+            return cls(column.name, [], float(np.fmin.reduce(values)))
+        commonest = np.argsort(-np.bincount(values[values >= 0]), kind="stable")[:MAX_LEVELS]
+        return cls(column.name, [column.levels[code] for code in commonest], 0.0)
+
+    @property
+    def labels(self) -> list[str]:
+        shares = [f"the share of {shown(level)} in {shown(self.name)}" for level in self.levels]
+        return shares or [f"the mean of {shown(self.name)}"]
+
+    def values(self, frame: pd.DataFrame) -> list[Array]:
+        """A dropped row may hold anything, so what cannot be read counts as a missing value."""
+        given = frame[self.name]
+        if self.levels:
+            nan_if_missing = np.where(given.isna(), np.nan, 0.0)
+            return [nan_if_missing + given.isin([level]).to_numpy(bool) for level in self.levels]
+        if given.dtype.kind not in "biuf":
+            given = pd.to_numeric(given.astype(object), errors="coerce")
+        numbers = floats(given)
+        return [np.where(np.abs(numbers) < LARGEST, numbers - self.centre, np.nan)]
 
 
 def _sums(

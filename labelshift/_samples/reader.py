@@ -35,10 +35,10 @@ class Intake:
     tally: Tally
     doubts: list[Doubt]
 
-    def about_dropped_rows(self, columns: Iterable[Column], source: Rows) -> list[Doubt]:
+    def about_dropped_rows(self, columns: Iterable[Column], source_rows: Rows) -> list[Doubt]:
         """Doubt the dropped rows if they are many, or differ from the rest in these columns."""
         difference = how_the_dropped_differ(
-            self.raw, self.plan, self.screen, self.tally, columns, source, self.role
+            self.raw, self.plan, self.screen, self.tally, columns, source_rows, self.role
         )
         return self.tally.doubts(self.screen.causes, self.role, difference)
 

@@ -16,9 +16,6 @@ from .._errors import Doubt, count, plain, shown
 from .._formula.columns import Column, floats, numbers_and_labels
 from .._types import Array
 
-# Numbers such as 99 and -999 that stand for "missing" in a file.
-
-
 _NINES = [10**digits - 1 for digits in range(1, 10)]
 _POSITIVE = [
     *(nines - less for nines in _NINES for less in (0, 1, 2)),  # 99, 98, 97
@@ -27,6 +24,12 @@ _POSITIVE = [
 ]
 CODES = np.unique([*_POSITIVE, *np.negative(_POSITIVE), -1])
 PILE = 3  # this many rows on a column's last value are no accident of a long tail
+
+RARE = 5  # a misspelt level is in no more rows than this,
+COMMON = 30  # and the level that was meant is this many times as common
+
+
+# Codes for a missing value
 
 
 def codes_in_source(values: Array, name: Hashable, formula: str) -> list[Doubt]:
@@ -68,13 +71,13 @@ def codes_in_target(
 
 def _apart(code: float, rows: int, rest: Array) -> bool:
     """Say whether a value stands apart from the column's other distinct values, nearest first."""
-    gap, span = abs(code - rest[0]), np.ptp(rest)
+    distance, span = abs(code - rest[0]), np.ptp(rest)
     if code <= -97 and rest.min() >= 0:  # the only negative value
         return True
     if rows < PILE:
-        return bool(abs(code) >= 97 and gap > 5 * span)
-    wide = gap > span / 4 or (code < -1 and rest.min() >= 0)
-    return bool(wide and gap > 3 * np.abs(np.diff(rest[:6])).max())
+        return bool(abs(code) >= 97 and distance > 5 * span)
+    wide = distance > span / 4 or (code < -1 and rest.min() >= 0)
+    return bool(wide and distance > 3 * np.abs(np.diff(rest[:6])).max())
 
 
 def _warning(
@@ -94,11 +97,7 @@ def _warning(
     ]
 
 
-# Warnings about the levels of a factor: twins, typing slips, and numbers among labels.
-
-
-RARE = 5  # a slip is in no more rows than this,
-COMMON = 30  # and the level that was meant is this many times as common
+# Levels that look alike
 
 
 def twin_doubts(labels: Iterable[object], place: str) -> list[Doubt]:

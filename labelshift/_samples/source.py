@@ -31,7 +31,7 @@ SITE_ROWS = 20  # on average
 
 @dataclass(frozen=True)
 class Source(Intake):
-    """Its `screen` is that of both sides of the formula."""
+    """The source as `read_source` leaves it. Its `screen` covers both sides of the formula."""
 
     encoding: Encoding
     response: Response
@@ -115,14 +115,15 @@ def read_source(
     scope: Mapping[str, Any],
     split: bool = False,
     raw: Collection[Hashable] = (),
-    sites: Collection[Hashable] = (),
+    not_in_dot: Collection[Hashable] = (),
 ) -> Source:
-    """If `split`, the rows that lack the outcome are the target, and are not counted here.
+    """Parse the formula, screen the rows, and learn how to encode both sides.
 
-    `raw` holds the columns that a learner takes as they are, and `sites` those that a dot skips.
+    If `split`, the rows that lack the outcome are the target, and are not counted here.
+    `raw` holds the columns that a learner takes as they are.
     """
     frame, plan = sample.frame, sample._plan
-    formula = parse_formula(text, frame, scope, not_in_dot=[*plan.columns, *sites])
+    formula = parse_formula(text, frame, scope, not_in_dot=[*plan.columns, *not_in_dot])
     terms = right_codes(formula)
     left, right = _variables(formula, terms)
     frames.require_columns(frame, left + right, "source")
@@ -188,8 +189,8 @@ def _variables(formula: Formula, terms: list[str]) -> tuple[list[Hashable], list
 
 def _labelled(frame: pd.DataFrame, left: list[Hashable]) -> Array:
     """Mark the source's rows in a frame that holds the target too."""
-    missing_at = frames.missing_cells(frame, left)
-    labelled = frames.complete(missing_at)
+    blank = frames.missing_cells(frame, left)
+    labelled = frames.complete(blank)
     if labelled.all():
         raise LabelShiftError(
             f"No target was given, and no row of the source lacks {shown(left[0])}. Pass the "
@@ -197,17 +198,17 @@ def _labelled(frame: pd.DataFrame, left: list[Hashable]) -> Array:
         )
     if not labelled.any():
         raise LabelShiftError(
-            f"The outcome's column {shown(left[missing_at.sum(axis=1).argmax()])} is missing in "
-            f"{count(missing_at.sum(axis=1).max())} of {len(frame):,}, so no row is labelled. "
+            f"The outcome's column {shown(left[blank.sum(axis=1).argmax()])} is missing in "
+            f"{count(blank.sum(axis=1).max())} of {len(frame):,}, so no row is labelled. "
             "Check how it was read or merged."
         )
     return labelled
 
 
-def _odd_values(response: Response, y: Outcome, encoding: Encoding, source: Rows) -> list[Doubt]:
+def _odd_values(response: Response, y: Outcome, encoding: Encoding, rows: Rows) -> list[Doubt]:
     """Warn of levels and numbers in the source that look like slips, or codes for "missing"."""
     on_left = [column for column in response.kinds.values() if column.kind == "number"]
-    values = source.with_columns(on_left, "source").columns
+    values = rows.with_columns(on_left, "source").columns
     doubts = level_doubts(response.column, y.counts) if y.levels else []
     if y.counts.min() < RARE_CLASS:
         doubts = [replace(doubt, kind="misspelt class") for doubt in doubts]

@@ -1,4 +1,7 @@
-"""How many rows a sample has, how many it loses and why, and whether enough are left."""
+"""How many rows a sample has, how many it loses and why, and whether enough are left.
+
+That goes for its clusters and strata too, which may be too few, or spelt in two ways.
+"""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -97,9 +100,9 @@ class Tally:
     def _commonest(self, causes: list[Cause]) -> str:
         return f"{self.worst(causes).label} is missing in {count(self.by_cause.max())}"
 
-    def new_missing(self, source: "Tally", role: str) -> list[Doubt]:
-        """Warn of kept missing values of a kind that the source does not have."""
-        new = [(cause, rows) for cause, rows in self.filled.items() if not source.filled[cause]]
+    def new_missing(self, in_source: "Tally", role: str) -> list[Doubt]:
+        """Warn of rows that were kept though they lack something which the source never lacks."""
+        new = [(cause, rows) for cause, rows in self.filled.items() if not in_source.filled[cause]]
         if not new:
             return []
         new.sort(key=lambda pair: (-pair[1], pair[0].label))
@@ -109,9 +112,8 @@ class Tally:
             Doubt(
                 "new missing values",
                 f"The {role} has missing values where the source has none: {listed}{more}. The "
-                "source cannot show what such a missing value means, so each was filled with a "
-                "typical source value. If they are many, that pulls the result towards the "
-                "source.",
+                "source cannot show what they mean, so each was filled with a typical source "
+                "value. If they are many, that pulls the result towards the source.",
                 "Leave such a column out, or blank it in the source by the same rule.",
             )
         ]
@@ -153,6 +155,9 @@ def _optional_missing(
     return round(rows[incomplete].sum()), by_cause
 
 
+# Doubts about a sampling design
+
+
 def label_doubts(plan: Plan, keys: pd.Index | None, role: str) -> list[Doubt]:
     """Warn of strata, and of clusters, whose labels differ only in case or spacing."""
     if keys is None:
@@ -166,16 +171,16 @@ def label_doubts(plan: Plan, keys: pd.Index | None, role: str) -> list[Doubt]:
 
 
 def respelt_clusters(
-    source: SamplingDesign, other: SamplingDesign, role: str, first: str = "source"
+    design: SamplingDesign, other: SamplingDesign, role: str, first: str = "source"
 ) -> list[Doubt]:
     """Warn of a cluster that another sample spells otherwise than the first does."""
-    if not (source.clustered and other.clustered and source.labels.dtype.kind == "O"):
+    if not (design.clustered and other.clustered and design.labels.dtype.kind == "O"):
         return []
 
     def spelling(label: object) -> tuple[str, ...]:
         return tuple(map(str, label if isinstance(label, tuple) else [label]))
 
-    ours, theirs = ({spelling(label): label for label in each.labels} for each in (source, other))
+    ours, theirs = ({spelling(label): label for label in each.labels} for each in (design, other))
     by_look = {tuple(map(plain, text)): text for text in ours}
     common = {tuple(map(plain, text)) for text in ours.keys() & theirs.keys()}
     for text, label in theirs.items():

@@ -22,7 +22,7 @@ from .tally import respelt_clusters
 
 @dataclass(frozen=True)
 class Target(Intake):
-    """Its `raw` frames lack the outcome."""
+    """The unlabelled sample, in blocks. Its `raw` frames lack the outcome."""
 
     encoded: Blocks  # of (Rows, Amounts), for the rows that are used
 

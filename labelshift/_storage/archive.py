@@ -1,5 +1,6 @@
-"""Formats 1 and 2: a zip archive of one JSON document, and of the attachments that it refers to.
+"""A fit's `Record` on its way to a file or into a pickle, and back.
 
+Formats 1 and 2 are a zip archive of one JSON document, and of the attachments that it refers to.
 Format 2 adds the version of Python, learners by their parameters, and pooled lists.
 """
 
@@ -45,6 +46,63 @@ class Record:
     _results: dict[str, Any]
 
 
+def save(record: Record, path: Any) -> None:
+    content, lost = pack(record)
+    write_file(content, path)
+    doubts = [
+        f"The fit was saved without {name} ({why}). The file has the data and the results, but "
+        "load() can refit only once you supply that again."
+        for name, why in lost.items()
+    ]
+    target = record.arguments["target"]
+    if is_on_cluster(target):
+        doubts.append(
+            "The target is persisted on a Dask cluster, so the file holds neither its rows nor "
+            "their recipe, and load() will not refit once the cluster lets go of them. Fit the "
+            "frame as it was before persist(), or target.compute(), and save that."
+        )
+    elif is_lazy(target):
+        doubts.append(
+            "The target is a Dask frame, so the file holds the recipe for its rows. To refit, "
+            "load() needs the same files and a Dask that reads the recipe. To keep the rows "
+            "themselves, fit target.compute() and save that."
+        )
+    warn(doubts)
+
+
+def pickled_state(record: Record, internals: dict[str, Any]) -> dict[str, Any]:
+    """Return the saved fit for any release, and the internals that spare this one a refit.
+
+    Both are bytes, so that a release which lacks our classes can still read past them.
+    """
+    return {
+        "version": _version.__version__,
+        "python": PYTHON,
+        "libraries": _libraries(record.arguments["cond_model"]),
+        "archive": pack(record)[0],
+        "internals": cloudpickle.dumps(internals),
+    }
+
+
+def _libraries(cond_model: Any) -> dict[str, str]:
+    """Return the version of each library whose trained learners are among the internals."""
+    learner = cond_model.learner if isinstance(cond_model, RawColumns) else cond_model
+    classes = [c for part in clones.parts(learner) if is_learner(part) for c in type(part).__mro__]
+    names = {kind.__module__.partition(".")[0] for kind in classes} - {"__main__"}
+    versions = {name: getattr(sys.modules.get(name), "__version__", None) for name in names}
+    return {name: version for name, version in versions.items() if isinstance(version, str)}
+
+
+def internals_of(state: dict[str, Any]) -> dict[str, Any] | None:
+    """Return a pickled fit's internals, if this release, Python and libraries can use them."""
+    if (state["version"], state.get("python")) == (_version.__version__, PYTHON):
+        with suppress(Exception):  # pandas or another library has changed instead
+            then = state["libraries"]
+            if then == {name: importlib.import_module(name).__version__ for name in then}:
+                return dict(pickle.loads(state["internals"]))
+    return None
+
+
 def label(section: str, name: str) -> str:
     """Return what messages call an argument, or a value from the formula's scope."""
     return f"the formula's {name}" if section == "scope" else name
@@ -61,17 +119,20 @@ def is_on_cluster(target: Any) -> bool:
     return bool(frames.is_dask(frame) and distributed and distributed.futures_of(frame))
 
 
-def pack(saved: Record) -> tuple[bytes, dict[str, str]]:
+# The archive
+
+
+def pack(record: Record) -> tuple[bytes, dict[str, str]]:
     """Return the archive, and what could not be put in it, with the reasons."""
     attachments: list[bytes] = []
     lost = {}
-    document: dict[str, Any] = {"format": FORMAT, "version": saved.version, "python": PYTHON}
-    sections = {"arguments": saved.arguments, "scope": saved.scope, "results": saved._results}
+    document: dict[str, Any] = {"format": FORMAT, "version": record.version, "python": PYTHON}
+    sections = {"arguments": record.arguments, "scope": record.scope, "results": record._results}
     for section, values in sections.items():
         document[section] = {}
         for name, value in values.items():
             encoder = Encoder(attachments, retrained=label(section, name) == "cond_model")
-            earlier = saved.lost.get(label(section, name))
+            earlier = record.lost.get(label(section, name))
             document[section][name] = {"lost": earlier} if earlier else encoder.encode(value)
             if encoder.losses:
                 lost[label(section, name)] = encoder.losses[0]
@@ -80,7 +141,7 @@ def pack(saved: Record) -> tuple[bytes, dict[str, str]]:
         archive.writestr(zipfile.ZipInfo(DOCUMENT), json.dumps(document))
         for number, content in enumerate(attachments):
             archive.writestr(zipfile.ZipInfo(f"attachments/{number}"), content)
-    return buffer.getvalue(), saved.lost | lost
+    return buffer.getvalue(), record.lost | lost
 
 
 def unpack(content: bytes, place: str) -> Record:
@@ -125,6 +186,9 @@ def _members(content: bytes, place: str) -> tuple[dict[str, Any], list[bytes]]:
             f"this release reads formats up to {FORMAT}. Upgrade labelshift to open it."
         )
     return document, [members[f"attachments/{number}"] for number in range(len(members))]
+
+
+# Files, named or open
 
 
 def read_file(path: Any) -> tuple[bytes, str]:
@@ -189,63 +253,3 @@ def _replace(content: bytes, path: Path) -> None:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-
-
-# A fit on its way out: to a file, or into a pickle and back.
-
-
-def save(saved: Record, path: Any) -> None:
-    content, lost = pack(saved)
-    write_file(content, path)
-    doubts = [
-        f"The fit was saved without {name} ({why}). The file has the data and the results, but "
-        "load() can refit only once you supply that again."
-        for name, why in lost.items()
-    ]
-    target = saved.arguments["target"]
-    if is_on_cluster(target):
-        doubts.append(
-            "The target is persisted on a Dask cluster, so the file holds neither its rows nor "
-            "their recipe, and load() will not refit once the cluster lets go of them. Fit the "
-            "frame as it was before persist(), or target.compute(), and save that."
-        )
-    elif is_lazy(target):
-        doubts.append(
-            "The target is a Dask frame, so the file holds the recipe for its rows. To refit, "
-            "load() needs the same files and a Dask that reads the recipe. To keep the rows "
-            "themselves, fit target.compute() and save that."
-        )
-    warn(doubts)
-
-
-def pickled_state(saved: Record, internals: dict[str, Any]) -> dict[str, Any]:
-    """Return the saved fit for any release, and the internals that spare this one a refit.
-
-    Both are bytes, so that a release which lacks our classes can still read past them.
-    """
-    return {
-        "version": _version.__version__,
-        "python": PYTHON,
-        "libraries": _libraries(saved.arguments["cond_model"]),
-        "archive": pack(saved)[0],
-        "internals": cloudpickle.dumps(internals),
-    }
-
-
-def _libraries(cond_model: Any) -> dict[str, str]:
-    """Return the version of each library whose trained learners are among the internals."""
-    learner = cond_model.learner if isinstance(cond_model, RawColumns) else cond_model
-    classes = [c for part in clones.parts(learner) if is_learner(part) for c in type(part).__mro__]
-    names = {kind.__module__.partition(".")[0] for kind in classes} - {"__main__"}
-    versions = {name: getattr(sys.modules.get(name), "__version__", None) for name in names}
-    return {name: version for name, version in versions.items() if isinstance(version, str)}
-
-
-def internals_of(state: dict[str, Any]) -> dict[str, Any] | None:
-    """Return a pickled fit's internals, if this release, Python and libraries can use them."""
-    if (state["version"], state.get("python")) == (_version.__version__, PYTHON):
-        with suppress(Exception):  # pandas or another library has changed instead
-            then = state["libraries"]
-            if then == {name: importlib.import_module(name).__version__ for name in then}:
-                return dict(pickle.loads(state["internals"]))
-    return None

@@ -1,4 +1,4 @@
-"""A pickle of any release, read without that release's classes."""
+"""A file from pickle or joblib, of any release, read without that release's classes."""
 
 import datetime
 import importlib.util
@@ -12,9 +12,6 @@ from zoneinfo import ZoneInfo
 from .._errors import LabelShiftError, optional
 from .._formula.functions import ForeignCode, NativeUnpickler
 
-# The user's objects, from a pickle that another installation may have written.
-
-
 # How pytz, which gave pandas 2 its time zones, pickles them.
 _PYTZ = {
     "_p": lambda name, *_: ZoneInfo(name),
@@ -22,11 +19,61 @@ _PYTZ = {
     "FixedOffset": lambda minutes: datetime.timezone(datetime.timedelta(minutes=minutes)),
 }
 
+# The module that undoes each of joblib's compressions, by the bytes with which it begins.
+_COMPRESSIONS = {
+    "zlib": (b"x\x01", b"x^", b"x\x9c", b"x\xda"),
+    "gzip": (b"\x1f\x8b",),
+    "bz2": (b"BZh",),
+    "lzma": (b"\xfd7zXZ", b"]\x00"),
+    "lz4.frame": (b"\x04\x22\x4d\x18",),
+}
+
+
+def read_pickle(content: bytes, place: str) -> Any:
+    try:
+        return _unpickled(content)
+    except LabelShiftError:
+        raise
+    except ForeignCode as error:
+        raise LabelShiftError(
+            f"{place} is a pickle with a function outside any fit, and {error}. Open it under the "
+            "Python that made it, and save the fit with fit.save()."
+        ) from error
+    except Exception as error:
+        if isinstance(error, ImportError) and content.startswith(pickle.PROTO):
+            raise LabelShiftError(
+                f"{place} is a pickle that needs a module which cannot be imported ({error}). "
+                "Install it, in a version like the one that made the file."
+            ) from error
+        raise _damaged(place, error) from error
+
+
+def decompressed(content: bytes, place: str) -> bytes:
+    for name, beginnings in _COMPRESSIONS.items():
+        if content.startswith(beginnings):
+            module = optional(name, f"{place} is compressed, and")
+            try:
+                return bytes(module.decompress(content))
+            except Exception as error:  # each module has errors of its own
+                raise _damaged(place, error) from error
+    return content
+
+
+def _damaged(place: str, error: Exception) -> LabelShiftError:
+    return LabelShiftError(
+        f"{place} is not a saved fit, or is damaged or cut short ({reason(error)}). Pass a whole "
+        "file from fit.save(), pickle.dump() or joblib.dump(). A pickle from a later pandas or "
+        "NumPy needs that version."
+    )
+
 
 def reason(error: Exception) -> str:
     if isinstance(error, ForeignCode):
         return str(error)
     return f"{type(error).__name__}: {str(error).rstrip('.')}"
+
+
+# The user's objects, which another installation may have written
 
 
 class Unpickler(NativeUnpickler):
@@ -56,17 +103,7 @@ def _offset(name: str, seconds: int | None = None, *_: Any) -> datetime.tzinfo:
     return datetime.timezone(datetime.timedelta(seconds=seconds))
 
 
-# A file from pickle or joblib, of any release, read without that release's classes.
-
-
-# The module that undoes each of joblib's compressions, by the bytes with which it begins.
-_COMPRESSIONS = {
-    "zlib": (b"x\x01", b"x^", b"x\x9c", b"x\xda"),
-    "gzip": (b"\x1f\x8b",),
-    "bz2": (b"BZh",),
-    "lzma": (b"\xfd7zXZ", b"]\x00"),
-    "lz4.frame": (b"\x04\x22\x4d\x18",),
-}
+# Stand-ins for our own classes
 
 
 class StandIn:
@@ -123,41 +160,3 @@ def _unpickled(content: bytes) -> Any:
     theirs = reader("", io.BytesIO(content), **options)
     theirs.find_class = ours.find_class
     return theirs.load()
-
-
-def read_pickle(content: bytes, place: str) -> Any:
-    try:
-        return _unpickled(content)
-    except LabelShiftError:
-        raise
-    except ForeignCode as error:
-        raise LabelShiftError(
-            f"{place} is a pickle with a function outside any fit, and {error}. Open it under the "
-            "Python that made it, and save the fit with fit.save()."
-        ) from error
-    except Exception as error:
-        if isinstance(error, ImportError) and content.startswith(pickle.PROTO):
-            raise LabelShiftError(
-                f"{place} is a pickle that needs a module which cannot be imported ({error}). "
-                "Install it, in a version like the one that made the file."
-            ) from error
-        raise _damaged(place, error) from error
-
-
-def decompressed(content: bytes, place: str) -> bytes:
-    for name, beginnings in _COMPRESSIONS.items():
-        if content.startswith(beginnings):
-            module = optional(name, f"{place} is compressed, and")
-            try:
-                return bytes(module.decompress(content))
-            except Exception as error:  # each module has errors of its own
-                raise _damaged(place, error) from error
-    return content
-
-
-def _damaged(place: str, error: Exception) -> LabelShiftError:
-    return LabelShiftError(
-        f"{place} is not a saved fit, or is damaged or cut short ({reason(error)}). Pass a whole "
-        "file from fit.save(), pickle.dump() or joblib.dump(). A pickle from a later pandas or "
-        "NumPy needs that version."
-    )

@@ -236,7 +236,7 @@ def test_what_only_the_target_has(frames, formula, change, message):
         ("y ~ lg(x1)", "calls 'lg', which is not defined"),
         ("y ~ log(g)", r"Could not compute 'log\(g\)'"),
         ("y ~ x1 + name", "'name' of the source has .* looks like an identifier"),
-        ("y ~ x1 + C(x2)", "identifier|design column|lacks"),
+        ("y ~ x1 + C(x2)", "identifier|model-matrix column|lacks"),
         ("y ~ x1 + day", "'day' of the source holds dates"),
         ("y ~ one", "No covariate varies"),
         ("one ~ x1", "one is constant in the source"),
