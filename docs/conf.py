@@ -19,7 +19,7 @@ CONTENTS = {
         "docs/estimands",
         "docs/checks",
         "docs/rejected",
-        "docs/strata",
+        "docs/given",
         "docs/surveys",
         "docs/missing",
         "docs/many-targets",
