@@ -43,7 +43,7 @@ MAX_SHADED = 3  # more bands than this would blend, so they get outlines instead
 MANY_CLASSES = 12  # the names of more need a taller figure
 
 
-def draw_fit(kind: str, ax: Any, analysis: Analysis) -> Any:
+def draw_fit(kind: str, ax: Any, analysis: Analysis, with_notes: bool) -> Any:
     plots = {
         "distribution": _distribution,
         "rho": _rho,
@@ -58,7 +58,7 @@ def draw_fit(kind: str, ax: Any, analysis: Analysis) -> Any:
     notes = plots[kind](ax, analysis) + analysis.estimator.wording().notes.get(kind, [])
     if analysis.estimator.level:
         notes.insert(0, f"Given {level_names(analysis.estimator.level)}.")
-    return canvas.finish(ax, alarms_of_fit(analysis), notes)
+    return canvas.finish(ax, alarms_of_fit(analysis), notes) if with_notes else canvas.finish(ax)
 
 
 def _height(kind: str, analysis: Analysis) -> float:

@@ -16,7 +16,9 @@ from .fit import alarms_of_groups
 MAX_TICKS = 30
 
 
-def draw_groups(ax: Any, inference: Inference, checks: pd.DataFrame, whole: Analysis) -> Any:
+def draw_groups(
+    ax: Any, inference: Inference, checks: pd.DataFrame, whole: Analysis, with_notes: bool
+) -> Any:
     """Groups that are numbers or dates lie on their own scale, and others in their order."""
     ax, keys, outcome = canvas.axes(ax), checks.index, whole.problem.outcome
     values = inference.values.reshape(len(keys), -1)
@@ -51,6 +53,8 @@ def draw_groups(ax: Any, inference: Inference, checks: pd.DataFrame, whole: Anal
         canvas.whole_ticks(ax, at)
     ax.set_xlabel(canvas.plain(" and ".join(map(str, keys.names))))
     ax.set_ylabel(canvas.estimand_label(outcome))
+    if not with_notes:
+        return canvas.finish(ax)
     return canvas.finish(ax, alarms_of_groups(whole, checks["verdict"].tolist()), notes)
 
 

@@ -374,7 +374,7 @@ class Fit(Estimates):
             estimator, analysis.drifting, estimator.like(analysis.default), *wanted
         )
 
-    def plot(self, kind: str = "distribution", ax: Any = None) -> Any:
+    def plot(self, kind: str = "distribution", ax: Any = None, *, notes: bool = True) -> Any:
         """Draw a picture, and return its matplotlib Axes.
 
         Parameters
@@ -385,8 +385,10 @@ class Fit(Estimates):
             of drift; or the same as the regularisation is relaxed. Each has 95% intervals, and
             says so if the check rejects label shift.
         ax : matplotlib Axes, optional
+        notes : bool
+            False leaves out the captions and the warnings, for a paper.
         """
-        return draw_fit(kind, ax, self._analysis)
+        return draw_fit(kind, ax, self._analysis, notes)
 
     def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
         """Write the call, the data and the results to a file, for `load` in any later release.

@@ -152,12 +152,13 @@ class Groups(Estimates):
         """
         return self._checks.copy()
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, *, notes: bool = True) -> Any:
         """Draw each group's estimate and 95% interval, and return the matplotlib Axes.
 
-        A group that has a warning gets an open marker.
+        A group that has a warning gets an open marker. ``notes=False`` leaves out the captions
+        and the warnings, for a paper.
         """
-        return draw_groups(ax, self._inference, self._checks, self._whole._analysis)
+        return draw_groups(ax, self._inference, self._checks, self._whole._analysis, notes)
 
     def __getitem__(self, group: Any) -> "Fit":
         """Return one group's own `Fit`."""
