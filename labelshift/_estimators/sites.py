@@ -23,6 +23,7 @@ from .._formula import frames
 from .._progress import progress
 from .._samples.slips import twin_doubts
 from .._samples.target import as_target
+from .._sampling.sums import weighted_quantiles
 from .._types import Array, fields_of
 from .default import solve_default
 from .drift import NEGLIGIBLE, Drift, Scenarios
@@ -30,12 +31,9 @@ from .drift import NEGLIGIBLE, Drift, Scenarios
 SITE_FOLDS = 10
 MOST_SITES = 50
 LEAST_ROWS = 10
-TYPICAL_DRIFT = 0.25  # counts as one more site
-OWN_CHECK = 0.25  # the share of a site's drift that goes by its own check, and not by the average
 SCALES = np.geomspace(0.1, 100, 28)  # of the errors, against the drift that the covariates show
 SCALE_PRIOR = stats.t(4, scale=0.5)  # of its log: the tail lets sites show what covariates hide
 TRENDS = (0.0, 0.5, 1.0, 2.0)  # how far the errors follow the covariates' means, on that scale
-TRUST_SPREAD = 0.2  # how far they follow the label-shift correction
 UNLIKE = 0.05  # the p-value under which a target is no longer taken for one more site
 SURELY = 0.1  # the quantile of the sites' drift below which the target's is not taken to lie
 EVEN_ODDS = 3  # with this many sites, they count as much as the model without them
@@ -45,18 +43,15 @@ EVEN_ODDS = 3  # with this many sites, they count as much as the model without t
 class Signs:
     """What a target shows without labels."""
 
-    correction: Array  # the label-shift estimate less imputation, by direction
     means: Array  # of the covariates, from the source's, in its standard deviations
     drift_squared: float
     gap_squared: float  # in the predictions
     gap_noise: float  # the part of that which sampling would give
 
     @classmethod
-    def of(cls, drift: Drift, functions: Array, spreads: Array) -> "Signs":
+    def of(cls, drift: Drift, spreads: Array) -> "Signs":
         check = drift.evidence.check
-        correction = (drift.plain.weights - drift.imputed.weights) @ functions
         return cls(
-            correction,
             np.divide(check.target - check.source, spreads),
             drift.evidence.drift_squared,
             float(np.sum(drift.evidence.gaps**2)),
@@ -77,7 +72,7 @@ class Sites:
     def of(cls, reference: Reference, column: Hashable, cond_model: Any, seed: int) -> "Sites":
         source = reference.source
         site, used = _sites(source, column)
-        functions, spreads = _units(reference)
+        spreads = _units(reference)[1]
         folds = [used[k::SITE_FOLDS] for k in range(min(SITE_FOLDS, len(used)))]
         signs, errors, noise = [], [], []
         for fold in progress(folds, len(folds), "Leaving out sites"):
@@ -90,7 +85,7 @@ class Sites:
                 drift = Drift.of(plain, others.canonical, test_assumption(others, plain))
                 error = source.masses * rows / (source.masses @ rows)
                 error[rest] -= drift.imputed.weights
-                signs.append(Signs.of(drift, functions[rest], spreads))
+                signs.append(Signs.of(drift, spreads))
                 errors.append(error)
                 noise.append(sum(1 / size for size in plain.problem.sizes))
         labels = source.rows.frame[column].unique()
@@ -103,27 +98,22 @@ class Sites:
         if not self.signs:
             return informed
         functions, spreads = _units(reference)
-        everyone, size = [*self.signs, Signs.of(drift, functions, spreads)], len(self.signs)
-        own = np.array([signs.drift_squared for signs in everyone])
-        typical = (own[:-1].sum() + TYPICAL_DRIFT**2) / (size + 1)
-        apart = np.diag(OWN_CHECK * own + (1 - OWN_CHECK) * typical)
-        corrections, means = (
-            np.array([getattr(s, name) for s in everyone]) for name in ("correction", "means")
-        )
+        everyone, size = [*self.signs, Signs.of(drift, spreads)], len(self.signs)
+        typical = np.mean([signs.drift_squared for signs in self.signs] + self.noise)
+        means = np.array([signs.means for signs in everyone])
         # A trend is followed only as far as the sites reach.
         means[-1] = means[-1].clip(means[:-1].min(axis=0), means[:-1].max(axis=0))
-        by_correction = TRUST_SPREAD**2 * corrections @ corrections.T / corrections.shape[1]
-        by_means = typical * means @ means.T / max(np.sum(means[:-1] ** 2) / size, 1e-12)
+        by_means = means @ means.T / max(np.sum(means[:-1] ** 2) / size, 1e-12)
 
         # A Gaussian process for each scale and trend; the last line is the target's.
-        kernels = np.array(
-            [s**2 * apart + t**2 * by_means + by_correction for s in SCALES for t in TRENDS]
+        apart = np.eye(size + 1)
+        kernels = typical * np.array(
+            [s**2 * apart + t**2 * by_means for s in SCALES for t in TRENDS]
         )
         chances, of_sites, unexplained = self._predicted(kernels, self.errors @ functions)
 
         # Whatever the target's covariates show, it has drifted no less than the sites surely have.
-        order = np.argsort(unexplained)
-        least = unexplained[order][np.searchsorted(np.cumsum(chances[order]), SURELY)]
+        least = weighted_quantiles(unexplained, chances, np.array(SURELY))
         old, say = drift.scenarios, size**2 / (size**2 + EVEN_ODDS**2) * _likeness(everyone)
         scenarios = Scenarios(
             probabilities=np.r_[(1 - say) * old.probabilities, say * chances],
