@@ -13,7 +13,6 @@ from .._sampling.influence import Influence, RowValues
 from .._sampling.sums import gram, moments, whitening
 from .._types import Array
 from .features import MAX_TILT, Crossed, Features
-from .solution import pooled
 from .target import Problem
 
 DRAWS_PER_FEATURE = 5  # with fewer, the inverse of an estimated covariance is mostly noise
@@ -60,8 +59,7 @@ def balance(
     # Two estimates of the noise. The empirical one alone misses what a small sample did
     # not happen to contain; the model's, from both samples, relies on the model.
     from_source = gram(values, lines.add(source.square_masses * row_ratio**2))[1:, 1:]
-    in_source, effective = gram(values, masses)[1:, 1:], source.effective_size(row_ratio)
-    empirical = from_source + pooled(in_target.covariance, n0, in_source, effective) / n0
+    empirical = from_source + in_target.covariance / n0
     by_model = by_model + gram(
         values, n1 * lines.add(source.masses) * model_weights(lines.predictions)
     )
@@ -83,7 +81,7 @@ def _crossed(problem: Problem, psi: Features, v: Array, tilt: Array) -> Crossed:
     """Add the given variables, and their products with the features that match the g_j(y)."""
     source = problem.source
     if problem.outcome.categorical:
-        psi = simple = replace(psi, tilt=1.5 * tilt)  # v lies between rho and its square
+        psi = simple = replace(psi, tilt=tilt)
     else:
         simple = source.informative(Features(v[:, None] * source.basis.shapes, v))
     return Crossed(psi, simple)

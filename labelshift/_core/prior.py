@@ -23,7 +23,6 @@ STEP = 1.0  # the standard deviation of a step at a given outcome
 STEPS = (0.5, 1.5)  # the least and the largest standard deviation allowed for unseen steps
 GIVEN = 3.0  # the standard deviation of h(z)
 INTERACTIONS = (0.0, 0.2, 0.5, 1.2, 3.0)  # and those tried for the g_j(y)
-INTERACTION_ODDS = np.array([3, 2, 2, 2, 1])
 
 
 @dataclass(frozen=True)
@@ -118,7 +117,7 @@ class Prior:
             covariances = [
                 linalg.block_diag(own, each) for own in covariances for each in by_given_terms
             ]
-            odds = np.kron(ODDS, INTERACTION_ODDS)
+            odds = ODDS.repeat(len(INTERACTIONS), axis=1)
             guess = np.pad(guess, (0, more))
             jagged = np.pad(jagged, (0, more))
             shapes = np.pad(shapes, ((0, 0), (0, more), (0, more))).repeat(len(INTERACTIONS), 0)

@@ -220,20 +220,16 @@ def _worth_of_clusters(target: Moments, design: SamplingDesign) -> Array | None:
     return np.clip(worth, 1, design.effective_size)
 
 
-def pooled(in_target: Array, n_target: float, in_source: Array, n_source: float) -> Array:
-    """Pool two estimates of a covariance in the target: its own, and the weighted source's.
-
-    A small target's own is too low for features that were fitted to it.
-    """
-    return (n_target * in_target + n_source * in_source) / (n_target + n_source)
-
-
 def pooled_noise(
     target: Moments, design: SamplingDesign, in_source: Array, n_source: float
 ) -> Array:
-    """Return the covariance of the target's mean, with the covariance of its rows pooled."""
+    """Return the covariance of the target's mean, with the covariance of its rows pooled.
+
+    A small target's own is too low for features that were fitted to it, so it is averaged with
+    the weighted source's.
+    """
     size = design.effective_size
-    change = pooled(target.covariance, size, in_source, n_source) - target.covariance
+    change = (in_source - target.covariance) * n_source / (n_source + size)
     if design.simple:
         return target.noise + change / max(size - 1, 1)
     # The change is that for independent rows, and counts as far as the design acts like them.

@@ -15,15 +15,7 @@ from .._core.balance import Balance, balance
 from .._core.estimator import Findings, Path, Wording
 from .._core.guess import Guess
 from .._core.means import Means, OfOutcome, SharedBias
-from .._core.prior import (
-    GIVEN,
-    INTERACTION_ODDS,
-    INTERACTIONS,
-    Posterior,
-    Prior,
-    TrendFit,
-    averaged,
-)
+from .._core.prior import GIVEN, INTERACTIONS, Posterior, Prior, TrendFit, averaged
 from .._core.solution import Reweighting, Solution
 from .._core.target import Problem
 from .._errors import count
@@ -41,9 +33,7 @@ MISFIT = 0.005  # the p-value under which the weights have failed to balance the
 TROUGH = 0.1  # the depth, against the highest peak, from which a dip counts
 
 ROUNDS = 3  # for classes
-FLOOR = 0.1  # of an equal share: features built on a share of zero would be blind to that class
-GIVEN_ROUNDS = 10  # the same two, for classes with given variables
-GIVEN_FLOOR = 0.02
+FLOOR = 0.02  # of an equal share: features built on a share of zero would be blind to that class
 FLAT = 1e6
 LEAST_TO_POOL = 3  # shrinking fewer contrasts than this gains nothing, as Stein showed
 
@@ -107,7 +97,7 @@ def _solve_number(problem: Problem, guess: Guess | None, looseness: float) -> "S
         return posterior, posterior.mean - point.log_ratio
 
     start = np.zeros(source.basis.size)
-    point, posterior, size, steps = gauss_newton(problem, shapes, start, aim, MAX_STEPS)
+    point, posterior, size, steps = gauss_newton(problem, shapes, start, aim)
     posterior = prior.with_steps(
         point.jackknifed(posterior), point.slopes, point.observed(prior.mean)
     )
@@ -123,10 +113,9 @@ def gauss_newton(
     shapes: Array,
     log_ratio: Array,
     aim: Callable[["Linearised"], tuple[Posterior, Array]],
-    most_steps: int,
 ) -> tuple["Linearised", Posterior, float, int]:
     """Step towards where `aim` points until that is near. Return the last step's size too."""
-    for steps in range(1, most_steps + 1):  # noqa: B007
+    for steps in range(1, MAX_STEPS + 1):  # noqa: B007
         point = linearise(problem, shapes, log_ratio)
         posterior, step = aim(point)
         size, rise = point.size_of(step)
@@ -358,7 +347,7 @@ def _solve_classes_with_given(problem: Problem, guess: Guess | None, looseness: 
     crossed, pools = basis.size - classes - basis.given, basis.rank * (classes - 1) >= LEAST_TO_POOL
     odds, variances = np.ones(1), [np.full(basis.given + crossed, FLAT)]
     if pools:
-        odds = INTERACTION_ODDS
+        odds = np.ones(len(INTERACTIONS))
         variances = [np.repeat([GIVEN**2, sd**2], [basis.given, crossed]) for sd in INTERACTIONS]
 
     def aim(point: Linearised) -> tuple[Posterior, Array]:
@@ -369,11 +358,11 @@ def _solve_classes_with_given(problem: Problem, guess: Guess | None, looseness: 
         prior = looseness**2 * np.array([np.diag(np.r_[shares**-2.0, each]) for each in variances])
         posterior = averaged(centre, prior, odds, point.slopes, point.observed(centre))
         step = posterior.mean - point.log_ratio
-        step[:classes] = np.maximum(step[:classes], np.log(GIVEN_FLOOR / classes / shares))
+        step[:classes] = np.maximum(step[:classes], np.log(FLOOR / classes / shares))
         return posterior, step
 
     start = np.pad(_log_guess(problem, guess), (0, basis.size - classes))
-    point, posterior, _, steps = gauss_newton(problem, np.eye(classes), start, aim, GIVEN_ROUNDS)
+    point, posterior, _, steps = gauss_newton(problem, np.eye(classes), start, aim)
     if pools:
         posterior = point.jackknifed(posterior)
     label = f"{'pooled' if pools else 'separate'} given levels, {count(steps, 'step')}"

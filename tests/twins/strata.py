@@ -10,7 +10,7 @@ from . import classes, default
 from .default import Posterior, at_cells, cap, centred
 from .shared import Solution, features, whiten
 
-SPREADS = {0: 3, 0.2: 2, 0.5: 2, 1.2: 2, 3: 1}  # of the g_j, with their prior odds
+SPREADS = 0, 0.2, 0.5, 1.2, 3  # of the g_j
 
 
 def scaled(block1, block0, size=1):
@@ -44,7 +44,7 @@ def solve(data, cells, z1, z0, guess=None):
     H = crossed(cells.H, z1, cells.H @ shapes)
     g0 = default.log_guess(data.y, cells, guess)
     prior = [
-        (tau, odds * SPREADS[sd], linalg.block_diag(S, 9 * np.eye(J), sd**2 * np.eye(2 * J)))
+        (tau, odds, linalg.block_diag(S, 9 * np.eye(J), sd**2 * np.eye(2 * J)))
         for tau, odds, S in default.prior(cells, g0)
         for sd in SPREADS
     ]
@@ -85,7 +85,7 @@ def solve_classes(data, z1, z0):
     H = crossed(Y, z1, Y @ contrasts)
     g = np.zeros(H.shape[1])
 
-    for _ in range(10):
+    for _ in range(20):
         g[:K] -= np.log(np.exp(H @ g).mean())
         rho = np.exp(H @ g)
         of_y, h, g_j = np.split(g, [K, K + J])
@@ -93,7 +93,7 @@ def solve_classes(data, z1, z0):
         by_z = h[:, None] + g_j.reshape(J, K - 1) @ contrasts.T
         by_z1, by_z0 = np.exp(z1 @ by_z), np.exp(z0 @ by_z)
 
-        tilted = replace(data, P1=data.P1 * by_z1**1.5, P0=data.P0 * by_z0**1.5)
+        tilted = replace(data, P1=data.P1 * by_z1, P0=data.P0 * by_z0)
         own1, own0 = features(tilted, np.eye(K), star**2 + c * star)  # step 3
         psi1, psi0 = crossed(own1, z1, own1), crossed(own0, z0, own0)
         psi1, psi0 = whiten(psi1, psi0, data, rho, star * by_z1, star * by_z0)  # step 4
@@ -101,8 +101,8 @@ def solve_classes(data, z1, z0):
         M = psi1.T @ (r[:, None] * H)  # step 5
         g0 = np.r_[of_y, np.zeros(J * K)]  # step 6
         prior = [
-            (1, odds, np.diag(np.r_[(r @ Y) ** -2, [9] * J, [sd**2] * len(g_j)]))
-            for sd, odds in SPREADS.items()
+            (1, 1, np.diag(np.r_[(r @ Y) ** -2, [9] * J, [sd**2] * len(g_j)]))
+            for sd in SPREADS
         ]
         posterior = Posterior(prior, M, d + M @ (g - g0))
         delta = g0 + posterior.G @ posterior.o - g  # step 7
