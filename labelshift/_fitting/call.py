@@ -41,6 +41,9 @@ class Call:
         return cls(**_held(arguments))
 
     def changed(self, **arguments: Any) -> "Call":
+        if arguments.get("target") is not None and self.source.fpc is not None:
+            # That was the fraction of the frame's own unlabelled rows.
+            arguments.setdefault("source", replace(self.source, fpc=None))
         return replace(self, **_held(arguments))
 
     @property

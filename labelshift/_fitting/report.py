@@ -54,7 +54,9 @@ def doubts_about_update(old: Call, new: Call, changed: Collection[str]) -> list[
         doubts.append(Doubt("old pilot", cause, "Pass the new target's, or pilot=None."))
     for role in "source", "target", "pilot":
         before, after = getattr(old, role), getattr(new, role)
-        if not (before and after and role in changed) or after._plan.columns:
+        if role == "target" and before is None and old.source.fpc is not None:
+            before = old.source
+        if not (before and after and role in changed) or after._plan.given:
             continue
         if left := [name for name in before._plan.columns if name in after.frame.columns]:
             cause = (
@@ -64,6 +66,12 @@ def doubts_about_update(old: Call, new: Call, changed: Collection[str]) -> list[
             doubts.append(
                 Doubt("dropped design", cause, "Pass a Sample again, or drop that column.")
             )
+        elif before.fpc is not None and role != "source":
+            cause = (
+                f"The old {role} had fpc={shown(before.fpc)}. The new one was given as a plain "
+                "frame, so its rows were taken as a sample of a far larger population."
+            )
+            doubts.append(Doubt("dropped design", cause, "Pass a Sample again, with its fpc."))
     return doubts
 
 
@@ -75,8 +83,8 @@ def facts(analysis: Analysis) -> list[tuple[str, str]]:
     lines |= {f"{sample.role.capitalize()} rows": str(sample.tally) for sample in samples}
     for sample in samples:
         name = f"{sample.role.capitalize()} design"
-        if sample.plan.columns:
-            lines[name] = _design(sample.plan, sample.sampling)
+        if sample.plan.given:
+            lines[name] = _design(sample.plan, sample.sampling, sample.role)
         if sample.sampling.clustered:
             lines[name] += f"; worth about {count(_worth(analysis, sample), 'independent row')}"
     if shared := analysis.problem.shared_clusters:
@@ -100,7 +108,7 @@ def _worth(analysis: Analysis, sample: Any) -> int:
     return round(rows / noise if noise > 1e-12 * rows / design.rows else design.effective_size)
 
 
-def _design(plan: Plan, design: SamplingDesign) -> str:
+def _design(plan: Plan, design: SamplingDesign, role: str) -> str:
     parts = [f"counts {plan.counts}"] if plan.counts is not None else []
     if plan.weights is not None:
         parts.append(
@@ -112,7 +120,20 @@ def _design(plan: Plan, design: SamplingDesign) -> str:
         parts.append(
             f"{count(design.clusters, 'cluster')} of {plan.cluster}, with {design.df:,.0f} df"
         )
+    if plan.fpc is not None:
+        parts.append(f"fpc {plan.fpc}: {_population(plan, design, role)}")
     return "; ".join(parts)
+
+
+def _population(plan: Plan, design: SamplingDesign, role: str) -> str:
+    low, high = 100 * design.fractions.min(), 100 * design.fractions.max()
+    if low == 100:
+        own = ", so the estimates are those of these rows themselves"
+        return "the whole population" + own * (role == "target")
+    drawn = f"{low:.4g}%" if low == high else f"{low:.4g}% to {high:.4g}%"
+    whose = "the population's" if plan.strata is None else "each stratum's"
+    text = f"{drawn} of {whose} {'clusters' if design.clustered else 'rows'} were drawn"
+    return text + ", which sets the weights" * bool(np.ptp(plan.implied_weights(design.units)))
 
 
 def check_further_columns(analysis: Analysis, columns: list[Column]) -> Findings:

@@ -16,7 +16,7 @@ from .._sampling.design import Amounts, SamplingDesign
 from .._types import Array
 from .blocks import Blocks
 from .dropped import how_the_dropped_differ
-from .sample import Plan
+from .sample import Plan, reweighted
 from .slips import codes_in_target, count_far_values
 from .tally import Tally, design_doubts, label_doubts, screened
 
@@ -55,7 +55,8 @@ def take_in(
     for name, counts in zip(limits, far, strict=True):
         doubts += codes_in_target(counts, name, limits[name], screen.formula.text, role)
     intake = Intake(role, plan, screen, raw, sampling, tally, doubts)
-    return intake, marked.map(partial(_used, plan, keys, role))
+    implied = plan.implied_weights(sampling.units)
+    return intake, marked.map(partial(_used, plan, keys, implied, role))
 
 
 Marked = tuple[pd.DataFrame, Array, Tally]  # a block, which of its rows are used, and their counts
@@ -75,10 +76,10 @@ def _counted(plan: Plan, limits: Limits, role: str, block: Marked) -> tuple[Any,
 
 
 def _used(
-    plan: Plan, keys: pd.Index | None, role: str, block: Marked
+    plan: Plan, keys: pd.Index | None, implied: Array, role: str, block: Marked
 ) -> tuple[pd.DataFrame, Amounts, Array] | None:
     frame, kept, _ = block
     if not kept.any():
         return None
     frame = frame if kept.all() else frame[kept]
-    return frame, plan.amounts(frame, role, keys), kept
+    return frame, reweighted(plan.amounts(frame, role, keys), implied), kept

@@ -13,8 +13,10 @@ from .._formula.columns import Column
 from .._keywords import explains_keywords
 from .._sampling.design import ONE_STRATUM, Amounts, SamplingDesign, Units
 from .._types import Array
+from . import population
 
 LEAST_WEIGHT = 1e-100
+WITHIN = "within the group"  # weights that only mark the rows of one group of `by`
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +37,11 @@ class Sample:
         on the grand mean, with a warning.
     counts : column name, optional
         How many identical rows each line stands for, as in a table.
+    fpc : column name or number, optional
+        The population's size, or the sampled fraction if at most one, for the target or the
+        pilot. With clusters it counts clusters, and with strata it is that of each stratum.
+        ``fpc=1`` says that these rows are the whole population, so that the estimand is their
+        own value. Without `weights`, a row weighs the inverse of its stratum's fraction.
 
     Examples
     --------
@@ -55,14 +62,16 @@ class Sample:
     cluster: Hashable = None
     strata: Hashable = None
     counts: Hashable = None
+    fpc: str | float | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.frame, Sample):
             raise LabelShiftError(
                 "Sample takes a frame, not a Sample. Give all its columns at once."
             )
-        for argument, name in vars(self._plan).items():
-            if not (name is None or isinstance(name, (str, int, np.integer))):
+        population.require_valid(self.fpc)
+        for argument, name in self._plan.given.items():
+            if argument != "fpc" and not isinstance(name, (str, int, np.integer)):
                 raise LabelShiftError(
                     f"{argument} must name one column of the frame, not {shown(name)}. Put the "
                     "values in a column. Of several stages of clusters, give the first."
@@ -70,10 +79,10 @@ class Sample:
 
     @property
     def _plan(self) -> "Plan":
-        return Plan(self.weights, self.cluster, self.strata, self.counts)
+        return Plan(self.weights, self.cluster, self.strata, self.counts, self.fpc)
 
     def __repr__(self) -> str:
-        given = [f"{key}={name!r}" for key, name in vars(self._plan).items() if name is not None]
+        given = [f"{key}={name!r}" for key, name in self._plan.given.items()]
         return f"Sample({', '.join([f'<{type(self.frame).__name__}>', *given])})"
 
 
@@ -95,16 +104,28 @@ def as_sample(data: Any, role: str, lazy: bool = False) -> Sample:
 
 @dataclass(frozen=True)
 class Plan:
-    """The names of a sample's model-matrix columns."""
+    """The names of the columns that hold a sample's design. Its `fpc` may be a number instead."""
 
     weights: Hashable = None
     cluster: Hashable = None
     strata: Hashable = None
     counts: Hashable = None
+    fpc: str | float | None = None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if value is not None}
 
     @property
     def columns(self) -> list[Hashable]:
-        return [name for name in vars(self).values() if name is not None]
+        return [name for key, name in self.given.items() if key != "fpc" or isinstance(name, str)]
+
+    def implied_weights(self, units: Units) -> Array:
+        """Return a weight for each unit. As in R, `fpc` supplies them if no others are given."""
+        unweighted = self.weights is None or str(self.weights).startswith(WITHIN)
+        if self.fpc is None or not unweighted:
+            return np.ones(len(units.stratum))
+        return np.asarray(units.fraction.max() / units.fraction[units.stratum])
 
     def refuse_blank_rows(self, frame: pd.DataFrame, role: str, missing: str) -> None:
         """Name the empty rows of a spreadsheet, where they would pass for a fault of the design."""
@@ -149,7 +170,7 @@ class Plan:
 
     def totals(self, frame: pd.DataFrame, kept: Array, role: str) -> "Totals":
         """Sum the kept lines of one block by unit. The others were draws too."""
-        listed = kept
+        listed, every_row = kept, 0 if self.fpc is None else self.sizes(frame, role)[0].sum()
         if self.strata is not None or self.cluster is not None:
             names = [name for name in (self.strata, self.cluster) if name is not None]
             known = frames.complete(frames.missing_cells(frame, names))
@@ -163,7 +184,10 @@ class Plan:
             np.bincount(lines.unit, each * used) for each in (lines.rows, lines.mass, lines.square)
         )
         sums = Amounts(rows, mass, square, np.zeros(len(rows), dtype=np.intp))
-        return Totals(distinct, sums, np.bincount(lines.unit, lines.rows))
+        stated = None
+        if self.fpc is not None and listed.any():
+            stated = population.stated(pd.DataFrame(frame), self.fpc, self.strata, role)
+        return Totals(distinct, sums, np.bincount(lines.unit, lines.rows), every_row, stated)
 
     def amounts(self, frame: pd.DataFrame, role: str, known: pd.Index | None) -> Amounts:
         """Weigh the lines, with their units coded by their position among the `known` keys."""
@@ -180,6 +204,7 @@ class Plan:
 
     def design(self, blocks: list["Totals"], role: str) -> tuple[SamplingDesign, pd.Index | None]:
         """Join the `totals` of all blocks into the sampling design. Return its keys too."""
+        every_row = np.array([sum(block.every_row for block in blocks)])
         blocks = [block for block in blocks if len(block.drawn)]
         amounts, keys = Amounts.stacked([block.amounts for block in blocks]), blocks[0].keys
         if amounts.square.sum() < LEAST_WEIGHT**2:
@@ -188,7 +213,8 @@ class Plan:
                 f"Multiply {shown(self.weights)} by a constant: its scale does not matter."
             )
         if keys is None:
-            return SamplingDesign.of(ONE_STRATUM, amounts), None
+            fraction = self._fractions(blocks, ONE_STRATUM.strata, every_row, role)
+            return SamplingDesign.of(replace(ONE_STRATUM, fraction=fraction), amounts), None
         codes, known = np.arange(len(keys)), keys
         if blocks[1:]:
             codes, known = _factorized(keys.append([block.keys for block in blocks[1:]]))
@@ -196,14 +222,26 @@ class Plan:
         labels = clusters if clusters.is_unique else known.to_flat_index()
         drawn = np.bincount(codes, np.concatenate([block.drawn for block in blocks]))
         stratum, names = pd.factorize(strata)
-        units = Units(self.cluster is not None, labels, stratum, names, drawn)
-        design = SamplingDesign.of(units, replace(amounts, unit=codes))
+        draws = np.bincount(stratum, drawn if self.cluster is None else None)
+        fraction = self._fractions(blocks, names, draws, role)
+        units = Units(self.cluster is not None, labels, stratum, names, drawn, fraction)
+        amounts = reweighted(replace(amounts, unit=codes), self.implied_weights(units))
+        design = SamplingDesign.of(units, amounts)
         if design.clusters == 1:
             raise LabelShiftError(
                 f"All rows of the {role} are in one cluster of {shown(self.cluster)}, so nothing "
                 "shows how clusters vary. At least two are needed."
             )
         return design, known
+
+    def _fractions(
+        self, blocks: list["Totals"], strata: pd.Index, draws: Array, role: str
+    ) -> Array:
+        if self.fpc is None:
+            return np.zeros(len(strata))
+        pairs = pd.concat([block.stated for block in blocks], ignore_index=True)
+        unit = "row" if self.cluster is None else "cluster"
+        return population.fractions(pairs, strata, draws, unit, role)
 
 
 @dataclass(frozen=True)
@@ -213,6 +251,16 @@ class Totals:
     keys: pd.Index | None
     amounts: Amounts  # of the rows that are used
     drawn: Array  # the number of rows, used or not
+    every_row: float  # with `fpc`: the block's rows, in a unit or not
+    stated: pd.DataFrame | None  # and its value in each stratum
+
+
+def reweighted(amounts: Amounts, of_units: Array) -> Amounts:
+    """Multiply each line's weights by those of its unit."""
+    if np.all(of_units == 1):
+        return amounts
+    weights = of_units[amounts.unit]
+    return replace(amounts, mass=amounts.mass * weights, square=amounts.square * weights**2)
 
 
 def _factorized(keys: Any) -> tuple[Array, pd.Index]:

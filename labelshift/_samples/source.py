@@ -122,7 +122,8 @@ def read_source(
     If `split`, the rows that lack the outcome are the target, and are not counted here.
     `raw` holds the columns that a learner takes as they are.
     """
-    frame, plan = sample.frame, sample._plan
+    _refuse_fpc(sample.fpc, split)
+    frame, plan = sample.frame, replace(sample._plan, fpc=None)
     formula = parse_formula(text, frame, scope, not_in_dot=[*plan.columns, *not_in_dot])
     terms = right_codes(formula)
     left, right = _variables(formula, terms)
@@ -159,6 +160,23 @@ def read_source(
         amounts=amounts,
         labelled=labelled,
         kept=kept,
+    )
+
+
+def _refuse_fpc(fpc: str | float | None, split: bool) -> None:
+    """In a frame that holds both samples, a sampled fraction goes to the unlabelled rows."""
+    if fpc is None or (split and not isinstance(fpc, str) and fpc <= 1):
+        return
+    if split:
+        raise LabelShiftError(
+            f"fpc={shown(fpc)} is given for a frame that holds both samples, so it may or may not "
+            "count the labelled rows. Pass the unlabelled rows as a target of their own, with "
+            "their fpc; or give the sampled fraction as one number."
+        )
+    raise LabelShiftError(
+        f"The source takes no fpc, and has fpc={shown(fpc)}. Its error is about X given Y in the "
+        "target, which even a census of the source leaves uncertain. Give fpc to the target or "
+        "the pilot only."
     )
 
 

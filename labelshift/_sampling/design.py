@@ -56,6 +56,7 @@ class Units:
     stratum: Array  # the code of each
     strata: pd.Index  # and the labels of those codes
     drawn: Array  # the rows of each, whether they are used or not
+    fraction: Array  # of each stratum's population that was drawn; zero without `fpc`
 
     @property
     def stratified(self) -> bool:
@@ -63,7 +64,7 @@ class Units:
 
 
 ONE_STRATUM = Units(
-    False, pd.RangeIndex(1), np.zeros(1, dtype=np.intp), pd.RangeIndex(1), np.zeros(1)
+    False, pd.RangeIndex(1), np.zeros(1, dtype=np.intp), pd.RangeIndex(1), np.zeros(1), np.zeros(1)
 )
 
 
@@ -159,6 +160,11 @@ class SamplingDesign:
         if self.clustered:
             return np.bincount(self.stratum)
         return self.totals.rows if self.independent else self.units.drawn[self.totals.unit]
+
+    @cached_property
+    def fractions(self) -> Array:
+        """The sampled fraction of each stratum, in the order of `draws`; zero without `fpc`."""
+        return self.units.fraction[np.unique(self.units.stratum[self.totals.unit])]
 
     @cached_property
     def _centring(self) -> tuple[Array, Array]:
