@@ -72,8 +72,9 @@ class Estimator(ABC):
 
     @property
     def source_shares(self) -> Array:
-        """The source's distribution of the outcome, to show beside the estimates."""
-        return self.problem.outcome.shares
+        """The source's distribution of the outcome, to show beside the estimates, or NaN."""
+        shares = self.problem.outcome.shares
+        return shares * np.nan if self.problem.source.accuracy else shares
 
     @property
     def level(self) -> dict[Hashable, Any]:

@@ -36,6 +36,10 @@ def class_shares(estimator: Estimator) -> tuple[Inference, Means]:
     )
     # Shares that were estimated one by one need not sum to one; their errors must sum to zero.
     summed = means.times(np.eye(len(shares)) - shares)
+    if estimator.problem.source.lacked_classes:
+        # A new class passes for known ones, so the sum strays from one, and its error counts.
+        added = np.maximum(np.diag(summed.covariance - means.covariance), 0)
+        means = replace(means, sampling=means.sampling + np.diag(added))
     fieller = Fieller(np.diag(means.covariance), *estimator.variance_slopes(means.covariance))
     inference = Inference(
         title="Class shares",

@@ -21,7 +21,7 @@ def labels_needed(
     """
     source, design = drifting.problem.source, drifting.problem.target.sampling
     outcome, u = source.outcome, main_functions(source.outcome)
-    costs = estimator.label_costs(u)
+    costs = estimator.label_costs(main_functions(estimator.problem.outcome))
     if costs is None:
         at_cells = u(outcome.nearest(source.cells.points)).dense()
         predicted = drifting.corrected_chances().times(at_cells)(source.held_out)
@@ -31,6 +31,8 @@ def labels_needed(
     if design.clustered:  # no labels can undo the way in which the clusters fell
         b = plain.means(u).in_target
         assert b is not None
+        if source.new_classes:
+            b = b.times(np.eye(len(floor))[source.new_classes.places])
         by_rows = np.diag(b.covariance) / design.effective_size
         floor = floor + np.maximum(np.diag(b.noise) - by_rows, 0)
     if outcome.categorical and not outcome.levels:

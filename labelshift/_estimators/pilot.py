@@ -18,7 +18,7 @@ from .._checks.chisquare import ChiSquareTest, chi_square
 from .._checks.samples import Copies, unmatched_clusters
 from .._checks.verdicts import verdict_of
 from .._core.equations import Estimating, guarded_root, trials_for
-from .._core.estimator import Estimator, Findings, Wording
+from .._core.estimator import Estimator, Findings, Weighting, Wording
 from .._core.features import Features, cell_weights
 from .._core.means import Means, OfOutcome, Scores, main_functions
 from .._core.projection import Tried, finite
@@ -36,7 +36,6 @@ from .._samples.target import Pilot
 from .._sampling.design import Moments, SamplingDesign, joint_df
 from .._sampling.sums import correlations, standard_errors
 from .._types import Array
-from .drift import Drift
 
 SLOPE_SPREAD = 0.5  # the slope is shrunk towards one, under a prior of this standard deviation
 LEAST_RATIO = 0.1  # an outcome that the fit rules out must still be predicted
@@ -59,9 +58,8 @@ class Powered(Estimator):
     apart: bool  # the pilot's rows are not among the target's
 
     @classmethod
-    def of(cls, fit: Drift, sample: Pilot, copies: Copies) -> "Powered":
-        """The predictions are those that allow for drift, which suit most targets."""
-        problem, corrected = fit.problem, fit.corrected_chances()
+    def of(cls, plain: Solution, predictor: Weighting, sample: Pilot, copies: Copies) -> "Powered":
+        problem, corrected = plain.problem, predictor.corrected_chances()
         ratio = np.maximum(corrected.denominator, LEAST_RATIO)
         chances = replace(cell_weights(ratio, ratio), tilt=corrected.tilt)
         unlabelled = sample.rows.frame.drop(columns=problem.source.outcome_columns)
@@ -71,7 +69,8 @@ class Powered(Estimator):
         found = problem.target.blocks.total(partial(_found, keys))
         apart = np.minimum(own, found).sum() < MATCHED * own.sum()
         in_target = problem.target.moments(chances)
-        return cls(problem, fit.plain, copies, sample, predictions, chances, in_target, bool(apart))
+        problem = _with_every_class(problem)
+        return cls(problem, plain, copies, sample, predictions, chances, in_target, bool(apart))
 
     def labels_only(self) -> "Powered":
         """Return the estimator with predictions that say nothing: the pilot's own means."""
@@ -256,6 +255,16 @@ class Powered(Estimator):
         return replace(means, sampling=means.sampling + unforeseen, binomial_size=size)
 
 
+def _with_every_class(problem: Problem) -> Problem:
+    """Code the source's classes as the pilot's are. No cell predicts a new one."""
+    source, new = problem.source, problem.source.new_classes
+    if new is None:
+        return problem
+    cells = replace(source.cells, points=new.places.astype(float))
+    source = replace(source, response=new.response, outcome=new.outcome, cells=cells)
+    return replace(problem, source=source)
+
+
 def _found(keys: Array, block: Block) -> Array:
     """Count a block's rows that have each of some sorted keys."""
     own = row_keys(block.rows.matrix)
@@ -288,8 +297,10 @@ def _sums(predict: Any, sampling: SamplingDesign, block: Block) -> Any:
 
 def _against_label_shift(solution: Solution, pilot: Powered) -> ChiSquareTest:
     """Both use the target's covariates, so adding their variances errs on the safe side."""
-    outcome = solution.problem.outcome
-    assumed, observed = (each.means(main_functions(outcome)) for each in (solution, pilot))
+    outcome = pilot.problem.outcome
+    assumed, observed = (e.means(main_functions(e.problem.outcome)) for e in (solution, pilot))
+    if new := solution.problem.source.new_classes:
+        assumed = assumed.times(np.eye(len(outcome.levels))[new.places])
     noise = observed.covariance
     if outcome.categorical:  # a class that the pilot happens to lack is not known to be absent
         shares = np.clip((assumed.values + observed.values) / 2, 0, 1)

@@ -13,6 +13,7 @@ from .._core.guess import read_guess
 from .._core.means import Means
 from .._core.source import FittedSource
 from .._core.target import PredictedTarget, Problem
+from .._errors import LabelShiftError, shown
 from .._estimands.inference import Inference
 from .._estimators.baselines import ShiftDependent
 from .._estimators.borrowing import Borrowing
@@ -23,9 +24,11 @@ from .._estimators.pilot import Powered
 from .._estimators.sites import Sites
 from .._estimators.within import Within
 from .._formula.names import has_dot
+from .._formula.outcome import Outcome
 from .._formula.terms import out_of_memory_explained
 from .._models.kernel import refuse_large_kernel
 from .._models.learner import raw_columns
+from .._samples.newcomers import with_newcomers
 from .._samples.sample import Sample
 from .._samples.source import Source, read_source
 from .._samples.target import read_pilot, read_target
@@ -46,15 +49,23 @@ def analyse(call: Call, scope: Mapping[str, Any], earlier: "Stages | None" = Non
     not_in_dot = (call.sites,) if call.sites and has_dot(call.formula) else ()
     rows = call.formula, call.source, call.missing, raw, not_in_dot
 
-    source = stages.run(
+    source = as_read = stages.run(
         "source",
         [*rows, split],
         lambda: read_source(call.formula, call.source, call.missing, scope, split, raw, not_in_dot),
     )
     if source.given:
         call.require_default_solver("A formula with a bar")
+    if not (isinstance(call.rho, str) and call.rho == "auto"):
+        source.require_prevalence("A given rho")
+    if pilot := call.pilot:
+        source = stages.run(
+            "newcomers",
+            [as_read, call.held_target, pilot],
+            lambda: with_newcomers(as_read, target_of(call, as_read), pilot),
+        )
     guess = stages.run(
-        "guess", [source, call.held_rho], lambda: read_guess(call.rho, source.outcome)
+        "guess", [as_read, call.held_rho], lambda: read_guess(call.rho, source.outcome)
     )
     target = stages.run(
         "target", [source, call.held_target], lambda: read_target(source, target_of(call, source))
@@ -65,7 +76,7 @@ def analyse(call: Call, scope: Mapping[str, Any], earlier: "Stages | None" = Non
     trained = stages.run(
         "model",
         [*rows, call.held_cond_model, call.seed],
-        lambda: FittedSource.of(source, call.cond_model, call.seed),
+        lambda: FittedSource.of(as_read, call.cond_model, call.seed),
     )
     reference = stages.run(
         "fitted", [source, trained], lambda: Reference(trained.recounted(source))
@@ -93,6 +104,8 @@ def choose(call: Call, reference: Reference, default: Default, check: Assumption
     if not (call.drift or call.pilot):
         return default
 
+    if call.drift:
+        _require_for_drift(reference.source)
     drift = free = Drift.of(default, reference.canonical, check)
     if isinstance(call.drift, float):
         drift = Drift.of(default, reference.canonical, check, call.drift)
@@ -104,8 +117,24 @@ def choose(call: Call, reference: Reference, default: Default, check: Assumption
         drift = reference.sites[call.sites].inform(free, reference)
     if not call.pilot:
         return drift
-    pilot = Powered.of(free, read_pilot(reference.source, call.pilot), reference.copies)
+    # The predictions that allow for drift suit most targets, but lean on the source's prevalence.
+    predictor = default if reference.source.accuracy else free
+    pilot = Powered.of(
+        default, predictor, read_pilot(reference.source, call.pilot), reference.copies
+    )
     return Borrowing(default.problem, drift, pilot) if call.drift else pilot
+
+
+def _require_for_drift(source: Source) -> None:
+    source.require_prevalence("drift, which blends in regression imputation,")
+    source.require_every_class("drift")
+    for column in source.encoding.columns.values():
+        for level in column.stand_ins:
+            raise LabelShiftError(
+                f"drift rests on the source, which lacks the level {shown(level)} of "
+                f"{shown(column.name)}. Use the pilot without drift, or merge that level with one "
+                "that the source has."
+            )
 
 
 def target_of(call: Call, source: Source) -> Sample:
@@ -133,6 +162,11 @@ class Analysis:
         return self.problem.source
 
     @property
+    def outcome(self) -> Outcome:
+        """The source's outcome, among all the classes that get an estimate."""
+        return self.estimator.problem.outcome
+
+    @property
     def given_target(self) -> Sample:
         return target_of(self.call, self.source)
 
@@ -145,11 +179,14 @@ class Analysis:
     @cached_property
     def free_drift(self) -> Drift:
         """What `drift=True` would choose."""
+        self.source.require_prevalence("drift, which blends in regression imputation,")
         return Drift.of(self.default, self.reference.canonical, self.assumption)
 
     @property
     def drifting(self) -> Weighting:
-        """The fit's own estimator with drift, or else that one."""
+        """The fit's own estimator with drift, or else that one, if the source allows it."""
+        if self.source.accuracy:
+            return self.default
         own = self.estimator.rivals().get("with drift")
         return own.weighting if own else self.estimator.like(self.free_drift)
 
@@ -159,7 +196,7 @@ class Analysis:
         if other := self.estimator.second_opinion:
             doubts = against_default(estimand(other, *arguments)[0], own)
             own = replace(own, doubts=(*own.doubts, *doubts))
-        return own, means
+        return replace(own, source_values=None) if self.source.accuracy else own, means
 
     def updated(self, **changes: Any) -> "Analysis":
         """Return the analysis with other arguments, under the same formula."""

@@ -9,6 +9,7 @@ import pandas as pd
 from .._estimands.inference import Z95, Inference
 from .._estimands.mean import mean_or_shares
 from .._hypotheses.names import printed
+from .._samples.source import NewClasses
 from .._types import Array
 from .analysis import Analysis, Estimand
 
@@ -16,15 +17,18 @@ from .analysis import Analysis, Estimand
 def compared(analysis: Analysis) -> dict[str, Inference | Array]:
     """Return an `Inference` where the interval can be valid, and bare values elsewhere."""
     estimator, outcome, guess = analysis.estimator, analysis.problem.outcome, analysis.default.guess
+    if analysis.source.accuracy:  # the others lean on the source's prevalence
+        rivals = {"flexible": analysis.default, **estimator.rivals()}
+        return {name: mean_or_shares(each)[0] for name, each in rivals.items()}
     rivals = {
         "flexible": estimator.like(analysis.default),
         "with drift": estimator.like(analysis.free_drift),
         **estimator.rivals(),
     }
     found = {name: mean_or_shares(each)[0] for name, each in rivals.items()}
-    weighted = estimator.source_shares * (guess.values if guess else 1)
+    weighted = rivals["flexible"].source_shares * (guess.values if guess else 1)
     weighted = weighted / weighted.sum()
-    return {
+    rows: dict[str, Inference | Array] = {
         "source only": np.asarray(found["flexible"].source_values),
         "regression imputation": mean_or_shares(estimator.like(analysis.free_drift.imputed))[
             0
@@ -32,6 +36,15 @@ def compared(analysis: Analysis) -> dict[str, Inference | Array]:
         "shift-dependent": weighted if outcome.levels else np.array([weighted @ outcome.support]),
         **found,
     }
+    if new := analysis.source.new_classes:
+        return {name: _padded(row, new) for name, row in rows.items()}
+    return rows
+
+
+def _padded(row: Inference | Array, new: NewClasses) -> Inference | Array:
+    """An estimator that knows only the source's classes gives the others zero, and is biased."""
+    values, size = row.values if isinstance(row, Inference) else row, len(new.outcome.levels)
+    return row if len(values) == size else np.bincount(new.places, values, size)
 
 
 def wide_table(rows: dict[str, Inference | Array], index: pd.Index) -> pd.DataFrame:
@@ -66,6 +79,11 @@ class WithDrift:
         return str, (str(self),)  # so that pickled estimates do not carry the data
 
     def __str__(self) -> str:
+        if self.analysis.source.accuracy:
+            return (
+                "The published accuracy is taken to hold in the target; a pilot would test that. "
+                "The source has no prevalence, so its R-squared and its worth are nominal."
+            )
         found = self.estimand(self.analysis.drifting, *self.arguments)[0]
 
         def text(value: float) -> str:

@@ -17,6 +17,8 @@ from .._estimands.inference import Inference
 from .._estimands.mean import mean_or_shares
 from .._formula.columns import Column
 from .._samples.sample import Plan
+from .._samples.source import Source
+from .._samples.tally import LISTED
 from .._sampling.design import SamplingDesign
 from .analysis import Analysis
 from .call import Call
@@ -80,6 +82,8 @@ def facts(analysis: Analysis) -> list[tuple[str, str]]:
     source, estimator = analysis.source, analysis.estimator
     lines = {"Formula": source.encoding.formula.text, **estimator.wording().facts}
     samples: list[Any] = [source, analysis.problem.target, *estimator.further_samples]
+    if source.accuracy:
+        lines["Source"], samples = f"published {source.accuracy}", samples[1:]
     lines |= {f"{sample.role.capitalize()} rows": str(sample.tally) for sample in samples}
     for sample in samples:
         name = f"{sample.role.capitalize()} design"
@@ -89,7 +93,23 @@ def facts(analysis: Analysis) -> list[tuple[str, str]]:
             lines[name] += f"; worth about {count(_worth(analysis, sample), 'independent row')}"
     if shared := analysis.problem.shared_clusters:
         lines["Target design"] += f"; {count(shared, 'cluster')} also in the source"
-    return list(lines.items())
+    return list((lines | _newcomers(source)).items())
+
+
+def _newcomers(source: Source) -> dict[str, str]:
+    """Say what was done with classes and levels that the source lacks."""
+    lines = {}
+    if source.lacked_classes:
+        listed = ", ".join(map(shown, source.lacked_classes))
+        lines["New classes"] = f"{listed}: not in the source, so estimated by the pilot's labels"
+    if levels := [
+        f"{shown(new)} of {column.name} is predicted and checked as {shown(known)}"
+        for column in source.encoding.columns.values()
+        for new, known in column.stand_ins.items()
+    ]:
+        more = f", and {len(levels) - LISTED:,} more" if levels[LISTED:] else ""
+        lines["New levels"] = f"{', '.join(levels[:LISTED])}{more}; the pilot corrects for that"
+    return lines
 
 
 def _worth(analysis: Analysis, sample: Any) -> int:
@@ -103,6 +123,7 @@ def _worth(analysis: Analysis, sample: Any) -> int:
         found = default.in_target.times(default.influence(u(outcome.values)).coefficients)
     else:
         y = outcome.values if sample.role == "source" else sample.y
+        u = u if sample.role == "source" else main_functions(analysis.outcome)
         found = design.moments_of(sample.amounts, u(y).dense())
     rows, noise = np.trace(found.covariance), np.trace(found.noise)
     return round(rows / noise if noise > 1e-12 * rows / design.rows else design.effective_size)

@@ -4,8 +4,9 @@
 """
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -37,6 +38,7 @@ class Column:
     levels: tuple[Any, ...] = ()
     ordered: bool = False
     declared: bool = False  # the formula wraps it in C()
+    stand_ins: dict[Any, Any] = field(default_factory=dict, hash=False)  # a level for each new one
 
     def read(self, values: pd.Series, role: str) -> Any:
         """Return values as this kind, in plain NumPy or pandas types. Missing ones stay so."""
@@ -61,14 +63,25 @@ class Column:
         """Return each value's position among the levels, or -1 for a missing value."""
         found, distinct = _factorize(values, _place(self.name, role))
         position = {level: code for code, level in enumerate(self.levels)}
+        position |= {new: position[known] for new, known in self.stand_ins.items()}
         for code, level in enumerate(distinct):
             if level not in position:
-                raise LabelShiftError(
-                    f"{_place(self.name, role)} has the level {shown(level)} "
-                    f"({count((found == code).sum())}), which the source lacks."
-                    f"{suggestion(level, self.levels)} Recode it{or_else(role)}"
-                )
+                lacked = self.lacks(level, role, (found == code).sum())
+                raise LabelShiftError(f"{lacked} Recode it{or_else(role)}")
         return np.array([*(position[level] for level in distinct), -1], dtype=np.intp)[found]
+
+    def unknown(self, values: pd.Series, rows: Array, role: str) -> Counter[Any]:
+        """Count the `rows` with each value that is none of the levels."""
+        found, distinct = _factorize(values, _place(self.name, role))
+        sizes, known = np.bincount(found + 1, rows)[1:], set(self.levels)
+        pairs = zip(distinct, sizes, strict=True)
+        return Counter({level: round(n) for level, n in pairs if n and level not in known})
+
+    def lacks(self, level: Any, role: str, rows: int) -> str:
+        return (
+            f"{_place(self.name, role)} has the level {shown(level)} ({count(rows)}), which the "
+            f"source lacks.{suggestion(level, self.levels)}"
+        )
 
 
 def learn_column(

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -106,6 +106,20 @@ class Outcome:
             amounts,
         )
 
+    def among(self, levels: tuple[Any, ...], places: Array) -> "Outcome":
+        """Return the same rows, with their classes at these `places` among more `levels`."""
+        support, codes = np.arange(len(levels), dtype=float), places[self.codes]
+        return replace(
+            self,
+            values=support[codes],
+            levels=levels,
+            support=support,
+            codes=codes,
+            counts=np.bincount(places, self.counts, len(levels)).astype(int),
+            shares=np.bincount(places, self.shares, len(levels)),
+            scores=_extended(support, places, self.scores),
+        )
+
     def even_scores(self, size: int) -> Array:
         """Return evenly spaced scores, from the source's lowest to its highest."""
         return np.linspace(self.scores[0], self.scores[-1], size)
@@ -151,9 +165,11 @@ class Response:
 
     def encode(self, frame: pd.DataFrame, role: str) -> Array:
         """Return numbers, or the codes of classes."""
-        values = _left_side(self.formula, self.kinds, dict(self.state), frame, role)
         read = self.column.codes if self.column.levels else self.column.read
-        return np.asarray(read(values, role), dtype=float)
+        return np.asarray(read(self.values(frame, role), role), dtype=float)
+
+    def values(self, frame: pd.DataFrame, role: str) -> pd.Series:
+        return _left_side(self.formula, self.kinds, dict(self.state), frame, role)
 
     def require_row_by_row(self, source: pd.DataFrame) -> None:
         """Refuse a left side that would mean something else in a second frame."""

@@ -14,6 +14,7 @@ from .._keywords import explains_keywords
 from .._sampling.design import ONE_STRATUM, Amounts, SamplingDesign, Units
 from .._types import Array
 from . import population
+from .accuracy import COUNTS, WEIGHTS, Accuracy
 
 LEAST_WEIGHT = 1e-100
 WITHIN = "within the group"  # weights that only mark the rows of one group of `by`
@@ -77,6 +78,42 @@ class Sample:
                     "values in a column. Of several stages of clusters, give the first."
                 )
 
+    @staticmethod
+    def from_accuracy(formula: str, *, sensitivity: Any, specificity: Any) -> "Sample":
+        """Make a source from a test's published sensitivity and specificity.
+
+        It is the table of a validation study that would have reported those figures, and the
+        summary gives that study's size. It has no prevalence, so what needs the source's, such as
+        `drift` and `Fit.shift_test`, is refused.
+
+        Parameters
+        ----------
+        formula : str
+            The outcome and the test, as in ``"infected ~ positive"``. In the target, the test's
+            column holds true and false, or 1 and 0.
+        sensitivity, specificity : (estimate, lower, upper), or float
+            Fractions, with their 95% limits. A single number is taken as exact.
+
+        Returns
+        -------
+        Sample
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from labelshift import Sample, labelshift
+        >>> test = Sample.from_accuracy(
+        ...     "ill ~ positive", sensitivity=(0.9, 0.826, 0.945), specificity=0.95
+        ... )
+        >>> test
+        Sample(<sensitivity 0.9, as if from 100 cases; specificity 0.95, taken as exact>)
+        >>> survey = Sample(pd.DataFrame({"positive": [1, 0], "n": [220, 780]}), counts="n")
+        >>> labelshift("ill ~ positive", test, survey).params.round(3).to_dict()
+        {'mean': 0.2}
+        """
+        accuracy = Accuracy.of(formula, sensitivity, specificity)
+        return Published(accuracy.table(), weights=WEIGHTS, counts=COUNTS, accuracy=accuracy)
+
     @property
     def _plan(self) -> "Plan":
         return Plan(self.weights, self.cluster, self.strata, self.counts, self.fpc)
@@ -89,12 +126,27 @@ class Sample:
 Sample.__init__ = explains_keywords(Sample.__init__)  # type: ignore[method-assign]
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Published(Sample):
+    """What `Sample.from_accuracy` makes. The sizes of its two classes are no prevalence."""
+
+    accuracy: Accuracy
+
+    def __repr__(self) -> str:
+        return f"Sample(<{self.accuracy}>)"
+
+
 def matches(values: dict[Hashable, Any], frame: pd.DataFrame) -> Array:
     return np.asarray(np.all([frame[name].isin([value]) for name, value in values.items()], axis=0))
 
 
 def as_sample(data: Any, role: str, lazy: bool = False) -> Sample:
     """Return a `Sample` whose frame is our own pandas copy, or if `lazy` perhaps a Dask frame."""
+    if isinstance(data, Published) and role != "source":
+        raise LabelShiftError(
+            f"Sample.from_accuracy makes a source, and cannot be the {role}: its rows are made up. "
+            "Pass it as the source."
+        )
     frame = data.frame if isinstance(data, Sample) else data
     frame = frame.copy() if lazy and frames.is_dask(frame) else frames.as_pandas(frame, role)
     sample = replace(data, frame=frame) if isinstance(data, Sample) else Sample(frame)

@@ -142,6 +142,17 @@ def misspelt_levels(sizes: Mapping[Any, int]) -> set[Any]:
     return (sizes.keys() - commonest.values()) | {rare for rare, _ in _slips(sizes)}
 
 
+def meant_by(label: Any, known: Iterable[Any]) -> list[Any]:
+    """Return the known levels of which a label may be a misspelling."""
+    typed = plain(label)
+
+    def alike(meant: str) -> bool:
+        same_letters = len(meant) > 2 and meant.isalpha() and set(typed) == set(meant)
+        return typed == meant or same_letters or _is_slip(typed, meant)
+
+    return [level for level in known if isinstance(label, str) and alike(plain(level))]
+
+
 def _slips(sizes: Mapping[Any, int]) -> Iterator[tuple[str, str]]:
     """Yield each rare label that looks like a typing slip, with the one that was meant."""
     labels = [level for level in sizes if isinstance(level, str)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Hashable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,14 +19,24 @@ from .._formula.screen import Screen, learn_screen
 from .._formula.terms import factors, right_codes
 from .._sampling.design import ONE_STRATUM, Amounts, SamplingDesign
 from .._types import Array, fields_of
+from .accuracy import Accuracy
 from .blocks import InMemory, only_block
 from .reader import Intake, take_in
-from .sample import Sample
+from .sample import Published, Sample
 from .slips import codes_in_source, level_doubts, misspelt_levels
 
 RARE_CLASS = 10
 WATCHED_ROWS = 2000
 SITE_ROWS = 20  # on average
+
+
+@dataclass(frozen=True)
+class NewClasses:
+    """The left side, once a pilot's further classes have their places among the source's."""
+
+    response: Response
+    outcome: Outcome  # the source's, in the codes of all the classes
+    places: Array  # those codes, for the source's own classes
 
 
 @dataclass(frozen=True)
@@ -43,6 +53,29 @@ class Source(Intake):
     amounts: Amounts
     labelled: Array  # which lines of the user's frame are the source's, and not the target's
     kept: Array  # and which are in `rows`
+    accuracy: Accuracy | None = field(default=None, kw_only=True)  # if the rows were made from it
+    new_classes: NewClasses | None = field(default=None, kw_only=True)
+
+    @property
+    def lacked_classes(self) -> list[Any]:
+        """The pilot's classes that the source lacks."""
+        every = (self.new_classes or self).outcome
+        return [level for level, rows in zip(every.levels, every.counts, strict=False) if not rows]
+
+    def require_every_class(self, feature: str) -> None:
+        if self.lacked_classes:
+            raise LabelShiftError(
+                f"{feature} rests on the source, which lacks the pilot's class "
+                f"{shown(self.lacked_classes[0])}. Do without it, or move a random part of the "
+                "pilot into the source."
+            )
+
+    def require_prevalence(self, feature: str) -> None:
+        if self.accuracy:
+            raise LabelShiftError(
+                f"{feature} needs the source's prevalence, and Sample.from_accuracy has only a "
+                "sensitivity and a specificity. Do without it, or use labelled rows as the source."
+            )
 
     def part(self, rows: Array) -> "Source":
         """Return some rows, in the same encoding. Their clusters count if there are several."""
@@ -129,6 +162,13 @@ def read_source(
     left, right = _variables(formula, terms)
     frames.require_columns(frame, left + right, "source")
     formula = replace(formula, raw=tuple(name for name in right if name in raw))
+    accuracy = sample.accuracy if isinstance(sample, Published) else None
+    if accuracy and (left, right) != ([accuracy.outcome], [accuracy.test]):
+        raise LabelShiftError(
+            f"The source is the accuracy of {shown(accuracy.test)} as a test of "
+            f"{shown(accuracy.outcome)}, and says nothing of {formula.text!r}. Use the formula "
+            "that from_accuracy was given."
+        )
     labelled = _labelled(frame, left) if split else np.ones(len(frame), dtype=bool)
     frame = frame[labelled] if split else frame
 
@@ -160,6 +200,7 @@ def read_source(
         amounts=amounts,
         labelled=labelled,
         kept=kept,
+        accuracy=accuracy,
     )
 
 

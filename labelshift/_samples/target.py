@@ -37,7 +37,7 @@ class Pilot(Intake):
 
 
 def read_target(source: Source, sample: Sample) -> Target:
-    raw = _raw_blocks(source, sample.frame)
+    raw = raw_blocks(source, sample.frame)
     intake, used = _like_the_source(source, raw, sample._plan, source.right_screen, "target")
     role = "target" if isinstance(raw, InMemory) else "target (in one partition)"
     return Target(
@@ -51,12 +51,13 @@ def read_pilot(source: Source, sample: Sample, role: str = "pilot") -> Pilot:
     source.response.require_row_by_row(source.rows.frame)
     intake, used = _like_the_source(source, InMemory(frame), sample._plan, source.screen, role)
     frame, amounts, _ = only_block(used)
-    y = source.response.encode(frame, role)
-    if role == "pilot" and known.categorical and (other := ~np.isin(y, known.support)).any():
+    y = (source.new_classes or source).response.encode(frame, role)
+    two_numbers = known.categorical and not known.levels
+    if role == "pilot" and two_numbers and (other := ~np.isin(y, known.support)).any():
         raise LabelShiftError(
             f"The pilot's {known.name} is {y[other][0]:g} in {count(np.sum(y == y[other][0]))}, "
             f"but the source's is always {known.support[0]:g} or {known.support[1]:g}. Code them "
-            "alike."
+            f"alike; or if it is a further class, fit C({known.name})."
         )
     rows = source.encoding.encode(frame, role)
     return Pilot(**fields_of(intake, Intake), y=y, rows=rows, amounts=amounts)
@@ -97,7 +98,7 @@ def _encoded(encoding: Encoding, role: str, used: tuple[Any, ...]) -> tuple[Rows
     return encoding.encode(frame, role), amounts
 
 
-def _raw_blocks(source: Source, frame: Any) -> Blocks:
+def raw_blocks(source: Source, frame: Any) -> Blocks:
     frames.require_columns(frame, source.encoding.covariates, "target")
     for name, held in source.encoding.formula.values.values():
         if name in frame.columns and np.isscalar(held.get()):

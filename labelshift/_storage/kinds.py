@@ -23,7 +23,8 @@ from .._errors import optional
 from .._estimators.paper import Landweber
 from .._models.kernel import Kernel
 from .._models.learner import RawColumns
-from .._samples.sample import Sample
+from .._samples.accuracy import Accuracy, Figure
+from .._samples.sample import Published, Sample
 from .._types import Array
 
 
@@ -156,9 +157,12 @@ _CLOCK = "hour minute second microsecond tzinfo"
 _DATETIME = tuple(f"fold year month day {_CLOCK}".split())
 
 KINDS = {
+    "Accuracy": _setting(Accuracy),
     "DensityRatio": _setting(DensityRatio),
+    "Figure": _setting(Figure),
     "Kernel": _setting(Kernel),
     "Landweber": _setting(Landweber),
+    "Published": _setting(Published),
     "RawColumns": _setting(RawColumns),
     "Sample": _setting(Sample),
     "Tilt": _setting(Tilt),

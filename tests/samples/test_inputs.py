@@ -322,12 +322,12 @@ def test_a_misspelt_class_is_not_also_called_rare(classes, slip):
 
 @pytest.mark.parametrize(
     ("formula", "column"),
-    [("g ~ x3", "g"), ("y ~ x3 + g", "g"), ("y ~ x3 + C(k, levels=[0, 1, 2])", "k")],
+    [("y ~ x3 + g", "g"), ("y ~ x3 + C(k, levels=[0, 1, 2])", "k")],
 )
 def test_a_pilot_is_not_told_to_drop_a_new_level(frames, formula, column):
     pilot = frames[1][:60].copy()
     pilot.loc[:4, column] = "East" if column == "g" else 7
-    with pytest.raises(LabelShiftError, match="move a random part of the pilot") as caught:
+    with pytest.raises(LabelShiftError, match="So does the target") as caught:
         labelshift(formula, *frames, pilot=pilot)
     assert "drop" not in str(caught.value)
 

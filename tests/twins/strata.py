@@ -101,8 +101,7 @@ def solve_classes(data, z1, z0):
         M = psi1.T @ (r[:, None] * H)  # step 5
         g0 = np.r_[of_y, np.zeros(J * K)]  # step 6
         prior = [
-            (1, 1, np.diag(np.r_[(r @ Y) ** -2, [9] * J, [sd**2] * len(g_j)]))
-            for sd in SPREADS
+            (1, 1, np.diag(np.r_[(r @ Y) ** -2, [9] * J, [sd**2] * len(g_j)])) for sd in SPREADS
         ]
         posterior = Posterior(prior, M, d + M @ (g - g0))
         delta = g0 + posterior.G @ posterior.o - g  # step 7
