@@ -22,7 +22,7 @@ def combine(inference: Inference, lines: Array, names: list[Any]) -> Inference:
     values, in_source = weights @ inference.values + constants, inference.source_values
     return replace(
         inference,
-        title=f"Contrast of {inference.title[0].lower()}{inference.title[1:]}",
+        title=titled("Contrast of", inference),
         names=names,
         values=values,
         covariance=_covariance(inference, lines[:, :-1]),
@@ -34,6 +34,12 @@ def combine(inference: Inference, lines: Array, names: list[Any]) -> Inference:
         index_names=(),
         terms=(),
     )
+
+
+def titled(lead: str, inference: Inference) -> str:
+    """Return the title of something made from these estimates. "CDF" keeps its capitals."""
+    title = inference.title
+    return f"{lead} {title if title[:2].isupper() else title[0].lower() + title[1:]}"
 
 
 def cautious_covariance(inference: Inference, weights: Array) -> Array:

@@ -41,6 +41,14 @@ class Restrictions:
     values: Array
     words: list[Any]  # the left side of each line
 
+    @classmethod
+    def linear(cls, weights: Array, words: list[Any]) -> "Restrictions":
+        """Return weights @ estimates = 0, with a name for each line."""
+        numerators = np.c_[weights, np.zeros(len(weights))]
+        denominators = np.zeros(numerators.shape)
+        denominators[:, CONSTANT] = 1
+        return cls(numerators, denominators, np.zeros(len(weights)), words)
+
     @property
     def is_ratio(self) -> Array:
         return np.asarray(self.denominators[:, :CONSTANT].any(axis=1))
