@@ -17,6 +17,7 @@ from .._estimands.inference import Z95, Fieller, Inference, for_shares
 from .._estimands.mean import class_shares, mean_or_shares
 from .._estimands.prediction import given_at
 from .._formula.encoding import Rows
+from .._formula.outcome import FEW_VALUES
 from .._models.base import interpolation
 from .._samples.sample import matches
 from .._sampling.design import Moments, SamplingDesign
@@ -139,7 +140,7 @@ def by_ranges(analysis: Analysis) -> Ranges:
         estimator = analysis.default
     inside = _inside(level, source.rows)
     y, mass = outcome.values[inside], source.masses[inside]
-    ends = outcome.support if outcome.categorical else np.unique(y)
+    ends = estimator.support if outcome.categorical else np.unique(y)
     if not outcome.categorical and len(ends) > RANGES:
         ends = np.unique(weighted_quantiles(y, mass, np.arange(1, RANGES + 1) / RANGES))
 
@@ -205,10 +206,26 @@ def along_the_path(analysis: Analysis) -> tuple[Path, list[Inference]]:
     return path, [mean_or_shares(analysis.rechosen(each).estimator)[0] for each in path.solutions]
 
 
-def drawn_shares(estimator: Estimator) -> tuple[Array, Array, Array]:
-    """Return the share of each class, with its 95% limits."""
-    shares = class_shares(estimator)[0]
-    return shares.values, *shares.limits(Z95)
+def has_few_whole_values(estimator: Estimator) -> bool:
+    """Say whether the outcome is like an age, a count or a rating."""
+    support = estimator.for_steps.support
+    few = estimator.problem.outcome.discrete and len(support) <= 2 * FEW_VALUES  # with a pilot's
+    return few and bool(np.all(support == np.round(support)))
+
+
+def drawn_shares(estimator: Estimator) -> Inference:
+    """Return the share of each class, or of each value of a number."""
+    outcome = estimator.problem.outcome
+    if outcome.categorical:
+        return class_shares(estimator)[0]
+    steps, support = estimator.for_steps, estimator.for_steps.support
+    means = steps.means(partial(_in_ranges, support))
+    shares = np.clip(means.values, 0, 1)
+    source = np.bincount(
+        np.searchsorted(support[:-1], outcome.support), estimator.source_shares, len(support)
+    )
+    interval = for_shares(steps, means, shares)
+    return Inference("", support.tolist(), shares, means.covariance, source, interval, df=means.df)
 
 
 def drawn_cdf(estimator: Estimator) -> tuple[Array, Inference]:

@@ -20,6 +20,7 @@ from .._fitting.curves import (
     by_ranges,
     drawn_cdf,
     drawn_shares,
+    has_few_whole_values,
     limits_of_ratio,
 )
 from .._formula.outcome import Outcome
@@ -31,19 +32,21 @@ from . import canvas
 from .canvas import ACCENT, BLUE, COLOURS, GREY, MARKERS, entry, side_by_side
 
 MAX_POINTS = 400
-MAX_CURVES = 4
+MAX_CURVES = 4  # of rho, on one Axes
+MAX_PANELS = 12  # of rho
 DASHES = ("-", "--", "-.", ":")
 
 MAX_COVARIATES = 25
 SMALL = 0.1  # the usual bound on a gap, in standard deviations
-LINE = 0.2  # inches for a line of text
 
-MAX_SHADED = 3  # more bands than this would blend, so they get outlines instead
+MAX_SHADED = 3  # more bands than this would blend, so they get panels, or else outlines
 
 MANY_CLASSES = 12  # the names of more need a taller figure
+MAX_BARS = 100  # whole numbers in the outcome's range; on a longer scale, bars would be hairs
 
 
 def draw_fit(kind: str, ax: Any, analysis: Analysis, with_notes: bool) -> Any:
+    """Each kind draws on a list of Axes: small panels if one would be crowded and `ax` is None."""
     plots = {
         "distribution": _distribution,
         "rho": _rho,
@@ -54,11 +57,34 @@ def draw_fit(kind: str, ax: Any, analysis: Analysis, with_notes: bool) -> Any:
     one_of("kind", kind, list(plots))
     if kind == "balance" and not analysis.assumption.labels:
         raise LabelShiftError("The check compares no covariate of this fit, so it has no balance.")
-    ax = canvas.axes(ax, _height(kind, analysis))
-    notes = plots[kind](ax, analysis) + analysis.estimator.wording().notes.get(kind, [])
+    titles, columns = _panels(kind, analysis)
+    if titles and ax is None:
+        axes, foot = canvas.panels(titles, columns)
+    else:
+        axes, foot = [canvas.axes(ax, _height(kind, analysis))], None
+    notes = plots[kind](axes, analysis) + analysis.estimator.wording().notes.get(kind, [])
     if analysis.estimator.level:
         notes.insert(0, f"Given {level_names(analysis.estimator.level)}.")
-    return canvas.finish(ax, alarms_of_fit(analysis), notes) if with_notes else canvas.finish(ax)
+    words = (alarms_of_fit(analysis), notes) if with_notes else ([], [])
+    return canvas.finish_panels(axes, foot, *words) if foot else canvas.finish(axes[0], *words)
+
+
+def _panels(kind: str, analysis: Analysis) -> tuple[list[Any], int]:
+    """Return the panels' titles and the number in a row, or no titles if one Axes will do."""
+    classes = _classes(analysis) if kind in ("drift", "path", "rho") else []
+    if kind in ("drift", "path") and len(classes) > MAX_SHADED:
+        return classes, int(min(np.ceil(np.sqrt(len(classes))), 5))
+    levels = _given_levels(analysis, MAX_PANELS)[0] if kind == "rho" else []
+    if len(levels) > MAX_SHADED or (len(levels) > 1 and len(classes) > MANY_CLASSES / 2):
+        whole = ["All levels together"] * (LABEL_SHIFT not in analysis.estimator.rests_on)
+        titles = [*map(level_names, levels), *whole]
+        narrow = len(titles) > 4 and len(classes) <= MANY_CLASSES / 2
+        return titles, 1 if len(classes) > MANY_CLASSES else 3 if narrow else 2
+    return [], 1
+
+
+def _classes(analysis: Analysis) -> list[Any]:
+    return drawn_shares(analysis.estimator).names if analysis.problem.outcome.categorical else []
 
 
 def _height(kind: str, analysis: Analysis) -> float:
@@ -71,20 +97,29 @@ def _height(kind: str, analysis: Analysis) -> float:
 # "distribution": class shares, or the CDF, in the source and in the target
 
 
-def _distribution(ax: Any, analysis: Analysis) -> list[str]:
-    outcome, label = analysis.problem.outcome, f"Target{analysis.estimator.wording().qualifier}"
-    (_shares if outcome.categorical else _cdf)(ax, analysis.estimator, label)
-    canvas.label_axis(ax, outcome)
+def _distribution(axes: list[Any], analysis: Analysis) -> list[str]:
+    (ax,), estimator, outcome = axes, analysis.estimator, analysis.problem.outcome
+    label = f"Target{estimator.wording().qualifier}"
+    if outcome.categorical or has_few_whole_values(estimator):
+        _shares(ax, drawn_shares(estimator), outcome, label)
+    else:
+        _cdf(ax, estimator, label)
+        canvas.label_axis(ax, outcome, [])
     return []
 
 
-def _shares(ax: Any, estimator: Estimator, label: str) -> None:
-    shares, lower, upper = drawn_shares(estimator)
-    at = np.arange(len(shares))
-    ax.bar(at - 0.2, estimator.source_shares, 0.38, color="0.75", label="Source")
-    ax.bar(at + 0.2, shares, 0.38, color=BLUE, label=label)
-    ax.vlines(at + 0.2, lower, upper, color="k", lw=1.2, label="95% interval")
+def _shares(ax: Any, shares: Inference, outcome: Outcome, label: str) -> None:
+    on_a_scale = not outcome.categorical and np.ptp(shares.names) <= MAX_BARS
+    at = np.array(shares.names) if on_a_scale else np.arange(len(shares.names))
+    step = np.diff(at).min()
+    ax.bar(at - 0.2 * step, shares.source_values, 0.38 * step, color="0.75", label="Source")
+    ax.bar(at + 0.2 * step, shares.values, 0.38 * step, color=BLUE, label=label)
+    width = 1.2 if len(at) <= MANY_CLASSES else 0.8
+    ax.vlines(at + 0.2 * step, *shares.limits(Z95), color="k", lw=width, label="95% interval")
     ax.set(ylabel="Share", ylim=(0, None))
+    canvas.label_axis(ax, outcome, [] if on_a_scale else shares.names)
+    if on_a_scale and len(at) <= MANY_CLASSES and np.ptp(at) < MANY_CLASSES * step:
+        ax.set_xticks(at)
 
 
 def _cdf(ax: Any, estimator: Estimator, label: str) -> None:
@@ -99,22 +134,28 @@ def _cdf(ax: Any, estimator: Estimator, label: str) -> None:
 # "rho": the density ratio, with a curve for each of a few given levels
 
 
-def _rho(ax: Any, analysis: Analysis) -> list[str]:
-    outcome = analysis.problem.outcome
+def _rho(axes: list[Any], analysis: Analysis) -> list[str]:
+    outcome, apart = analysis.problem.outcome, len(axes) > 1
     at = np.unique(np.linspace(0, len(outcome.support) - 1, MAX_POINTS).round().astype(int))
-    levels, notes = _some_levels(analysis), []
-    ax.axhline(1, color=GREY, lw=0.8, ls=":", label="No shift")
-    if analysis.default.guess is not None:
-        style = {"marker": "_", "ms": 16, "ls": ""} if outcome.categorical else {"ls": "--"}
-        ax.plot(
-            _x(outcome, at), analysis.default.guess.values[at], color=GREY, label="Guess", **style
-        )
+    (levels, in_all), notes = _given_levels(analysis, MAX_PANELS if apart else MAX_CURVES), []
+    assumed = LABEL_SHIFT in analysis.estimator.rests_on
+    tops = dict.fromkeys(axes, 1.0)
+    for j, given in enumerate(levels):
+        if apart:
+            ax, top = axes[j], _curve(axes[j], analysis, at, given, "Fitted", 0, 1)
+        else:
+            label = entry(level_names(given)) if given else "Fitted"
+            among = len(levels) + (not assumed)
+            ax, top = axes[0], _curve(axes[0], analysis, at, given, label, j, among)
+        tops[ax] = max(tops[ax], top)
 
-    tops = [_curve(ax, analysis, at, given, j, len(levels)) for j, given in enumerate(levels)]
     if analysis.source.given:
         notes.append("Each ratio is that of the outcome and the given level together.")
-    if LABEL_SHIFT not in analysis.estimator.rests_on:
-        tops.append(_by_ranges(ax, analysis, len(levels)))
+    if len(levels) < in_all:
+        notes.append(f"The {len(levels)} commonest of {in_all:,} levels are drawn.")
+    if not assumed:
+        top = _by_ranges(axes[-1], analysis, 0 if apart else len(levels))
+        tops[axes[-1]] = max(tops[axes[-1]], top)
         notes.append(
             "Colour shows rho(), the part of the change that is put down to label shift. Black "
             "shows the whole change: the estimated share, over the source's."
@@ -127,15 +168,25 @@ def _rho(ax: Any, analysis: Analysis) -> list[str]:
         notes.append(
             "Bands are 95% and pointwise. Where either sample is thin, the prior sets them."
         )
+    classes = _classes(analysis)
+    for ax, top in tops.items():
+        _around_the_ratio(ax, analysis, at, 1.08 * top)
+        canvas.label_axis(ax, outcome, classes)
+    return notes
 
+
+def _around_the_ratio(ax: Any, analysis: Analysis, at: Array, top: float) -> None:
+    """Draw what the ratio is read against: no shift, the guess, and the source's outcomes."""
+    outcome, guess = analysis.problem.outcome, analysis.default.guess
+    ax.axhline(1, color=GREY, lw=0.8, ls=":", label="No shift", zorder=1.5)
+    if guess is not None:
+        style = {"marker": "_", "ms": 16, "ls": ""} if outcome.categorical else {"ls": "--"}
+        ax.plot(_x(outcome, at), guess.values[at], color=GREY, label="Guess", zorder=1.5, **style)
     if not outcome.categorical:
         y = outcome.support[at][analysis.estimator.source_shares[at] > 0]
         rug = {"transform": ax.get_xaxis_transform(), "color": GREY, "alpha": 0.4}
         ax.plot(y, np.full(len(y), 0.015), "|", label="Source outcomes", **rug)
-    top = 1.08 * max(*tops, 1)
     ax.set(ylabel="Density ratio $\\rho$,\ntarget to source", ylim=(-0.04 * top, top))
-    canvas.label_axis(ax, outcome)
-    return notes
 
 
 def _x(outcome: Outcome, at: Array) -> Array:
@@ -143,15 +194,21 @@ def _x(outcome: Outcome, at: Array) -> Array:
 
 
 def _curve(
-    ax: Any, analysis: Analysis, at: Array, given: dict[Hashable, Any], j: int, among: int
+    ax: Any,
+    analysis: Analysis,
+    at: Array,
+    given: dict[Hashable, Any],
+    label: str,
+    j: int,
+    among: int,
 ) -> float:
     """Draw the j-th ratio, and return the height that it needs."""
     outcome, weighting = analysis.problem.outcome, analysis.estimator.weighting
     ratio = ratio_at(weighting, outcome.support[at], given or None)
     limits = limits_of_ratio(analysis, at, given, ratio)
-    style = {"color": COLOURS[j], "label": entry(level_names(given)) if given else "Fitted"}
+    style = {"color": COLOURS[j], "label": label}
     if outcome.categorical:
-        x = at + side_by_side(j, among + (LABEL_SHIFT not in analysis.estimator.rests_on))
+        x = at + side_by_side(j, among)
         ax.plot(x, ratio, MARKERS[j], ms=6 if len(at) < 15 else 3, **style)
         if limits:
             ax.vlines(x, *limits, color=COLOURS[j], lw=1.2)
@@ -178,11 +235,14 @@ def _by_ranges(ax: Any, analysis: Analysis, curves: int) -> float:
     return float(np.nanmax(found.upper))
 
 
-def _some_levels(analysis: Analysis) -> list[dict[Hashable, Any]]:
-    """Return the source's commonest given levels, with each number rounded to a few quantiles."""
+def _given_levels(analysis: Analysis, most: int) -> tuple[list[dict[Hashable, Any]], int]:
+    """Return the source's commonest given levels, and how many it has.
+
+    Each number is rounded to a few quantiles.
+    """
     source, within = analysis.source, analysis.estimator.level
     if not source.given:
-        return [{}]
+        return [{}], 1
     columns = source.encoding.given_columns
     frame = source.rows.frame[[column.name for column in columns]].reset_index(drop=True)
     if within:
@@ -197,14 +257,14 @@ def _some_levels(analysis: Analysis) -> list[dict[Hashable, Any]]:
             frame[column.name] = few[np.abs(values[:, None] - few).argmin(axis=1)]
     keys = [frame[name] for name in frame]
     sizes = pd.Series(mass, frame.index).groupby(keys, observed=True).sum()
-    return list(sizes.nlargest(MAX_CURVES).sort_index().index.to_frame().to_dict("records"))
+    return list(sizes.nlargest(most).sort_index().index.to_frame().to_dict("records")), len(sizes)
 
 
 # "balance": each covariate's gap between the samples, before and after weighting
 
 
-def _balance(ax: Any, analysis: Analysis) -> list[str]:
-    check, entries = analysis.assumption, _entries(analysis)
+def _balance(axes: list[Any], analysis: Analysis) -> list[str]:
+    (ax,), check, entries = axes, analysis.assumption, _entries(analysis)
     covariates = [analysis.reference.covariates[j] for j in entries]
     gaps = Gaps.of(analysis, covariates, check.spread[entries])
     given = [column.name for column in analysis.source.encoding.given_columns]
@@ -229,7 +289,7 @@ def _balance(ax: Any, analysis: Analysis) -> list[str]:
         notes.append(
             "Variables after the bar may shift in any way: the weights are fitted to them."
         )
-    _name_rows(ax, ["| " * int(after_bar[j]) + covariates[j].label for j in order])
+    canvas.name_rows(ax, ["| " * int(after_bar[j]) + covariates[j].label for j in order])
     ax.set(
         xlabel="Target less source mean, in sd",
         ylabel="Covariate" if len(order) == len(entries) else f"The {len(order)} least balanced",
@@ -241,7 +301,8 @@ def _balance(ax: Any, analysis: Analysis) -> list[str]:
 def _balance_height(analysis: Analysis) -> float:
     """Return the height of a figure in which every name has room."""
     labels = [analysis.assumption.labels[j] for j in _entries(analysis)]
-    return max(canvas.HEIGHT, 1.7 + LINE * _lines(labels) * min(len(labels), MAX_COVARIATES))
+    lines = canvas.lines_of(labels) * min(len(labels), MAX_COVARIATES)
+    return max(canvas.HEIGHT, 1.7 + canvas.LINE * lines)
 
 
 def _entries(analysis: Analysis) -> list[int]:
@@ -255,39 +316,28 @@ def _entries(analysis: Analysis) -> list[int]:
     ]
 
 
-def _lines(labels: list[str]) -> int:
-    return max(canvas.wrapped(label).count("\n") + 1 for label in labels)
-
-
-def _name_rows(ax: Any, labels: list[str]) -> None:
-    room = canvas.size_in_points(ax)[1] / len(labels) / _lines(labels)
-    size = np.clip(0.7 * room, 5, 10)
-    ax.set_yticks(range(len(labels)), [canvas.wrapped(label) for label in labels], fontsize=size)
-    ax.grid(axis="y", color="0.9", lw=0.6)
-    ax.set_axisbelow(True)
-
-
 # "drift" and "path": the main estimate against the size of drift, or the regularisation
 
 
-def _drift(ax: Any, analysis: Analysis) -> list[str]:
+def _drift(axes: list[Any], analysis: Analysis) -> list[str]:
     low, middle, high = analysis.free_drift.posterior.drift_quantiles([0.05, 0.5, 0.95])
     (sizes, steps), own = along_drift(analysis), analysis.estimator.wording().drift
-    coloured, notes = _curves(ax, sizes, steps, analysis.problem.outcome)
-    _mark_own(ax, analysis, own, coloured, sizes)
-    ax.set_xlabel("Size of drift, in standard deviations")
-
-    if not analysis.assumption.of_means.df:
+    main, shown = mean_or_shares(analysis.estimator)[0], analysis.assumption.of_means.df > 0
+    coloured, notes = _curves(axes, sizes, steps, analysis.problem.outcome)
+    for ax, rows in zip(axes, coloured, strict=True):
+        _mark_own(ax, main, own, rows, sizes)
+        ax.set_xlabel("Size of drift, in standard deviations")
+        if shown:
+            label = f"The data show {middle:.2f} (90%: {low:.2f} to {high:.2f})"
+            ax.axvline(middle, color=GREY, ls="--", lw=1, label=label)
+            ax.axvspan(low, high, color="0.93", lw=0, zorder=0)
+    if not shown:
         notes.append("No covariate is spare to show the size of drift: judge it yourself.")
-    else:
-        label = f"The data show {middle:.2f} (90%: {low:.2f} to {high:.2f})"
-        ax.axvline(middle, color=GREY, ls="--", lw=1, label=label)
-        ax.axvspan(low, high, color="0.93", lw=0, zorder=0)
     return notes
 
 
-def _mark_own(ax: Any, analysis: Analysis, size: float, coloured: list[int], sizes: Array) -> None:
-    main, width = mean_or_shares(analysis.estimator)[0], 0.01 * len(coloured) * sizes[-1]
+def _mark_own(ax: Any, main: Inference, size: float, coloured: list[int], sizes: Array) -> None:
+    width = 0.01 * len(coloured) * sizes[-1]
     at = [size + side_by_side(j, len(coloured), width) for j in range(len(coloured))]
     lower, upper = (limit[coloured] for limit in main.limits(Z95))
     ax.vlines(at, lower, upper, color=COLOURS[: len(at)] if len(at) > 1 else "k", lw=1.2, zorder=3)
@@ -296,11 +346,12 @@ def _mark_own(ax: Any, analysis: Analysis, size: float, coloured: list[int], siz
     )
 
 
-def _path(ax: Any, analysis: Analysis) -> list[str]:
+def _path(axes: list[Any], analysis: Analysis) -> list[str]:
     path, steps = along_the_path(analysis)
-    notes = _curves(ax, path.settings, steps, analysis.problem.outcome)[1]
-    ax.axvline(path.chosen, color=GREY, ls="--", label="Setting used")
-    ax.set(xscale="log", xlabel=path.label)
+    notes = _curves(axes, path.settings, steps, analysis.problem.outcome)[1]
+    for ax in axes:
+        ax.axvline(path.chosen, color=GREY, ls="--", label="Setting used")
+        ax.set(xscale="log", xlabel=path.label)
     if LABEL_SHIFT not in analysis.estimator.rests_on:
         notes.append(
             f"Each point is the estimate{analysis.estimator.wording().qualifier}, at that setting."
@@ -309,25 +360,30 @@ def _path(ax: Any, analysis: Analysis) -> list[str]:
 
 
 def _curves(
-    ax: Any, settings: Array, steps: list[Inference], outcome: Outcome
-) -> tuple[list[int], list[str]]:
-    """Return the estimates that got a colour and a band, and a note if others are grey."""
+    axes: list[Any], settings: Array, steps: list[Inference], outcome: Outcome
+) -> tuple[list[list[int]], list[str]]:
+    """Return the estimates that got a colour and a band on each Axes, and the notes."""
     values = np.array([step.values for step in steps])
     limits = np.array([step.limits(Z95) for step in steps])
-    names, coloured = steps[0].names, canvas.leading(np.ptp(values, axis=0))
+    axes[0].set_ylabel(canvas.estimand_label(outcome))
+    if len(axes) == len(steps[0].names):
+        for j, ax in enumerate(axes):
+            ax.plot(settings, values[:, j], color=BLUE, label="Estimate, with 95% interval")
+            ax.fill_between(settings, *limits[:, :, j].T, facecolor=(BLUE, 0.15), lw=0)
+        return [[j] for j in range(len(axes))], ["Each panel has its own scale."] * (len(axes) > 1)
+
+    (ax,), names, coloured = axes, steps[0].names, canvas.leading(np.ptp(values, axis=0))
     for j, colour, marker in zip(coloured, COLOURS, MARKERS, strict=False):
-        label = entry(names[j]) if outcome.levels else "Estimate, with 95% interval"
-        style = {"marker": marker, "ms": 4, "markevery": 0.2} if outcome.levels else {}
-        ax.plot(settings, values[:, j], color=colour, label=label, **style)
+        style = {"marker": marker, "ms": 4, "markevery": 0.2}
+        ax.plot(settings, values[:, j], color=colour, label=entry(names[j]), **style)
         shade = {"facecolor": (colour, 0.15), "lw": 0}
         if len(coloured) > MAX_SHADED:
             shade = {"facecolor": (colour, 0.03), "edgecolor": colour, "lw": 0.7, "ls": ":"}
         ax.fill_between(settings, *limits[:, :, j].T, **shade)
-    ax.set_ylabel(canvas.estimand_label(outcome))
     if len(coloured) == len(names):
-        return coloured, ["The bands are 95% intervals."] if outcome.levels else []
+        return [coloured], ["The bands are 95% intervals."]
     ax.plot(settings, np.delete(values, coloured, axis=1), color="0.75", lw=0.6, zorder=0.5)
-    return coloured, [
+    return [coloured], [
         f"The {len(coloured)} of {len(names)} classes that move most have a colour and 95% bands."
     ]
 

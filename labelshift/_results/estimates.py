@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks.chisquare import ChiSquareTest
+from .._checks.chisquare import ChiSquareTest, FTest
 from .._errors import LabelShiftError
 from .._estimands.inference import Inference
 from .._estimands.stacking import naming_the_memory
 from .._hypotheses.inversion import p_values, statistics
 from .._hypotheses.names import as_index, printed
+from .._hypotheses.pairs import differences, holm
 from .._hypotheses.parse import parse_restrictions
 from .._hypotheses.test import contrast, separate_tests, wald_test
+from .._plots.tables import draw_estimates
 from .._types import Array
 from .arguments import level_of_alpha, normal_quantile
 from .summary import Summary, as_cells
@@ -81,6 +83,21 @@ class TTest:
         return self.summary().as_html()
 
 
+@dataclass(frozen=True, repr=False)
+class FTestResults(FTest):
+    """The result of `f_test`, with the names of statsmodels' `ContrastResults` too."""
+
+    @property
+    def fvalue(self) -> float:
+        """The F statistic."""
+        return self.statistic
+
+    @property
+    def df_num(self) -> int:
+        """The number of restrictions that the others do not imply."""
+        return self.df
+
+
 # The one type that every estimand comes back as.
 
 
@@ -138,6 +155,11 @@ class Estimates:
     def nobs(self) -> int:
         """The number of rows used, of the source and the target together."""
         return self._context.nobs
+
+    @property
+    def df_resid(self) -> float:
+        """The degrees of freedom of t and F, or infinity for z. Of groups, the least of theirs."""
+        return float(self._inference.df)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -225,6 +247,33 @@ class Estimates:
         """
         return wald_test(self._inference, parse_restrictions(hypothesis, self._inference))
 
+    def f_test(self, r_matrix: Any) -> FTestResults:
+        """Return `wald_test` as an F test, as statsmodels spells it. The p-value is the same.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, dict, weights, or (weights, values)
+            The restrictions, as for `wald_test`.
+
+        Returns
+        -------
+        ChiSquareTest
+            With ``fvalue``, ``pvalue``, ``df_num`` and ``df_denom``. The last is Hotelling's:
+            `df_resid`, less one for each restriction after the first.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> fit.quantile([0.25, 0.75]).f_test("`0.25` = 0.33, `0.75` = 1.67")
+        H0: `0.25` = 0.33, `0.75` = 1.67
+        F(2, inf) = 1.1, p = 0.348
+        """
+        test = self.wald_test(r_matrix)
+        if isinstance(test, FTest):
+            return FTestResults(**vars(test))
+        return FTestResults(test.hypothesis, test.statistic / test.df, test.df, test.pvalue, np.inf)
+
     def t_test(self, r_matrix: Any) -> TTest:
         """Test each restriction on its own, as statsmodels does. It reads what `wald_test` does.
 
@@ -251,6 +300,57 @@ class Estimates:
             raise LabelShiftError("A contrast takes no constant. To test a value use wald_test.")
         return Estimates(contrast(self._inference, stated), self._context)
 
+    def pairwise(self, reference: Any = None) -> "Estimates":
+        """Estimate each row less each earlier one, or each row less a reference.
+
+        Groups are compared like with like: within each class, quantile or term.
+
+        Parameters
+        ----------
+        reference : name of a row or of a group, optional
+
+        Returns
+        -------
+        Estimates
+            Each interval is for its own pair. `tidy` adds ``p_holm``: the p-values with Holm's
+            adjustment for all the pairs. A pair with a NaN group is NaN, and does not count.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> pairs = fit.quantile([0.25, 0.5, 0.75]).pairwise()
+        >>> pairs.tidy()[["term", "estimate", "p_holm"]].round(2)
+                  term  estimate  p_holm
+        0   0.5 - 0.25      0.67     0.0
+        1  0.75 - 0.25      1.31     0.0
+        2   0.75 - 0.5      0.63     0.0
+        """
+        return Differences(differences(self._inference, reference), self._context)
+
+    def plot(self, ax: Any = None, *, notes: bool = True) -> Any:
+        """Draw each estimate with its 95% interval.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        notes : bool
+            False leaves out the captions and the warnings, for a paper.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> ax = fit.regress("y ~ x1 + x2").plot(notes=False)
+        >>> [label.get_text() for label in ax.get_yticklabels()]
+        ['Intercept', 'x1', 'x2']
+        """
+        return draw_estimates(ax, self._inference, self.warnings, notes)
+
     def __repr__(self) -> str:
         return self.summary().as_text()
 
@@ -274,6 +374,15 @@ class Estimates:
         if not inference.levels:
             z = statistics(inference, np.zeros(len(z)))
         return z, p_values(z, inference)
+
+
+class Differences(Estimates):
+    """The `Estimates` from `pairwise`."""
+
+    def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Return the columns of `Estimates.tidy`, and Holm's adjusted p-values as ``p_holm``."""
+        table = super().tidy(level, exponentiate=exponentiate)
+        return table.assign(p_holm=holm(table["p_value"].to_numpy()))
 
 
 def reported(estimates: Estimates, test: ChiSquareTest) -> dict[str, Any]:

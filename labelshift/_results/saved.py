@@ -9,10 +9,12 @@ import pandas as pd
 from .. import _version
 from .._checks.chisquare import ChiSquareTest
 from .._errors import ArgumentError, LabelShiftError, suggestion, warn
+from .._estimands.inference import Inference
 from .._fitting.analysis import analyse
 from .._fitting.call import ARGUMENTS, Call
 from .._formula.functions import caller_scope
 from .._hypotheses.names import printed
+from .._plots.tables import draw_estimates
 from .._storage.archive import Record, is_on_cluster, label, unpack
 from .._types import fields_of
 from .estimates import reported
@@ -69,6 +71,13 @@ class SavedFit(Record):
     def check(self) -> ChiSquareTest:
         """Return the test of label shift."""
         return ChiSquareTest(**self._results["check"])
+
+    def plot(self, ax: Any = None, *, notes: bool = True) -> Any:
+        """Draw the saved estimates and their 95% intervals, as `Estimates.plot` does."""
+        names, limits = self.params.index.tolist(), tuple(self.confint().to_numpy().T)
+        values, covariance = self.params.to_numpy(), self.cov_params().to_numpy()
+        saved = Inference("Saved estimates", names, values, covariance, interval=lambda _: limits)
+        return draw_estimates(ax, saved, self.warnings, notes)
 
     def refit(self, **changes: Any) -> Fit:
         """Fit the saved call, with any `changes` to its arguments, and warn if a number moved.

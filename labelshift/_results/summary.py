@@ -1,13 +1,20 @@
-"""One printer for text, HTML and LaTeX. Names and levels stay text in all three."""
+"""One printer for text, HTML, LaTeX and CSV. Names and levels stay text in all four."""
 
+import copy
+import csv
 import html
+import io
 import math
+import re
 import textwrap
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib.table import SimpleTable
+
+from .._hypotheses.names import NUMBER
 
 WIDTH = 78
 STATISTICS = ("z", "P>|z|", "t", "P>|t|", "pvalue", "before", "after")  # they have no units
@@ -23,14 +30,60 @@ _LATEX = {
 }
 
 
+class Table(SimpleTable):  # type: ignore[misc]
+    """statsmodels' table, except that names stay text in CSV and HTML."""
+
+    def as_csv(self, **options: Any) -> str:
+        return _csv(self.data)
+
+    def as_html(self, **options: Any) -> str:
+        escaped = copy.deepcopy(self)
+        for row in escaped:
+            for cell in row:
+                cell.data = html.escape(cell.data)
+        return str(SimpleTable.as_html(escaped, **options))
+
+
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """A report that prints as text, shows as HTML in a notebook, and exports to LaTeX."""
+    """A report that prints as text, shows as HTML in a notebook, and exports to LaTeX or CSV."""
 
     title: str
     facts: list[tuple[str, str]]
     table: list[list[str]]  # the first line holds the headings
     sections: dict[str, list[str]]
+
+    @property
+    def tables(self) -> list[SimpleTable]:
+        """The facts and then the numbers, each as a ``SimpleTable`` of statsmodels."""
+        headings, *rows = self.table
+        facts = Table([[f"{name}:", value] for name, value in self.facts], title=self.title)
+        if not rows:
+            return [facts, Table([headings])]
+        return [facts, Table([row[1:] for row in rows], headings[1:], [row[0] for row in rows])]
+
+    def as_csv(self) -> str:
+        """Return the report as comma-separated values, rounded as it prints.
+
+        Text that a spreadsheet would run as a formula gets an apostrophe in front.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> print(fit.contrast("-mean").summary().tables[1].as_csv())
+        ,estimate,std err,z,P>|z|,[0.025,0.975],source
+        '- mean,-1.0805,0.0581,-18.583,0.000,-1.1944,-0.9665,0.0305
+        >>> fit.summary().as_csv().splitlines()[1]
+        'Estimand:,Mean in the target,,,,'
+        """
+        facts = [[f"{name}:", value] for name, value in self.facts]
+        notes = [[f"{heading}:", note] for heading, notes in self._sections() for note in notes]
+        return _csv([[self.title], *facts, *self.table, *notes])
 
     def as_text(self) -> str:
         """Return the report as plain text."""
@@ -163,6 +216,21 @@ def _wrapped(text: str, lead: str, width: int) -> list[str]:
     return textwrap.wrap(
         text, width, initial_indent=lead, subsequent_indent=indent, break_on_hyphens=False
     )
+
+
+def _csv(rows: list[list[str]]) -> str:
+    """Write rows of one length, each on one line."""
+    file, width = io.StringIO(), max(map(len, rows))
+    cells = [[*map(_inert, row), *[""] * (width - len(row))] for row in rows]
+    csv.writer(file, lineterminator="\n").writerows(cells)
+    return file.getvalue().removesuffix("\n")
+
+
+def _inert(cell: str) -> str:
+    """Keep a spreadsheet from running a cell. Tabs and returns, which can start a formula, go."""
+    text = " ".join(cell.split())
+    runs = text.startswith(("=", "+", "-", "@")) and not re.fullmatch(f"-({NUMBER}|inf)", text)
+    return f"'{text}" if runs else text
 
 
 def _latex(text: str) -> str:

@@ -95,13 +95,33 @@ class Validation:
             "Validation on Labelled Groups", facts, cells, {"Warnings": failed, "Notes": findings}
         )
 
-    def plot(self, term: Any = None, ax: Any = None) -> Any:
+    def plot(self, term: Any = None, ax: Any = None, *, notes: bool = True) -> Any:
         """Draw each estimator's errors and intervals, for one term or by default the first.
 
         Each line is one group's interval, less its truth. It misses if it does not cross zero.
+
+        Parameters
+        ----------
+        term : optional
+            One of the terms in `table`.
+        ax : matplotlib Axes, optional
+        notes : bool
+            False leaves out the caption and the warning, for a paper.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> from labelshift import datasets, validate
+        >>> data = datasets.paper_design(600, seed=0)[0]
+        >>> found = validate("y ~ x1 + x2 + x3", data.assign(site=data.index % 3), "site")
+        >>> found.plot(notes=False).get_ylabel()
+        'Estimate less truth: mean'
         """
         term = self._rows["term"].iloc[0] if term is None else term
-        return draw_validation(ax, self._of_term(term), self._by, term)
+        return draw_validation(ax, self._of_term(term), self._by, term, len(self.failures), notes)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

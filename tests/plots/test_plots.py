@@ -4,10 +4,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FORMULA, binary_test, linear
+from helpers import FORMULA, binary_test, linear, made
 from numpy.testing import assert_allclose
 
-from labelshift import LabelShiftError, Sample, labelshift, validate
+from labelshift import LabelShiftError, Sample, labelshift, load, validate
+from labelshift._plots.tables import draw_groups
 
 STRATIFIED = "y ~ x1 + x2 + x3 | sex"
 
@@ -276,3 +277,118 @@ def test_validation_tells_the_intervals_that_miss_from_those_that_cover(frames):
         own = table[table["covered"] == covered]
         assert_allclose(line(ax, label)[1], own["error"])
         assert_allclose(bars(ax, j + 1), own[["conf_low", "conf_high"]].sub(own["truth"], axis=0))
+    assert words(ax) and not words(found.plot(ax=bare(), notes=False))
+
+
+@pytest.mark.parametrize("kind", ["distribution", "rho", "balance", "drift", "path"])
+def test_every_kind_can_leave_out_its_notes(frames, kind):
+    ax = labelshift(FORMULA, frames[0], moved(frames[1])).plot(kind, bare(), notes=False)
+    assert not ax.texts and ax.get_legend()
+
+
+def test_tables_can_leave_out_their_notes(frames):
+    groups = labelshift(FORMULA, frames[0], moved(with_design(frames[1]))).by("sex")
+    for result in groups, groups.pairwise(), groups.quantile():
+        assert words(result.plot(bare())) and not words(result.plot(bare(), notes=False))
+
+
+def test_a_table_is_drawn_row_by_row(fit, tmp_path):
+    fit.save(tmp_path / "fit")
+    for table in fit.regress("y ~ x1"), fit.cdf([0, 1]), load(tmp_path / "fit", refit=False):
+        ax = table.plot(bare())
+        assert rows(ax) == list(map(str, table.params.index))
+        assert_allclose(ax.lines[0].get_xdata(), table.params)
+        assert_allclose(bars(ax, axis=0), table.confint())
+
+
+def test_an_endless_interval_gets_an_arrow_and_an_absent_one_words():
+    limits = np.array([[0, np.nan], [np.inf, np.nan]])
+    ax = made(["a", "$b^$"], [1, np.nan], np.eye(2), interval=lambda _: limits).plot()
+    ax.figure.draw_without_rendering()
+    (arrow,) = (each for each in ax.lines if each.get_marker() == ">")
+    assert arrow.get_xdata() == ax.get_xlim()[1] == ax.collections[0].get_segments()[0][1, 0]
+    assert "no estimate" in words(ax)
+
+
+def test_quantiles_of_categories_are_named(classes):
+    source = classes[0].assign(y=pd.Categorical(classes[0]["y"], ordered=True))
+    median = labelshift(FORMULA, source, classes[1]).quantile(0.8)
+    ax = median.plot(bare())
+    assert ax.get_xticklabels()[int(ax.lines[0].get_xdata()[0])].get_text() == median.params.item()
+
+
+def test_a_long_cdf_and_the_quantiles_of_groups_lie_on_their_scales(frames):
+    fit = fit_of("plain", frames)
+    cdf = fit.cdf(np.linspace(-1, 2, 20))
+    assert_allclose(cdf.plot(bare()).lines[0].get_data(), [cdf.params.index, cdf.params])
+    quartiles = fit.by("site").quantile([0.25, 0.75])
+    ax = quartiles.plot(bare())
+    assert_allclose(line(ax, "quantile: 0.75")[1], quartiles.params[:, 0.75])
+    assert_allclose(bars(ax, 1), quartiles.confint()[1::2])
+
+
+@pytest.mark.parametrize("case", ["plain", "pilot", "stratum"])
+def test_whole_numbers_are_drawn_as_shares(frames, case):
+    source, target = (frame.assign(y=frame["y"].round().clip(-1, 2)) for frame in frames)
+    fit = fit_of(case, (source, target))
+    ax, cdf = fit.plot(ax=bare()), fit.cdf([-1, 0, 1, 2])
+    source = source[::2] if case == "stratum" else source
+    assert_allclose(ax.containers[0].datavalues, source["y"].value_counts(True).sort_index())
+    shares, (lower, upper) = ax.containers[1].datavalues, bars(ax).T
+    steps = np.diff(cdf.params, prepend=0)
+    same = [0, 3] if case == "pilot" else slice(None)  # a pilot is tuned to each indicator
+    assert_allclose(shares[same], steps[same], atol=1e-9)
+    assert np.all((lower < steps) & (steps < upper))
+    assert np.all((lower >= 0) & (lower <= shares) & (shares < upper))
+
+
+def test_many_classes_get_a_panel_each(frames):
+    source = frames[0].assign(y=pd.qcut(frames[0]["y"], 4, list("abcd")))
+    fit = labelshift(FORMULA, source, frames[1])
+    first = fit.plot("drift")
+    panels = {ax.get_title(): line(ax, "This fit")[1].item() for ax in first.figure.axes[:-1]}
+    assert first.get_title() == "a" and panels == pytest.approx(fit.params.to_dict())
+
+
+def test_many_given_levels_get_a_panel_each_unless_the_axes_are_the_users(frames):
+    source, target = (with_design(frame).astype({"site": str}) for frame in frames)
+    fit = labelshift(f"{FORMULA} | site", source, target)
+    last = fit.plot("rho").figure.axes[4]
+    y, ratio = line(last, "Fitted")
+    assert last.get_title() == "site = 4"
+    assert_allclose(ratio, fit.rho(y, given={"site": "4"}))
+    ax = bare()
+    assert fit.plot("rho", ax) is ax and "4 commonest of 5" in words(ax)
+
+
+MONTHS = pd.to_datetime(["2024-01-01", "2024-02-01", "2024-04-01"])
+
+
+@pytest.mark.parametrize(
+    ("keys", "style"),
+    [
+        (MONTHS.tz_localize("Asia/Tokyo"), "-"),
+        (MONTHS.to_period("M"), "-"),
+        (MONTHS - MONTHS[0], "-"),
+        (pd.Categorical(list("bca"), list("bca"), ordered=True), "-"),
+        (pd.Index(list("abc")), "None"),
+    ],
+)
+def test_only_ordered_groups_are_joined(frames, keys, style):
+    target = frames[1].assign(key=keys[np.arange(len(frames[1])) % 3])
+    groups = labelshift(FORMULA, frames[0], target).by("key")
+    drawn = groups.plot(bare()).lines[0]
+    assert drawn.get_linestyle() == style
+    assert_allclose(drawn.get_ydata(), groups.params)
+
+
+def test_groups_are_drawn_lightly_as_they_were_before_pooling(frames):
+    groups = fit_of("plain", frames).by("sex")
+    before = made(["F", "M"], [np.nan, 2], np.eye(2))._inference
+    ax = draw_groups(
+        bare(), groups._inference, groups.check(), groups._whole._analysis, True, before
+    )
+    assert_allclose(line(ax, "Pooled")[1], groups.params)
+    assert_allclose(ax.lines[1].get_ydata(), [np.nan, 2])
+    assert_allclose(ax.collections[-1].get_segments()[1][:, 1], [0.04, 3.96], atol=1e-3)
+    assert "Light: before pooling" in ax.get_legend_handles_labels()[1]

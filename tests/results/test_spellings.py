@@ -1,5 +1,6 @@
 """The names that users of statsmodels and broom expect, against statsmodels itself."""
 
+import csv
 from dataclasses import replace
 
 import numpy as np
@@ -59,3 +60,40 @@ def test_summary_takes_alpha(fit):
 def test_derived_estimates_keep_nobs(fit):
     estimates = Estimates(fit._inference, replace(fit._context, nobs=7))
     assert estimates.nobs == estimates.contrast("2 * mean").nobs == 7
+
+
+def test_f_test(pair):
+    ours, theirs = pair
+    assert ours.df_resid == (theirs.df_resid if theirs.use_t else np.inf)
+    one, expected = ours.f_test("x1 = x2"), theirs.f_test("x1 = x2")
+    assert (one.fvalue, one.df_num) == pytest.approx((expected.fvalue, 1))
+    assert one.pvalue == pytest.approx(float(theirs.t_test("x1 = x2").pvalue))
+    two, expected = ours.f_test("x1, x2"), theirs.f_test("x1, x2")
+    assert two.fvalue == pytest.approx(expected.fvalue * (10 / 11 if theirs.use_t else 1))
+    assert (two.df_num, two.df_denom) == (2, ours.df_resid - 1)
+    assert two.pvalue == ours.wald_test("x1, x2").pvalue
+
+
+def test_every_summary_has_tables_and_a_csv(fit):
+    for result in fit, fit.check(), fit.t_test("mean = 1"):
+        summary = result.summary()
+        assert summary.tables[1].data == summary.table
+        rows = list(csv.reader(summary.as_csv().splitlines()))
+        assert all(row in rows for row in summary.table)
+        assert summary.facts[0][1] in summary.tables[0].as_text()
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+1", "-a", "-1+2", "@a", "\t=a", "\r=a", '=A("b,c")'])
+def test_text_stays_text_in_a_spreadsheet_and_numbers_stay_numbers(name):
+    estimates = made([name, -2], [-1.5, -3], np.eye(2))
+    context = replace(estimates._context, facts=[("Formula", name)], warnings=(name,))
+    summary = Estimates(estimates._inference, context).summary()
+    for text, times in (summary.as_csv(), 3), (summary.tables[1].as_csv(), 1):
+        cells = [cell for row in csv.reader(text.splitlines()) for cell in row]
+        assert cells.count(f"'{name.strip()}") == times
+        assert {"-1.5000", "-2"} <= set(cells)
+
+
+def test_names_stay_text_in_a_tables_html():
+    table = made(["<b>"], [1], np.eye(1)).summary().tables[1]
+    assert "&lt;b&gt;" in table.as_html() and table.data[1][0] == "<b>"
