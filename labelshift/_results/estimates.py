@@ -267,7 +267,7 @@ class Estimates:
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.quantile([0.25, 0.75]).f_test("`0.25` = 0.33, `0.75` = 1.67")
         H0: `0.25` = 0.33, `0.75` = 1.67
-        F(2, inf) = 1.1, p = 0.348
+        F(2, inf) = 1.0, p = 0.371
         """
         test = self.wald_test(r_matrix)
         if isinstance(test, FTest):

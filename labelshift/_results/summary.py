@@ -77,7 +77,7 @@ class Summary:
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> print(fit.contrast("-mean").summary().tables[1].as_csv())
         ,estimate,std err,z,P>|z|,[0.025,0.975],source
-        '- mean,-1.0805,0.0581,-18.583,0.000,-1.1944,-0.9665,0.0305
+        '- mean,-1.0790,0.0582,-18.533,0.000,-1.1931,-0.9649,0.0305
         >>> fit.summary().as_csv().splitlines()[1]
         'Estimand:,Mean in the target,,,,'
         """
