@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .._core.means import Observable
+from .._core.means import Observable, main_functions
 from .._core.solution import Solution
 from .._core.target import Block
 from .._formula.columns import Column
 from .._sampling.design import SamplingDesign
 from .._sampling.influence import RowValues
-from .._sampling.sums import gram, moments, whitening
+from .._sampling.sums import whitening
 from .._types import Array
 from .chisquare import ROWS_PER_GAP, ChiSquareTest, chi_square, omnibus, plus
 from .reference import MISSING, Covariate, Reference, Tested, ranks
@@ -89,14 +89,16 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
     source, target = solution.problem.source, solution.problem.target
     products, tallies = sums or target.blocks.total(TargetSums.of(reference, solution))
     in_source, in_target = reference.ranks, target.sampling.moments(products)
-    size, n1, n0 = in_source.shape[1], solution.effective_size, target.sampling.effective_size
+    size, masses = in_source.table.shape[1], solution.entry_masses
+    n1, n0 = solution.effective_size, target.sampling.effective_size
 
-    # The gaps are an estimate like any other, of the target's mean of k(x) - k(x).
-    u, k = RowValues(-in_source), Observable(in_source, in_target)
-    gaps = solution.means_of_rows(u, k)
-    before_fit = moments(gram(in_source, solution.masses))[1] / n1
+    # The gaps are an estimate like any other: the target's own mean of the ranks, which is the
+    # observable part, plus the weighted source's mean of minus the ranks.
+    u, k = in_source.times(-np.eye(size)), Observable(in_source, in_target)
+    gaps, centre = solution.means_of_rows(u, k), in_source.weighted_sums(masses)
+    before_fit = (in_source.products(masses) - np.outer(centre, centre)) / n1
     before_fit += in_target.covariance[:size, :size] / n0
-    varying = np.maximum(reference.away_from_median(solution.masses), tallies[3]) * min(n0, n1)
+    varying = np.maximum(reference.away_from_median(masses), tallies[3]) * min(n0, n1)
     common = np.pad(varying >= FEW_ROWS, (0, size - len(varying)), constant_values=True) & (
         np.diag(before_fit) > 1e-20
     )
@@ -133,7 +135,7 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
         labels=[covariate.label for covariate in reference.covariates],
         columns=[covariate.column for covariate in reference.covariates],
         source=reference.means,
-        weighted=reference.weighted_means(solution.masses),
+        weighted=reference.weighted_means(masses),
         target=tallies[0],
         spread=_spreads(reference, tallies[0]),
         z=np.where(common, gaps.values / np.sqrt(np.maximum(variances, 1e-300)), 0.0)[
@@ -145,7 +147,7 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
 
 
 def _spreads(reference: Reference, in_target: Array) -> Array:
-    """Gaps that the source lacks have no spread there, and get that of both samples together."""
+    """Missing values that the source lacks have no spread there, and get that of both samples."""
     new = [
         each.level == MISSING and each.column in reference.new_missing
         for each in reference.covariates
@@ -182,13 +184,13 @@ def _tested(
     return np.asarray(white @ directions[:, left > ABSORBED])
 
 
-def _cost_of_the_simplex(solution: Solution, ranks: Array) -> Array | float:
+def _cost_of_the_simplex(solution: Solution, ranks: RowValues) -> Array | float:
     """Return how far the weighted means moved when the shares were kept from being negative."""
     if solution.unbounded is None:
         return 0.0
-    source = solution.problem.source
-    kept_from = np.bincount(source.outcome.codes, solution.weights) - solution.unbounded
-    return np.asarray(source.class_means @ kept_from @ ranks)
+    table = solution.table
+    kept_from = np.bincount(table.classes, solution.entries.weights) - solution.unbounded
+    return ranks.weighted_sums(table.class_means @ kept_from)
 
 
 def _past_the_simplex(solution: Solution) -> tuple[float, int]:
@@ -196,7 +198,7 @@ def _past_the_simplex(solution: Solution) -> tuple[float, int]:
     if solution.unbounded is None or solution.unbounded.min() >= -1e-9:
         return 0.0, 0
     absent = (solution.ratio == 0) | (solution.unbounded == solution.unbounded.min())
-    indicators = RowValues(np.eye(len(absent))[:, absent], solution.problem.outcome.codes)
-    covariance = solution.means_of_rows(indicators).covariance
+    shares = solution.means(main_functions(solution.problem.outcome))
+    covariance = shares.covariance[np.ix_(absent, absent)]
     test = chi_square(HYPOTHESIS, solution.unbounded[absent], covariance)
     return test.statistic, test.df

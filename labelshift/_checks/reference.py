@@ -14,6 +14,7 @@ from .._formula.encoding import Rows
 from .._formula.given import products
 from .._models.base import Predictions
 from .._samples.target import Target
+from .._sampling.influence import RowValues
 from .._sampling.sums import gram, weighted_quantiles
 from .._types import Array
 from .samples import Copies
@@ -204,9 +205,10 @@ class Reference:
         )
 
     @cached_property
-    def ranks(self) -> Array:
-        """The functions of the source rows that the check compares."""
-        return self.tested(ranks(self.covariates, self._rows), self.source.held_out.given)
+    def ranks(self) -> RowValues:
+        """The functions of the source rows that the check compares, as its table has them."""
+        values = self.tested(ranks(self.covariates, self._rows), self.source.held_out.given)
+        return self.source.table.summed(RowValues(values))
 
     @cached_property
     def tested(self) -> Tested:
@@ -222,7 +224,7 @@ class Reference:
 
     @cached_property
     def means(self) -> Array:
-        return self.weighted_means(self.source.masses)
+        return self.weighted_means(self.source.table.masses)
 
     @cached_property
     def spreads(self) -> Array:
@@ -241,15 +243,20 @@ class Reference:
     def copies(self) -> Copies:
         return Copies.of(self.source)
 
-    def weighted_means(self, masses: Array) -> Array:
-        return np.array([masses @ values for values in self.values])
+    def weighted_means(self, entry_masses: Array) -> Array:
+        return np.asarray(self._averages[0] @ entry_masses)
 
-    def away_from_median(self, masses: Array) -> Array:
-        return np.array([masses @ away for away in self._away])
+    def away_from_median(self, entry_masses: Array) -> Array:
+        return np.asarray(self._averages[1] @ entry_masses)
 
     @cached_property
-    def _away(self) -> list[Array]:
-        return [v != c.median for v, c in zip(self.values, self.covariates, strict=True)]
+    def _averages(self) -> Array:
+        """Each covariate's mean in each entry of the table, and its share away from the median."""
+        table = self.source.table
+        found = np.empty((2, len(self.covariates), len(table.masses)))
+        for j, (values, covariate) in enumerate(zip(self.values, self.covariates, strict=True)):
+            found[:, j] = table.averaged(values), table.averaged(values != covariate.median)
+        return found
 
     @cached_property
     def _rows(self) -> Rows:

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from .._core.estimator import LABEL_SHIFT, Estimator, Findings
-from .._core.means import Means
+from .._core.means import Means, main_functions
 from .._core.solution import Solution
 from .._core.target import Problem
 from .._errors import Doubt, count, shown
@@ -258,19 +258,18 @@ def _few_rows(worth: float, problem: Problem) -> list[Doubt]:
 
 def _long_tail(default: Solution, means: Means) -> list[Doubt]:
     """Warn where the target piles into a long tail, whose end the source has not seen."""
-    outcome = default.problem.outcome
-    share, error = default.ratio * outcome.shares, np.sqrt(means.covariance[0, 0])
-    centred = outcome.support - share @ outcome.support
+    outcome, masses = default.problem.outcome, default.entry_masses
     for end, sign, word in (0, -1, "lowest"), (-1, 1, "highest"):
-        if outcome.bounded[end]:
+        if outcome.bounded[end] or default.end_ratios[end] <= LEANING:
             continue
-        inward = slice(None, None, -sign)
+        y = default.table.of_outcome(main_functions(outcome))
+        mean, inward = y.weighted_sums(masses), slice(None, None, -sign)
         counts = np.minimum(outcome.counts[inward][:6], 6)
-        last = np.repeat(sign * centred[inward][:6], counts)[:6][::-1]
+        last = np.repeat(sign * (outcome.support[inward][:6] - mean), counts)[:6][::-1]
         # What one more row, past the last, would add to the mean.
-        missed = default.ratio[end] / default.problem.sizes[0] * (last[1:].mean() - last[0])
-        long = last[-1] > LONG_TAIL * np.sqrt(share @ centred**2)
-        if long and default.ratio[end] > LEANING and missed > UNSEEN * error:
+        missed = default.end_ratios[end] / default.problem.sizes[0] * (last[1:].mean() - last[0])
+        long = last[-1] > LONG_TAIL * np.sqrt(y.minus(mean).products(masses).item())
+        if long and missed > UNSEEN * np.sqrt(means.covariance[0, 0]):
             return [
                 Doubt(
                     "long tail",

@@ -10,9 +10,11 @@ from .._models.base import Predictions
 from .._progress import chunks
 from .._sampling.design import Amounts, Moments, SamplingDesign
 from .._sampling.influence import Influence, RowValues
-from .._sampling.sums import gram, moments, whitening
+from .._sampling.sums import applied, flipped, gram, moments, whitening
 from .._types import Array
+from .batch import Batch, picked
 from .features import MAX_TILT, Crossed, Features
+from .source import FittedSource
 from .target import Problem
 
 DRAWS_PER_FEATURE = 5  # with fewer, the inverse of an estimated covariance is mostly noise
@@ -20,97 +22,90 @@ DRAWS_PER_FEATURE = 5  # with fewer, the inverse of an estimated covariance is m
 
 @dataclass(frozen=True)
 class Balance:
-    """Features whose imbalance has the identity as its covariance."""
+    """For each target of a batch, features whose imbalance has the identity as its covariance."""
 
     features: Any  # of mean zero in the weighted source
     values: Array  # at the source's lines
-    in_target: Moments
+    imbalance: Array  # d: the features' mean in the target
+    white: Array  # made them of other features,
+    target_sums: Array  # of which each target gave these sums
 
-    @property
-    def imbalance(self) -> Array:
-        """d: the features' mean in the target."""
-        return self.in_target.mean
+    def in_target(self, place: int, problem: Problem) -> Moments:
+        return problem.target.sampling.moments(self.target_sums[place]).times(self.white[place])
 
 
 def balance(
-    problem: Problem, splines: Array, cell_ratio: Array, row_ratio: Array, tilt: Array | None = None
+    batch: Batch, splines: Array, cell_ratio: Array, ratio: Array, tilt: Array | None = None
 ) -> Balance:
     """Compare the samples on psi(x) = E*{v B | x} / E*{v | x}, where v = rho^2 + c rho.
 
-    `splines` holds B at the cells; as B grows, psi spans the paper's b(x). `row_ratio` is
-    rho at the source rows, with mean one. With given variables, `tilt` says how rho differs by
-    them.
+    `splines` holds B at the cells; as B grows, psi spans the paper's b(x). `ratio` is rho at
+    the table's nodes, with mean one. With given variables, `tilt` says how rho differs by them.
     """
-    source, target, (n1, n0) = problem.source, problem.target, problem.sizes
-    lines, v = source.lines, problem.denominator(cell_ratio)
-    features: Any = source.informative(Features(v[:, None] * splines, v))
+    source, table, (n1, n0) = batch.source, batch.source.table, batch.sizes
+    v, lines = cell_ratio**2 + n1 / n0 * cell_ratio, table.lines.predictions
+    features: Any = source.informative(Features(v[..., None] * splines, v))
     if tilt is not None:
-        features = _crossed(problem, features, v, tilt)
-    values, masses = features(lines.predictions), lines.add(source.masses * row_ratio)
-    centre = masses @ values
-    features, values = features.minus(centre), values - centre
+        features = _crossed(source, features, v, tilt)
+    values = features(lines)
+    centre = applied(flipped(values), ratio @ table.crossed[0])
+    features, values = features.minus(centre), values - centre[:, None]
 
-    model_weights = partial(_model_weights, cell_ratio, tilt, n1, n0)
-    sums, by_model = target.lines.total(
-        partial(_target_sums, target.sampling, features, model_weights)
-    )
-    in_target = target.sampling.moments(sums)
+    omega = _ModelWeights(cell_ratio, tilt, np.full_like(n0, n1), n0)
+    sums, by_model = np.empty(len(batch), dtype=object), []
+    for place, target in enumerate(problem.target for problem in batch.problems):
+        own = partial(_target_sums, target.sampling, picked(features, place), picked(omega, place))
+        sums[place], weighted = target.lines.total(own)
+        by_model.append(weighted)
+    imbalance, in_target = moments(np.array([products for products, _, _ in sums]))
 
     # Two estimates of the noise. The empirical one alone misses what a small sample did
     # not happen to contain; the model's, from both samples, relies on the model.
-    from_source = gram(values, lines.add(source.square_masses * row_ratio**2))[1:, 1:]
-    empirical = from_source + in_target.covariance / n0
-    by_model = by_model + gram(
-        values, n1 * lines.add(source.masses) * model_weights(lines.predictions)
-    )
-    white = whitening((empirical + moments(by_model)[1] * by_model[0, 0]) / 2)
+    empirical = gram(values, ratio**2 @ table.crossed[1])[:, 1:, 1:] + in_target / n0[..., None]
+    both = by_model + gram(values, n1 * table.lines.add(table.masses) * omega(lines))
+    white = whitening((empirical + moments(both)[1] * both[:, :1, :1]) / 2)
 
-    if not (source.sampling.simple and target.sampling.simple):
-        rows, nothing = RowValues(lines.rows(values)), np.zeros((len(row_ratio), 0))
-        no_fit = np.zeros((0, values.shape[1]))
-        own = Influence(source.sampling, source.amounts, row_ratio, rows, nothing, no_fit)
-        excess = own.meat() - from_source + in_target.noise - in_target.covariance / n0
-        if problem.shared_clusters:
-            excess += problem.between_samples(-own.scores(), in_target.scores)
-        df = min(source.sampling.df, target.sampling.df, n0)
-        white = white @ _for_the_design(white.T @ excess @ white, df)
-    return Balance(features.times(white), values @ white, in_target.times(white))
+    for place, problem in enumerate(batch.problems):
+        if not (source.sampling.simple and problem.target.sampling.simple):
+            noise = _noise_by_design(problem, ratio[place], values[place], sums[place])
+            white[place] = _for_the_design(problem, white[place], noise - empirical[place])
+    imbalance = applied(flipped(white), imbalance)
+    return Balance(features.times(white), values @ white, imbalance, white, sums)
 
 
-def _crossed(problem: Problem, psi: Features, v: Array, tilt: Array) -> Crossed:
+def _crossed(source: FittedSource, psi: Features, v: Array, tilt: Array) -> Crossed:
     """Add the given variables, and their products with the features that match the g_j(y)."""
-    source = problem.source
-    if problem.outcome.categorical:
+    if source.outcome.categorical:
         psi = simple = replace(psi, tilt=tilt)
     else:
-        simple = source.informative(Features(v[:, None] * source.basis.shapes, v))
+        simple = source.informative(Features(v[..., None] * source.basis.shapes, v))
     return Crossed(psi, simple)
 
 
-def _model_weights(
-    cell_ratio: Array, tilt: Array | None, n1: float, n0: float, predictions: Predictions
-) -> Array:
-    """Return the weights on the rows of both samples that give the working model's noise."""
+@dataclass(frozen=True)
+class _ModelWeights:
+    """omega: the weights on the rows of both samples that give the working model's noise."""
 
-    def weights(table: Array, ratio: Array) -> Array:
-        first, second = (np.einsum("...j,...j->...", table, power) for power in (ratio, ratio**2))
-        return np.asarray((second / n1 + first / n0) / (n1 + n0 * first))
+    cell_ratio: Array
+    tilt: Array | None
+    n1: Array
+    n0: Array
 
-    if tilt is None:
-        return predictions.rows(weights(predictions.table, cell_ratio))
-    parts = (
-        predictions[part]
-        for part in chunks(len(predictions), len(cell_ratio), "Weighing the given variables")
-    )
-    return np.concatenate(
-        [
-            weights(
-                part.rows(part.table),
-                cell_ratio * np.exp(np.clip(part.given @ tilt, -MAX_TILT, 5)),
-            )
-            for part in parts
-        ]
-    )
+    def __call__(self, predictions: Predictions) -> Array:
+        if self.tilt is None:
+            table, ratio = predictions.table.T, self.cell_ratio
+            return predictions.rows(self._of(ratio @ table, ratio**2 @ table), axis=-1)
+        found = []
+        for rows in chunks(len(predictions), self.cell_ratio.size, "Weighing the given variables"):
+            part = predictions[rows]
+            by_given = np.exp(np.clip(np.asarray(part.given) @ self.tilt, -MAX_TILT, 5))
+            table, ratio = part.rows(part.table), self.cell_ratio[..., None, :] * by_given
+            found.append(self._of(np.sum(table * ratio, -1), np.sum(table * ratio**2, -1)))
+        return np.concatenate(found, axis=-1)
+
+    def _of(self, first: Array, second: Array) -> Array:
+        """Return omega, given E*(rho | x) and E*(rho^2 | x)."""
+        return np.asarray((second / self.n1 + first / self.n0) / (self.n1 + self.n0 * first))
 
 
 def _target_sums(
@@ -121,14 +116,31 @@ def _target_sums(
     return sampling.sums(amounts, values), gram(values, rows * model_weights(predictions))
 
 
-def _for_the_design(excess: Array, df: float) -> Array:
-    """Return the further whitening that weights and clusters call for.
+def _noise_by_design(problem: Problem, ratio: Array, values: Array, target_sums: Any) -> Array:
+    """Return the covariance of one target's imbalance, under both samples' designs."""
+    table, in_target = problem.source.table, problem.target.sampling.moments(target_sums)
+    u, no_features = RowValues(table.lines.rows(values)), np.zeros((len(table.node), 0))
+    no_fit = np.zeros((0, values.shape[1]))
+    own = Influence(
+        problem.source.sampling, table.amounts, ratio[table.node], u, no_features, no_fit
+    )
+    noise = own.meat() + in_target.noise
+    if problem.shared_clusters:
+        noise += problem.between_samples(-own.scores(), in_target.scores)
+    return np.asarray(noise)
 
-    `excess` is what they add to a covariance of I. It rests on `df` draws. With few, the fit
-    would lean on the directions that look precise by chance, and its variance would be too
-    low, so all get the mean design effect. None is taken to be under one.
+
+def _for_the_design(problem: Problem, white: Array, excess: Array) -> Array:
+    """Whiten further, for the `excess` that weights and clusters add to the covariance.
+
+    If that rests on few draws, the fit would lean on the directions that look precise by chance,
+    and its variance would be too low, so all get the mean design effect. None is taken to be
+    under one.
     """
-    effects, axes = np.linalg.eigh(np.eye(len(excess)) + excess)
+    used, white = white.any(axis=0), white.copy()
+    df = min(problem.source.sampling.df, problem.target.sampling.df, problem.sizes[1])
+    effects, axes = np.linalg.eigh(np.eye(used.sum()) + white[:, used].T @ excess @ white[:, used])
     trust = max(1 - DRAWS_PER_FEATURE * len(effects) / df, 0)
     effects = trust * effects + (1 - trust) * effects.sum() / max(len(effects), 1)
-    return np.asarray(axes / np.sqrt(np.maximum(effects, 1)))
+    white[:, used] = white[:, used] @ axes / np.sqrt(np.maximum(effects, 1))
+    return white

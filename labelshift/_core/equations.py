@@ -152,7 +152,7 @@ def _sandwich(estimator: Weights, u: Array, projection: Projection | None, bread
     if projection is None:
         return estimator.means_of_rows(RowValues(-u @ bread.T))
     k = projection.k.times(-bread.T)
-    return estimator.means_of_rows(RowValues(-u @ bread.T - k.in_source), k)
+    return estimator.means_of_rows(RowValues(-u @ bread.T - k.in_source.table), k)
 
 
 def _require_row_by_row(bind: Bind, frame: pd.DataFrame, whole: Array, theta: Array) -> None:

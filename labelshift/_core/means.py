@@ -63,7 +63,8 @@ class Mixture:
 # What every estimand is built from: the target's means of some functions, and their errors.
 
 
-# Given outcomes, returns some functions of them: the u of the method.
+# Given outcomes, returns some functions of them: the u of the method. It must be hashable, and
+# those that are equal are summed over the source only once.
 OfOutcome = Callable[[Array], RowValues]
 
 
@@ -130,16 +131,16 @@ def _scores_times(scores: Callable[[], Scores], matrix: Array) -> Scores:
 class Observable:
     """k(x): a part of the estimand that the target shows by itself."""
 
-    in_source: Array
+    in_source: RowValues
     in_target: Moments  # of k and the estimator's features, side by side
 
     def times(self, matrix: Array) -> "Observable":
         both = linalg.block_diag(matrix, np.eye(len(self.in_target.mean) - len(matrix)))
-        return Observable(self.in_source @ matrix, self.in_target.times(both))
+        return Observable(self.in_source.times(matrix), self.in_target.times(both))
 
     def with_features(self, kept: slice) -> "Observable":
         """Return k beside some of the features only."""
-        size, columns = self.in_source.shape[1], np.eye(len(self.in_target.mean))
+        size, columns = self.in_source.table.shape[1], np.eye(len(self.in_target.mean))
         return replace(
             self,
             in_target=self.in_target.times(np.c_[columns[:, :size], columns[:, size:][:, kept]]),
@@ -148,23 +149,31 @@ class Observable:
 
 def below(points: Array) -> OfOutcome:
     """Return u: the indicator of Y <= point, for each point."""
-    return partial(_below, points)
+    return _Below(tuple(points.tolist()))
 
 
-def _below(points: Array, y: Array) -> RowValues:
-    cuts = np.unique(points)
-    table = np.arange(len(cuts) + 1)[:, None] <= np.searchsorted(cuts, points)
-    return RowValues(table.astype(float), np.searchsorted(cuts, y))
+@dataclass(frozen=True)
+class _Below:
+    points: tuple[float, ...]
+
+    def __call__(self, y: Array) -> RowValues:
+        cuts = np.unique(self.points)
+        table = np.arange(len(cuts) + 1)[:, None] <= np.searchsorted(cuts, self.points)
+        return RowValues(table.astype(float), np.searchsorted(cuts, y))
 
 
 def main_functions(outcome: Outcome) -> OfOutcome:
     """Return u: the outcome itself, or the indicators of its classes."""
-    return partial(_indicators, outcome.support) if outcome.categorical else _itself
+    return _Indicators(tuple(outcome.support.tolist())) if outcome.categorical else _itself
 
 
 def _itself(y: Array) -> RowValues:
     return RowValues(y[:, None])
 
 
-def _indicators(classes: Array, y: Array) -> RowValues:
-    return RowValues(np.eye(len(classes)), np.searchsorted(classes, y))
+@dataclass(frozen=True)
+class _Indicators:
+    classes: tuple[float, ...]
+
+    def __call__(self, y: Array) -> RowValues:
+        return RowValues(np.eye(len(self.classes)), np.searchsorted(self.classes, y))

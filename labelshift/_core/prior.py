@@ -3,6 +3,8 @@
 Each has a free linear trend, a quadratic one that is slight or strong, and a Matern 5/2
 part of some size. The data weight them by marginal likelihood. Averaging over them, and
 not picking one, carries the doubt about smoothness into the intervals.
+
+All that depends on a target has a first axis for the targets of a batch.
 """
 
 from dataclasses import dataclass, replace
@@ -10,8 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, special
 
+from .._sampling.sums import applied, flipped, gram
 from .._types import Array
-from .source import Basis
+from .basis import Basis
 
 LINEAR = 9.0  # variances of the coefficients of t and t^2
 QUADRATIC = (0.003, 0.5)
@@ -31,7 +34,7 @@ class TrendFit:
 
     imbalance: Array  # with no shift, or with the user's guess
     precision: Array  # of that imbalance, if rho is such a trend
-    misfit: float  # the chi-square that a smooth rho leaves, whether it is a trend or not
+    misfit: Array  # the chi-square that a smooth rho leaves, whether it is a trend or not
 
     def steps_beside(self, effects: Array) -> Array:
         """Estimate steps beside the trend, one at a time, from their effects on the imbalance."""
@@ -50,7 +53,7 @@ class Posterior:
     mean: Array
     gain: Array  # G: from the imbalance to log rho
     bias: Array  # the posterior covariance, less the part that sampling explains
-    misfit: float  # the p-value of the imbalance that is left
+    misfit: Array  # the p-value of the imbalance that is left
     evidence: Array  # each component's log marginal likelihood
     precisions: Array  # and that of the imbalance under it
     weights: Array  # each component's posterior chance
@@ -63,26 +66,44 @@ def averaged(
     mean: Array, covariances: Array, odds: Array, slopes: Array, observed: Array
 ) -> Posterior:
     """Condition a mixture of normals on  observed = slopes @ (g - mean) + standard normal noise."""
-    reach = covariances @ slopes.T
-    marginal = slopes @ reach + np.eye(len(slopes))
+    each_slopes, each_observed = slopes[:, None], observed[:, None]  # an axis for the components
+    reach = covariances @ flipped(each_slopes)
+    marginal = each_slopes @ reach + np.eye(observed.shape[1])
     precisions = np.linalg.inv(marginal)
-    evidence = -(observed @ precisions @ observed + np.linalg.slogdet(marginal)[1]) / 2
-    weights = special.softmax(
-        np.where(odds > 0, evidence + np.log(np.maximum(odds, 1e-300)), -np.inf)
-    )
+    evidence = -(_distances(precisions, observed) + np.linalg.slogdet(marginal)[1]) / 2
+    weights = special.softmax(evidence + special.xlogy(1, odds), axis=1)
 
     gains = reach @ precisions
-    gain = np.tensordot(weights, gains, 1)
-    apart = (gains - gain) @ observed
-    explained = np.tensordot(gains * weights[:, None, None], reach, ((0, 2), (0, 2)))
-    covariance = np.tensordot(weights, covariances, 1) - explained + (apart.T * weights) @ apart
+    gain = _mean(weights, gains)
+    apart = applied(gains - gain[:, None], each_observed)
+    explained = _mean_product(weights, gains, reach)
+    covariance = _mean(weights, covariances) - explained + gram(apart, weights)[:, 1:, 1:]
 
-    left, left_df = observed - slopes @ (gain @ observed), len(slopes) - np.sum(slopes * gain.T)
-    misfit = special.chdtrc(max(left_df, 1), left @ left)
-    bias = covariance - gain @ gain.T
-    return Posterior(
-        mean + gain @ observed, gain, bias, misfit, evidence, precisions, weights, gains
-    )
+    change = applied(gain, observed)
+    left = observed - applied(slopes, change)
+    left_df = np.count_nonzero(observed, axis=1) - np.sum(slopes * flipped(gain), axis=(1, 2))
+    misfit = special.chdtrc(np.maximum(left_df, 1), np.sum(left**2, axis=1))
+    bias = covariance - gain @ flipped(gain)
+    return Posterior(mean + change, gain, bias, misfit, evidence, precisions, weights, gains)
+
+
+def _distances(precisions: Array, observed: Array) -> Array:
+    """Return each component's chi-square."""
+    return np.asarray(np.einsum("ti,tcij,tj->tc", observed, precisions, observed))
+
+
+def _mean(weights: Array, matrices: Array) -> Array:
+    """Average the components' matrices."""
+    *stack, rows, columns = matrices.shape
+    flat = weights[:, None] @ matrices.reshape(*stack, rows * columns)
+    return np.asarray(flat.reshape(len(weights), rows, columns))
+
+
+def _mean_product(weights: Array, first: Array, second: Array) -> Array:
+    """Average the components' first @ second', without forming each."""
+    first = first * weights[..., None, None]
+    left, right = (np.concatenate(list(each.swapaxes(0, 1)), axis=2) for each in (first, second))
+    return np.asarray(left @ flipped(right))
 
 
 @dataclass(frozen=True)
@@ -124,10 +145,11 @@ class Prior:
         scale = looseness**2
         return cls(guess, scale * np.array(covariances), odds, scale * jagged, scale * shapes)
 
-    def with_trend(self, shape: Array) -> "Prior":
-        """Add a free trend, given at the cells."""
-        shape = np.pad(shape, (0, len(self.mean) - len(shape)))
-        return replace(self, covariances=self.covariances + LINEAR * np.outer(shape, shape))
+    def with_trend(self, shapes: Array) -> "Prior":
+        """Add a free trend for each target, given at the cells."""
+        shapes = np.pad(shapes, ((0, 0), (0, len(self.mean) - shapes.shape[1])))
+        trends = LINEAR * shapes[:, None, :, None] * shapes[:, None, None, :]
+        return replace(self, covariances=self.covariances + trends)
 
     def update(self, slopes: Array, observed: Array) -> Posterior:
         """Condition on  observed = slopes @ (g - mean) + standard normal noise."""
@@ -139,27 +161,27 @@ class Prior:
         Once rho is known to be no simple trend, it may as well have steps that the data
         cannot show. They would only blur the estimate, so they enter the bias alone.
         """
-        by_size = special.softmax(posterior.evidence).reshape(self.odds.shape).sum(axis=1) + 1e-300
-        doubt = 1 - by_size[0] / by_size.max()
-        unseen = np.eye(len(posterior.gain)) - posterior.gain @ slopes
-        steps = doubt * by_size @ np.clip(WIGGLES, *STEPS) ** 2
+        each = special.softmax(posterior.evidence, axis=1).reshape(-1, *self.odds.shape)
+        by_size = each.sum(axis=2) + 1e-300
+        doubt = 1 - by_size[:, 0] / by_size.max(axis=1)
+        unseen = np.eye(len(self.mean)) - posterior.gain @ slopes
+        steps = doubt * (by_size @ np.clip(WIGGLES, *STEPS) ** 2)
+        from_steps = steps[:, None, None] * (unseen @ self.jagged @ flipped(unseen))
 
-        odds = self.odds[1] / self.odds[1].sum()
-        simple = posterior.evidence[: len(odds)] + np.log(odds)
-        precision = np.tensordot(special.softmax(simple), posterior.precisions[: len(odds)], 1)
-        smooth = posterior.weights @ (observed @ posterior.precisions @ observed)
-        from_steps = steps * unseen @ self.jagged @ unseen.T
         # Each target has a trend of its own. What the source cannot show of rho's shape is
         # taken to be alike in all, so that it cancels between targets that look alike.
-        from_shapes = np.zeros_like(unseen)
-        for weight, gain, shape in zip(
-            posterior.weights, posterior.gains, self.shapes, strict=True
-        ):
-            left = np.eye(len(gain)) - gain @ slopes
-            from_shapes += weight * left @ shape @ left.T
+        weights, gains = posterior.weights, posterior.gains
+        reach = self.shapes @ flipped(slopes[:, None])
+        seen = _mean_product(weights, gains, reach - gains @ (slopes[:, None] @ reach) / 2)
+        from_shapes = _mean(weights, self.shapes) - seen - flipped(seen)
+
+        odds = self.odds[1] / self.odds[1].sum()
+        simple = special.softmax(posterior.evidence[:, : len(odds)] + np.log(odds), axis=1)
+        precision = _mean(simple, posterior.precisions[:, : len(odds)])
+        smooth = np.sum(weights * _distances(posterior.precisions, observed), axis=1)
         return replace(
             posterior,
             bias=posterior.bias + from_steps,
             shared_bias=from_shapes + from_steps,
-            trend=TrendFit(observed, precision, float(smooth)),
+            trend=TrendFit(observed, precision, smooth),
         )

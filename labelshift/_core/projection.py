@@ -191,7 +191,7 @@ class Projector:
             _target_sums, tried, mixing, free_of_x, estimator.features, target.sampling
         )
         sums, jacobian = target.blocks.total(summed)
-        k = Observable(in_source, target.sampling.moments(sums))
+        k = Observable(RowValues(in_source), target.sampling.moments(sums))
         gap = k.in_target.mean[: len(theta)] - estimator.weights @ in_source
         return Projection(k, gap, slope + jacobian)
 

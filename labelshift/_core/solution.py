@@ -18,22 +18,23 @@ import numpy as np
 from .._errors import LabelShiftError
 from .._sampling.design import Moments, SamplingDesign
 from .._sampling.influence import Influence, RowValues
-from .._sampling.sums import gram, membership, moments
+from .._sampling.sums import gram, membership
 from .._types import Array
 from .estimator import Path, Weighting
 from .features import Features, cell_weights
-from .means import Means, Observable, Scores, SharedBias
+from .means import Means, Observable, OfOutcome, Scores, SharedBias
 from .source import FittedSource
+from .table import SourceTable
 from .target import Problem
 
 
 @dataclass(frozen=True)
 class Reweighting:
-    """What a solution says about each source row."""
+    """What a solution says about each entry of the source's table."""
 
     weights: Array  # w
     ratio: Array  # the estimate of rho, of mean one
-    loadings: Any  # L: source rows by knots, sparse or dense
+    loadings: Any  # L: entries by coefficients, sparse or dense
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,14 +50,23 @@ class Solution(Weighting):
 
     @abstractmethod
     def reweigh(self) -> Reweighting:
-        """Work out what the solution says about each source row."""
+        """Work out what the solution says about each entry of `table`."""
+
+    @property
+    def table(self) -> SourceTable:
+        """The source's rows, summed as far as this solution treats them alike."""
+        return self.problem.source.table
 
     # The estimate and its variance
+
+    def means(self, u: OfOutcome) -> Means:
+        return self.means_of_rows(self.table.of_outcome(u))
 
     def means_of_rows(
         self, u: RowValues, k: Observable | None = None, with_unseen: bool = True
     ) -> Means:
-        problem, (source, loaded) = self.problem, self._influence(u)
+        problem, u = self.problem, self.table.summed(u)
+        source, loaded = self._influence(u)
         target, in_source = self._target_term(source.coefficients, k)
         unseen = self.unseen(source) if with_unseen else np.zeros((0, u.table.shape[1]))
 
@@ -66,7 +76,8 @@ class Solution(Weighting):
         if problem.shared_clusters:
             sampling += problem.between_samples(source.scores(), target.scores)
         return Means(
-            values=u.weighted_sums(self.weights) + (k.in_target.mean[: len(sampling)] if k else 0),
+            values=u.weighted_sums(self.entries.weights)
+            + (k.in_target.mean[: len(sampling)] if k else 0),
             sampling=(sampling + sampling.T) / 2,
             bias=loaded.T @ self.bias @ loaded,
             scores=partial(self._scores, source, unseen, target, loaded),
@@ -78,12 +89,12 @@ class Solution(Weighting):
 
     def influence(self, u: RowValues) -> Influence:
         """Return the source's influence values, rho (u - b), as sandwich's `estfun` does."""
-        return self._influence(u)[0]
+        return self._influence(self.table.summed(u))[0]
 
     def unseen(self, influence: Influence) -> Array:
         """Return the influence values of rows that the source did not happen to draw."""
         stand_in = _misleading_rows if self.problem.outcome.categorical else _rows_past_the_ends
-        return stand_in(self.problem.source, self.ratio, influence)
+        return stand_in(self, influence)
 
     def shared_bias(self, loaded: Array) -> SharedBias | None:
         """Return the part of the bias that other targets may have too, given L' u."""
@@ -91,17 +102,22 @@ class Solution(Weighting):
 
     def _influence(self, u: RowValues) -> tuple[Influence, Array]:
         """Return L' u too, from which both alpha and the bias follow."""
-        u, source = u.minus(u.weighted_sums(self.masses)), self.problem.source
-        loaded, features = u.weighted_sums(self._rows.loadings), self.centred[0]
-        alpha = self.gain.T @ loaded
-        return Influence(source.sampling, source.amounts, self._scale, u, features, alpha), loaded
+        u = u.minus(u.weighted_sums(self.entry_masses))
+        loaded = u.weighted_sums(self.entries.loadings)
+        return self._with_features(u, self.gain.T @ loaded), loaded
+
+    def _with_features(self, u: RowValues, alpha: Array) -> Influence:
+        sampling, amounts = self.problem.source.sampling, self.table.amounts
+        return Influence(sampling, amounts, self._scale, u, self.centred[0], alpha)
 
     def _target_term(self, alpha: Array, k: Observable | None) -> tuple[Moments, Array]:
         """Return the target's moments of k + b, and its covariance in the weighted source."""
-        features, covariance = self.centred
         if k is None:
-            return self.in_target.times(alpha), alpha.T @ covariance @ alpha
-        in_source = moments(gram(k.in_source + features @ alpha, self.masses))[1]
+            return self.in_target.times(alpha), alpha.T @ self.centred[1] @ alpha
+        own, masses = self.table.summed(k.in_source), self.entry_masses
+        in_source = self._with_features(own.minus(own.weighted_sums(masses)), -alpha).products(
+            masses
+        )
         return k.in_target.times(np.r_[np.eye(alpha.shape[1]), alpha]), in_source
 
     def _scores(self, source: Influence, unseen: Array, target: Moments, loaded: Array) -> Scores:
@@ -117,49 +133,63 @@ class Solution(Weighting):
 
     @cached_property
     def centred(self) -> tuple[Array, Array]:
-        """The features at the source rows, centred under rho, and their covariance."""
-        lines = self.problem.source.lines
-        values, masses = self.features(lines.predictions), lines.add(self.masses)
+        """The features at the entries, centred under rho, and their covariance."""
+        lines = self.table.lines
+        values, masses = self.features(lines.predictions), lines.add(self.entry_masses)
         values -= masses @ values
         return lines.rows(values), gram(values, masses)[1:, 1:]
 
     @cached_property
     def _scale(self) -> Array:
         """rho, times the allowance for each row's leverage."""
-        source, features = self.problem.source, self.centred[0]
-        pulls = self._rows.loadings @ self.gain
+        source, features, masses = self.problem.source, self.centred[0], self.entry_masses
+        ratio, pulls = self.entries.ratio, self.entries.loadings @ self.gain
         if source.sampling.clustered:
-            return self.row_ratio * for_clusters(source, self.masses, pulls, features)
-        leverage = self.masses + np.einsum("ij,ij->i", pulls, features)
-        return self.row_ratio * for_leverage(leverage / source.amounts.rows)
+            return ratio * for_clusters(source, masses, pulls, features)
+        leverage = masses + np.einsum("ij,ij->i", pulls, features)
+        return ratio * for_leverage(leverage / self.table.amounts.rows)
 
-    # The weights and the ratio
+    # The weights and the ratio: at the entries, and only if they are asked for, at the rows
 
     @cached_property
-    def _rows(self) -> Reweighting:
+    def entries(self) -> Reweighting:
         return self.reweigh()
 
-    @property
-    def weights(self) -> Array:
-        return self._rows.weights
+    @cached_property
+    def entry_masses(self) -> Array:
+        """Each entry's part of the target's mass, going by rho."""
+        return np.asarray(self.table.masses * self.entries.ratio)
 
-    @property
+    @cached_property
+    def effective_size(self) -> float:
+        return float(
+            self.entry_masses.sum() ** 2 / (self.table.square_masses @ self.entries.ratio**2)
+        )
+
+    @cached_property
+    def end_ratios(self) -> list[float]:
+        """rho at the source's lowest outcome, and at its highest."""
+        return [shares @ self.entries.ratio[entries] for entries, shares in self.table.extremes]
+
+    @cached_property
+    def weights(self) -> Array:
+        per_mass = self.table.at_rows(self.entries.weights / self.table.masses)
+        return np.asarray(self.problem.source.masses * per_mass)
+
+    @cached_property
     def row_ratio(self) -> Array:
-        return self._rows.ratio
+        return self.table.at_rows(self.entries.ratio)
 
     @cached_property
     def masses(self) -> Array:
-        """Each source row's part of the target's mass, going by rho."""
         return np.asarray(self.problem.source.masses * self.row_ratio)
 
     @cached_property
     def ratio(self) -> Array:
         outcome = self.problem.outcome
+        if outcome.categorical:
+            return np.asarray(np.bincount(self.table.classes, self.entry_masses) / outcome.shares)
         return np.asarray(np.bincount(outcome.codes, self.masses) / outcome.shares)
-
-    @cached_property
-    def effective_size(self) -> float:
-        return self.problem.source.effective_size(self.row_ratio)
 
     @cached_property
     def ratio_at_centre(self) -> Array:
@@ -245,25 +275,25 @@ def pooled_noise(
     return np.asarray((axes * np.maximum(variances, 0)) @ axes.T * np.outer(scale, scale))
 
 
-def _misleading_rows(source: FittedSource, ratio: Array, influence: Influence) -> Array:
+def _misleading_rows(solution: Solution, influence: Influence) -> Array:
     """Stand in for two rows in each class that look like another class.
 
     Twenty cases may all test positive by luck; as in Agresti and Coull, this allows for that.
     """
-    means = influence.u.weighted_sums(source.class_means)
-    one_row = ratio * source.misleading_mass
+    means = influence.u.weighted_sums(solution.table.class_means)
+    one_row = solution.ratio * solution.problem.source.misleading_mass
     apart = (means[:, None] - means) * one_row[:, None, None] * np.sqrt(2 / (len(means) - 1))
     return np.asarray(apart.reshape(len(means) ** 2, -1))
 
 
-def _rows_past_the_ends(source: FittedSource, ratio: Array, influence: Influence) -> Array:
+def _rows_past_the_ends(solution: Solution, influence: Influence) -> Array:
     """Stand in for the few rows that the target has past each open end of the source.
 
     They are taken to have the mean residual of the outermost rows.
     """
-    outcome, values = source.outcome, np.zeros((2, influence.coefficients.shape[1]))
-    for side, (rows, within) in enumerate(source.outermost):
-        if not outcome.bounded[side]:
-            weight = ROWS_BEYOND * ratio[-side] / source.sampling.effective_size
-            values[side] = weight * within @ influence.residuals(rows)
+    source, values = solution.problem.source, np.zeros((2, influence.coefficients.shape[1]))
+    for side, (entries, shares) in enumerate(solution.table.outermost):
+        if not source.outcome.bounded[side]:
+            weight = ROWS_BEYOND * solution.end_ratios[side] / source.sampling.effective_size
+            values[side] = weight * shares @ influence.residuals(entries)
     return values

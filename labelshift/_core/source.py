@@ -5,123 +5,20 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
 
-from .._errors import Doubt, LabelShiftError
-from .._formula.given import products
-from .._formula.outcome import Outcome
-from .._models.base import Cells, Predictions, WorkingModel, default_cells, interpolation
+from .._errors import Doubt
+from .._models.base import Cells, Predictions, WorkingModel, default_cells
 from .._models.choose import Specified, fit_model
 from .._models.training import Training, saturated
 from .._samples.source import Source
 from .._sampling.design import Moments
-from .._sampling.sums import gram, membership, moments, whitening
+from .._sampling.sums import flipped, gram, moments, only_columns, whitening
 from .._types import Array, fields_of
+from .basis import Basis
 from .features import Crossed, Features, expectations
+from .table import Lines, SourceTable
 
-# The basis of log rho: a solver finds coefficients, and the basis makes them a value per row.
-
-
-CURVATURE = 0.3  # the size of a given level's own curvature, against that of its own slope
-MAX_COEFFICIENTS = 800
-
-
-@dataclass(frozen=True)
-class Basis:
-    at_rows: sparse.csr_array  # H: a column for each cell, between which it interpolates
-    pairs: Array | None  # for each of its entries, the column and the row's line as one code
-    shapes: Array  # the functions of y that may differ between levels of Z, at the cells
-    given: int = 0  # the columns of Z
-    rank: int = 0  # and how many of them are independent
-
-    @classmethod
-    def of(
-        cls, outcome: Outcome, cells: Cells, line_of_row: Array | None, z: Array | None
-    ) -> "Basis":
-        """With Z, log rho = g(y) + h(z) + sum_j z_j g_j(y), with the columns in that order."""
-        t = cells.scores
-        at_rows = interpolation(outcome.scores, t)[outcome.codes]
-        shapes = (
-            linalg.helmert(len(t)).T if outcome.categorical else np.c_[t, CURVATURE * (t**2 - 1)]
-        )
-        if z is not None:
-            size = z.shape[1] * (1 + shapes.shape[1])
-            if size > MAX_COEFFICIENTS:
-                raise LabelShiftError(
-                    f"The terms after the bar give rho {size:,} coefficients, and the limit is "
-                    f"{MAX_COEFFICIENTS:,}. Merge levels or classes, or fit the given variables "
-                    "apart."
-                )
-            wider = sparse.hstack([at_rows, sparse.csr_array(by_given(at_rows, z, shapes))])
-            rank = int(np.linalg.matrix_rank(z.T @ z, 1e-9 * len(z)))
-            return cls(wider.tocsr(), None, shapes, z.shape[1], rank)
-        if line_of_row is None:
-            return cls(at_rows, None, shapes)
-        lines = np.repeat(line_of_row, np.diff(at_rows.indptr))
-        return cls(at_rows, lines * at_rows.shape[1] + at_rows.indices, shapes)
-
-    @property
-    def size(self) -> int:
-        return int(self.at_rows.shape[1])
-
-    def tilt(self, coefficients: Array) -> Array | None:
-        """Return the matrix that takes Z to the change of log rho at each cell; None without Z."""
-        if not self.given:
-            return None
-        own, crossed = np.split(coefficients[len(self.shapes) :], [self.given])
-        return np.asarray(own[:, None] + crossed.reshape(self.given, -1) @ self.shapes.T)
-
-    def loadings(self, row_weights: Array) -> sparse.csr_array:
-        """Return H with each row times its weight."""
-        plain = self.at_rows
-        return sparse.csr_array(
-            (self._entries(row_weights), plain.indices, plain.indptr), plain.shape
-        )
-
-    def effects(self, row_weights: Array, values: Array) -> Array:
-        """Return how the weighted sums of values, given by line, rise with each coefficient."""
-        if self.pairs is None:
-            return np.asarray(self.loadings(row_weights).T @ values).T
-        by_line = np.bincount(self.pairs, self._entries(row_weights), len(values) * self.size)
-        return np.asarray(values.T @ by_line.reshape(len(values), self.size))
-
-    def _entries(self, row_weights: Array) -> Array:
-        return np.asarray(self.at_rows.data * row_weights.take(self._row_of_entry))
-
-    @cached_property
-    def _row_of_entry(self) -> Array:
-        return np.repeat(np.arange(self.at_rows.shape[0]), np.diff(self.at_rows.indptr))
-
-
-def by_given(of_outcome: Any, z: Array, shapes: Array) -> Array:
-    """Return the columns for h(z) and the g_j(y), given those for g(y)."""
-    return np.asarray(np.c_[z, products(z, of_outcome @ shapes)])
-
-
-OUTERMOST_ROWS = 5
 KEPT = 0.05  # the least share of a feature's variance that must remain when no row is held out
-
-
-@dataclass(frozen=True)
-class Lines:
-    """The source's distinct predictions, so that sums over its rows are sums over a few lines."""
-
-    predictions: Predictions
-    of_row: Array | None  # None where each row has its own
-
-    @classmethod
-    def of(cls, predictions: Predictions) -> "Lines":
-        if not predictions.countable:
-            return cls(predictions, None)
-        index = predictions.index[:, 0]
-        used = np.bincount(index, minlength=len(predictions.table)) > 0
-        return cls(Predictions.per_row(predictions.table[used]), (np.cumsum(used) - 1)[index])
-
-    def add(self, row_weights: Array) -> Array:
-        return row_weights if self.of_row is None else np.bincount(self.of_row, row_weights)
-
-    def rows(self, values: Array) -> Array:
-        return values if self.of_row is None else values.take(self.of_row, axis=0)
 
 
 @dataclass(frozen=True)
@@ -184,24 +81,18 @@ class FittedSource(Source):
         return np.asarray(self.amounts.mass / self.sampling.mass)
 
     @cached_property
-    def square_masses(self) -> Array:
-        """The weights that give the variance of a mean, if rows are independent."""
-        return np.asarray(self.amounts.square / self.sampling.mass**2)
+    def table(self) -> SourceTable:
+        """The rows, summed once for all targets."""
+        return SourceTable.of(self, self.cells, self.held_out)
 
     @cached_property
-    def lines(self) -> Lines:
-        return Lines.of(self.held_out)
+    def row_table(self) -> SourceTable:
+        """The same with an entry for each row, for a rho that may change within a cell."""
+        return SourceTable.of_rows(self, self.cells, self.held_out)
 
-    @cached_property
+    @property
     def basis(self) -> Basis:
-        return Basis.of(self.outcome, self.cells, self.lines.of_row, self.held_out.given)
-
-    @cached_property
-    def class_means(self) -> Any:
-        """The rows-by-outcomes matrix whose transpose averages within each outcome."""
-        outcome = self.outcome
-        within = self.masses / outcome.shares[outcome.codes]
-        return membership(outcome.codes, len(outcome.support), within)
+        return self.table.basis
 
     @cached_property
     def misleading_mass(self) -> Array:
@@ -213,7 +104,7 @@ class FittedSource(Source):
         outcome, rows = self.outcome, self.amounts.rows
         looks_like = self.held_out.rows(self.held_out.table / outcome.shares).argmax(axis=1)
         misleads = looks_like != outcome.codes
-        mass = np.bincount(outcome.codes, self.masses * misleads) + self.square_masses.sum()
+        mass = np.bincount(outcome.codes, self.masses * misleads) + 1 / self.sampling.effective_size
         return np.asarray(mass / (np.bincount(outcome.codes, rows * misleads) + 1))
 
     @cached_property
@@ -226,22 +117,6 @@ class FittedSource(Source):
         """Marks the cells of values on which rows pile up, such as the zeros of spending."""
         rows = self.outcome.spikes[self.outcome.codes]
         return np.bincount(self.cells.members[rows], minlength=len(self.cells)) > 0
-
-    @cached_property
-    def outermost(self) -> list[tuple[Array, Array]]:
-        """The few rows with the lowest outcomes and with the highest, and their shares of those."""
-        outcome, ends = self.outcome, []
-        for inward in slice(None), slice(None, None, -1):
-            counts = outcome.counts[inward]
-            rows = np.flatnonzero(
-                (np.cumsum(counts) - counts < OUTERMOST_ROWS)[inward][outcome.codes]
-            )
-            ends.append((rows, self.masses[rows] / self.masses[rows].sum()))
-        return ends
-
-    def effective_size(self, row_ratio: Array) -> float:
-        """Return Kish's effective number of rows, once they are weighted by rho."""
-        return float((self.masses @ row_ratio) ** 2 / (self.square_masses @ row_ratio**2))
 
     def moments(self, features: Any, held_out: bool = True) -> tuple[Array, Array]:
         """Return the mean and the covariance of some features."""
@@ -266,12 +141,12 @@ class FittedSource(Source):
         lines, masses = self._weighted_lines[True]
         values = features(lines)
         centre = masses @ values
-        white = whitening(gram(values - centre, masses)[1:, 1:], floor=1e-20)
+        white = whitening(gram(values - centre[..., None, :], masses)[..., 1:, 1:], floor=1e-20)
         features = features.minus(centre).times(white)
         if self.held_out is self.in_sample:
             return features
         kept, axes = np.linalg.eigh(self.moments(features, held_out=False)[1])
-        features = features.times(axes[:, kept > KEPT])
+        features = features.times(only_columns(axes, kept > KEPT))
         return (
             features.times(self._as_predicted(features)) if self.outcome.categorical else features
         )
@@ -284,17 +159,23 @@ class FittedSource(Source):
         """
         lines, masses = self._weighted_lines[False]
         fitted, scale = features(lines), np.sqrt(self.outcome.shares)[:, None]
-        predicted = (lines.rows(lines.table).T * masses) @ (fitted - masses @ fitted) / scale
-        observed = scale * (self.class_means.T @ features(self.held_out))
+        fitted = fitted - (masses @ fitted)[..., None, :]
+        predicted = (lines.rows(lines.table).T * masses) @ fitted / scale
+        observed = scale * (self.table.lines_by_class @ features(self.table.lines.predictions))
         contrasts, _, axes = np.linalg.svd(observed, full_matrices=False)
-        agreement = np.einsum("kj,km,jm->j", contrasts, predicted, axes)
-        return np.asarray(axes[agreement > 0].T)
+        agreement = np.einsum("...kj,...km,...jm->...j", contrasts, predicted, axes)
+        return only_columns(flipped(axes), agreement > 0)
 
     @cached_property
     def _weighted_lines(self) -> dict[bool, tuple[Predictions, Array]]:
-        """The lines and their shares, held out and not."""
-        each = {True: self.lines, False: Lines.of(self.in_sample)}
-        return {held: (lines.predictions, lines.add(self.masses)) for held, lines in each.items()}
+        """The lines and their masses, held out and not."""
+        table, fitted = self.table, self.in_sample
+        held_out = table.lines.predictions, table.lines.add(table.masses)
+        if table.pieces is None or fitted.countable:
+            lines = Lines.of(fitted)
+            return {True: held_out, False: (lines.predictions, lines.add(self.masses))}
+        averaged = Predictions.per_row(table.averaged(fitted.rows(fitted.table)))
+        return {True: held_out, False: (averaged, table.masses)}
 
 
 def _predicted(
@@ -323,9 +204,10 @@ class Canonical:
     """
 
     predictors: Any  # features: the working model's predictions, centred and uncorrelated
-    values: Array  # those, at the source's lines
+    values: Array  # those, at the entries of the source's table
     in_source: Moments
     at_rows: Array  # the functions of Y, at the source rows; a column for each pair
+    at_entries: Array  # and at the table's entries
     axes: Array  # the combinations of `predictors` that predict them; zero if nothing does
     r_squared: Array
 
@@ -344,11 +226,14 @@ class Canonical:
             predictors = Crossed(predictors, expectations(shapes[:, :0]))
             centre, covariance = source.moments(predictors)
             predictors = predictors.minus(centre).times(whitening(covariance))
-        values = predictors(source.lines.predictions)
-        rows = source.lines.rows(values)
+        rows, lines = predictors(source.held_out), source.table.lines
+        values = lines.rows(predictors(lines.predictions))
         cross = (functions.T * source.masses) @ rows
         r_squared, turn = np.linalg.eigh(cross @ cross.T)
         r_squared = np.clip(r_squared, 0, 1 - 1e-12)
         axes = cross.T @ turn / np.sqrt(np.maximum(r_squared, 1e-12))
         in_source = source.sampling.moments(source.sampling.sums(source.amounts, rows))
-        return cls(predictors, values, in_source, functions @ turn, axes, r_squared)
+        at_rows = functions @ turn
+        return cls(
+            predictors, values, in_source, at_rows, source.table.averaged(at_rows), axes, r_squared
+        )

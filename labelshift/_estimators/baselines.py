@@ -11,6 +11,7 @@ from .._core.guess import Guess
 from .._core.means import Means
 from .._core.solution import Reweighting, Solution
 from .._core.source import Canonical
+from .._core.table import SourceTable
 from .._core.target import Problem
 from .._errors import LabelShiftError
 from .._sampling.influence import Influence
@@ -25,7 +26,7 @@ class Imputation(Solution):
     It is right if Y given X is the same in both samples.
     """
 
-    values: Array  # of the features, at the source's lines
+    values: Array  # of the features, at the entries of the source's table
 
     @classmethod
     def of(cls, problem: Problem, canonical: Canonical) -> "Imputation":
@@ -42,9 +43,8 @@ class Imputation(Solution):
         )
 
     def reweigh(self) -> Reweighting:
-        source = self.problem.source
-        loadings = source.lines.rows(self.values) * source.masses[:, None]
-        weights = source.masses + loadings @ self.in_target.mean
+        loadings = self.values * self.table.masses[:, None]
+        weights = self.table.masses + loadings @ self.in_target.mean
         return Reweighting(weights, np.ones(len(loadings)), loadings)
 
     def unseen(self, influence: Influence) -> Array:
@@ -72,6 +72,10 @@ class ShiftDependent(Solution):
             gain=nothing,
             bias=nothing,
         )
+
+    @property
+    def table(self) -> SourceTable:
+        return self.problem.source.row_table
 
     def reweigh(self) -> Reweighting:
         ratio = self.guess.values[self.problem.outcome.codes]

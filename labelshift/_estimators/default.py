@@ -1,7 +1,8 @@
 """The default estimator: the paper's, with rho fitted to the data under a prior.
 
 It always runs, since the checks need its estimate of rho. docs/method.md derives each step, in
-the notation used here.
+the notation used here. The solvers take a `Batch` of targets, so their arrays have a first axis
+with a place for each. For one fit it has one place.
 """
 
 from collections.abc import Callable
@@ -12,17 +13,18 @@ from scipy import optimize
 
 from .._checks.verdicts import judge_solver
 from .._core.balance import Balance, balance
+from .._core.batch import Batch, batches, picked
 from .._core.estimator import Findings, Path, Wording
 from .._core.guess import Guess
 from .._core.means import Means, OfOutcome, SharedBias
 from .._core.prior import GIVEN, INTERACTIONS, Posterior, Prior, TrendFit, averaged
 from .._core.solution import Reweighting, Solution
+from .._core.source import FittedSource
 from .._core.target import Problem
 from .._errors import count
 from .._models.base import splines
 from .._models.training import SPLINES
-from .._sampling.influence import RowValues
-from .._sampling.sums import membership
+from .._sampling.sums import applied, flipped, membership, square_root
 from .._types import Array
 
 MAX_STEP = 0.7  # the largest change of log rho in one step, as a weighted standard deviation
@@ -42,11 +44,17 @@ OTHER_SOLVER = {"drift": ["The curve is the default solver's, since only that al
 
 def solve_default(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> "Default":
     """`looseness` scales the prior's spread."""
-    if not problem.outcome.categorical:
-        return _solve_number(problem, guess, looseness)
-    if problem.source.given:
-        return _solve_classes_with_given(problem, guess, looseness)
-    return _solve_classes(problem, guess, looseness)
+    return solve_together([problem], guess, looseness)[0]
+
+
+def solve_together(
+    problems: list[Problem], guess: Guess | None, looseness: float = 1.0
+) -> list["Default"]:
+    """Solve for several targets of one source. Each gets the solution that it would have alone."""
+    source = problems[0].source
+    solve = _solve_classes_with_given if source.given else _solve_classes
+    solve = solve if source.outcome.categorical else _solve_number
+    return [each for batch in batches(problems) for each in solve(batch, guess, looseness)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,122 +92,143 @@ def flexible_facts(problem: Problem, guess: str | None, solver: str) -> dict[str
 # A number: Gauss-Newton steps under a smoothness prior on log rho
 
 
-def _solve_number(problem: Problem, guess: Guess | None, looseness: float) -> "Smooth":
+def _solve_number(batch: Batch, guess: Guess | None, looseness: float) -> list[Default]:
     """Fit g = log rho at the cells' scores t."""
-    source, t = problem.source, problem.cells.scores
-    shapes = splines(t, max(SPLINES, round(problem.sizes[0] ** 0.25)))
-    prior = Prior.of(t, _log_guess(problem, guess), source.spiked_cells, looseness, source.basis)
-    if problem.target.sampling.loss:
-        prior = prior.with_trend(looseness * _tilt_in_the_outcome(problem))
+    source, t = batch.source, batch.source.cells.scores
+    shapes = splines(t, max(SPLINES, round(batch.sizes[0] ** 0.25)))
+    prior = Prior.of(t, _log_guess(source, guess), source.spiked_cells, looseness, source.basis)
 
     def aim(point: Linearised) -> tuple[Posterior, Array]:
-        posterior = prior.update(point.slopes, point.observed(prior.mean))
+        trends = looseness * _tilts_in_the_outcome(point.batch)
+        own = prior.with_trend(trends) if trends.any() else prior
+        posterior = own.update(point.slopes, point.observed(prior.mean))
         return posterior, posterior.mean - point.log_ratio
 
-    start = np.zeros(source.basis.size)
-    point, posterior, size, steps = gauss_newton(problem, shapes, start, aim)
-    posterior = prior.with_steps(
-        point.jackknifed(posterior), point.slopes, point.observed(prior.mean)
-    )
-    last_step = (posterior.mean - point.log_ratio) * min(1, MAX_STEP / max(size, SETTLED))
-    solution = point.solution(
-        posterior, last_step, guess, f"smoothness prior, {count(steps, 'step')}"
-    )
-    return replace(solution, settled=bool(size < MAX_STEP and posterior.misfit > MISFIT))
+    def finish(point: Linearised, posterior: Posterior, size: Array, steps: int) -> list[Smooth]:
+        observed = point.observed(prior.mean)
+        posterior = prior.with_steps(point.jackknifed(posterior), point.slopes, observed)
+        last_step = (
+            (posterior.mean - point.log_ratio) * MAX_STEP / np.maximum(size, MAX_STEP)[:, None]
+        )
+        settled = (size < MAX_STEP) & (posterior.misfit > MISFIT)
+        label = f"smoothness prior, {count(steps, 'step')}"
+        return point.solutions(posterior, last_step, settled, guess, label)
+
+    return gauss_newton(batch, shapes, np.zeros(source.basis.size), aim, finish)
 
 
 def gauss_newton(
-    problem: Problem,
+    batch: Batch,
     shapes: Array,
-    log_ratio: Array,
+    start: Array,
     aim: Callable[["Linearised"], tuple[Posterior, Array]],
-) -> tuple["Linearised", Posterior, float, int]:
-    """Step towards where `aim` points until that is near. Return the last step's size too."""
-    for steps in range(1, MAX_STEPS + 1):  # noqa: B007
-        point = linearise(problem, shapes, log_ratio)
+    finish: Callable[["Linearised", Posterior, Array, int], list["Smooth"]],
+) -> list[Default]:
+    """Step towards where `aim` points. A target that is near is finished, and leaves."""
+    places, log_ratio = np.arange(len(batch)), np.tile(start, (len(batch), 1))
+    found: dict[int, Default] = {}
+    for steps in range(1, MAX_STEPS + 1):
+        point = linearise(batch[places], shapes, log_ratio)
         posterior, step = aim(point)
         size, rise = point.size_of(step)
-        if size < SETTLED:
+        done = (size < SETTLED) | (steps == MAX_STEPS)
+        if len(near := np.flatnonzero(done)):
+            solutions = finish(picked(point, near), picked(posterior, near), size[near], steps)
+            found.update(zip(places[near].tolist(), solutions, strict=True))
+        if done.all():
             break
-        log_ratio = point.log_ratio + step * min(1, MAX_STEP / size, MAX_RISE / rise)
-    return point, posterior, size, steps
+        too_long = np.maximum(np.maximum(size / MAX_STEP, rise / MAX_RISE), 1)
+        places, log_ratio = places[~done], (point.log_ratio + step / too_long[:, None])[~done]
+    return [found[place] for place in range(len(batch))]
 
 
-def linearise(problem: Problem, shapes: Array, log_ratio: Array) -> "Linearised":
-    source, basis, cells = problem.source, problem.source.basis, len(problem.cells)
-    row_ratio = np.exp(basis.at_rows @ log_ratio)
-    scale = source.masses @ row_ratio
-    row_ratio = row_ratio / scale
-    log_ratio = log_ratio - np.log(scale) * (np.arange(basis.size) < cells)
-    cell_ratio = np.exp(np.clip(log_ratio[:cells], -15, np.log(row_ratio.max()) + 5))
-    state = balance(problem, shapes, cell_ratio, row_ratio, basis.tilt(log_ratio))
-    masses = source.masses * row_ratio
-    return Linearised(
-        problem, log_ratio, cell_ratio, masses, state, basis.effects(masses, state.values)
-    )
+def linearise(batch: Batch, shapes: Array, log_ratio: Array) -> "Linearised":
+    table, basis, cells = batch.source.table, batch.source.basis, len(batch.source.cells)
+    ratio = np.exp(basis.values(log_ratio))
+    scale = (ratio @ table.node_masses)[:, None]
+    ratio, log_ratio = ratio / scale, log_ratio - np.log(scale) * (np.arange(basis.size) < cells)
+    highest = np.log(ratio.max(axis=1, keepdims=True)) + 5
+    cell_ratio = np.exp(np.clip(log_ratio[:, :cells], -15, highest))
+    state = balance(batch, shapes, cell_ratio, ratio, basis.tilt(log_ratio))
+    masses, slopes = table.node_masses * ratio, table.effects(ratio, state.values)
+    return Linearised(batch, log_ratio, cell_ratio, masses, state, slopes)
 
 
 @dataclass(frozen=True)
 class Linearised:
     """The imbalance at one value of log rho, and how it falls as each coefficient rises."""
 
-    problem: Problem
+    batch: Batch
     log_ratio: Array  # the basis's coefficients, which give rho a mean of one
     cell_ratio: Array
-    masses: Array  # of the source rows, under that rho
+    masses: Array  # of the table's nodes, under that rho
     state: Balance
     slopes: Array  # M
 
     def observed(self, centre: Array) -> Array:
         """Return o: the imbalance that would be left at other coefficients, to first order."""
-        return np.asarray(self.state.imbalance + self.slopes @ (self.log_ratio - centre))
+        return np.asarray(self.state.imbalance + applied(self.slopes, self.log_ratio - centre))
 
-    def size_of(self, step: Array) -> tuple[float, float]:
+    def size_of(self, step: Array) -> tuple[Array, Array]:
         """Return the weighted standard deviation of a step in log rho, and its largest rise."""
-        change = self.problem.source.basis.at_rows @ step
-        change -= self.masses @ change
-        return np.sqrt(self.masses @ change**2), change.max()
+        change = self.batch.source.basis.values(step)
+        change -= np.sum(self.masses * change, axis=1, keepdims=True)
+        return np.sqrt(np.sum(self.masses * change**2, axis=1)), change.max(axis=1)
 
     def jackknifed(self, posterior: Posterior) -> Posterior:
-        """Take out each row's agreement with itself, which strata make too large to ignore.
+        """Take out each row's agreement with itself, which is large with given variables.
 
         M and the imbalance are sums over the same rows. With many features, their product
         pulls the estimate towards imputation, as many instruments pull towards least squares.
         The correction is of first order, so half of it is kept as a doubt.
         """
-        source, values = self.problem.source, self.state.values
+        source, values = self.batch.source, self.state.values
         if not source.basis.given:
             return posterior
-        from_given = 1 - self.state.features.psi.numerator.shape[1] / max(values.shape[1], 1)
-        own = from_given * self.masses**2 / source.amounts.rows * np.sum(values**2, axis=1)
-        score = source.basis.at_rows.T @ (own - self.masses * own.sum())
-        change = (posterior.bias + posterior.gain @ posterior.gain.T) @ score
-        doubt = np.outer(change / 2, change / 2)
+        psi, every = (
+            m.any(axis=1).sum(axis=1) for m in (self.state.features.psi.numerator, values)
+        )
+        from_given = (1 - psi / np.maximum(every, 1))[:, None]
+        own = from_given * self.masses**2 / source.amounts.rows * np.sum(values**2, axis=2)
+        score = source.basis.sums(own - self.masses * own.sum(axis=1, keepdims=True))
+        change = applied(posterior.bias + posterior.gain @ flipped(posterior.gain), score)
+        doubt = change[:, :, None] * change[:, None, :] / 4
         return replace(posterior, mean=posterior.mean + change, bias=posterior.bias + doubt)
 
-    def solution(
-        self, posterior: Posterior, last_step: Array, guess: Guess | None, label: str
-    ) -> "Smooth":
-        basis = self.problem.source.basis
+    def solutions(
+        self,
+        posterior: Posterior,
+        last_step: Array,
+        settled: Array,
+        guess: Guess | None,
+        label: str,
+    ) -> list["Smooth"]:
         # A constant added to log rho changes nothing, so take the weighted mean out of each move.
-        constant = np.arange(basis.size) < len(self.problem.cells)
-        centring = np.eye(basis.size) - np.outer(constant, basis.at_rows.T @ self.masses)
+        basis = self.batch.source.basis
+        constant = np.arange(basis.size) < len(self.batch.source.cells)
+        centring = np.eye(basis.size) - constant[:, None] * basis.sums(self.masses)[:, None]
+        gain, bias = centring @ posterior.gain, centring @ posterior.bias @ flipped(centring)
         shared = posterior.shared_bias
-        return Smooth(
-            problem=self.problem,
-            guess=guess,
-            label=label,
-            log_ratio=self.log_ratio,
-            last_step=last_step,
-            working_ratio=self.cell_ratio,
-            features=self.state.features,
-            in_target=self.state.in_target,
-            gain=centring @ posterior.gain,
-            bias=centring @ posterior.bias @ centring.T,
-            from_shape=None if shared is None else centring @ shared @ centring.T,
-            trend=posterior.trend,
-            tilt=basis.tilt(self.log_ratio + last_step),
-        )
+        shared = None if shared is None else centring @ shared @ flipped(centring)
+        return [
+            Smooth(
+                problem=problem,
+                guess=guess,
+                label=label,
+                settled=bool(settled[place]),
+                log_ratio=self.log_ratio[place],
+                last_step=last_step[place],
+                working_ratio=self.cell_ratio[place],
+                features=picked(self.state.features, place),
+                in_target=self.state.in_target(place, problem),
+                gain=gain[place],
+                bias=bias[place],
+                from_shape=picked(shared, place),
+                trend=picked(posterior.trend, place),
+                tilt=basis.tilt(self.log_ratio[place] + last_step[place]),
+            )
+            for place, problem in enumerate(self.batch.problems)
+        ]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -211,29 +240,25 @@ class Smooth(Default):
 
     def reweigh(self) -> Reweighting:
         """Take the last step linearly in the weights, which makes this the paper's estimator."""
-        source = self.problem.source
-        masses = source.masses * np.exp(source.basis.at_rows @ self.log_ratio)
-        change = source.basis.at_rows @ self.last_step
-        weights = masses * (1 + change - masses @ change)
-        kept = np.maximum(weights, 0)
-        return Reweighting(
-            weights, kept / kept.sum() / source.masses, source.basis.loadings(masses)
-        )
+        table, basis = self.table, self.table.basis
+        ratio, change = np.exp(basis.values(self.log_ratio)), basis.values(self.last_step)
+        moved = ratio * (1 + change - (table.node_masses * ratio) @ change)
+        kept = np.maximum(moved, 0) / (table.node_masses @ np.maximum(moved, 0))
+        loadings = table.loadings(table.masses * ratio[table.node])
+        return Reweighting(table.masses * moved[table.node], kept[table.node], loadings)
 
     def shared_bias(self, loaded: Array) -> SharedBias | None:
         if self.from_shape is None:
             return None
-        variances, axes = np.linalg.eigh(self.from_shape)
-        root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
         position = self.problem.target.moments(self.problem.source.landmarks).mean
-        return SharedBias(root @ loaded, position, self.effective_size)
+        return SharedBias(square_root(self.from_shape) @ loaded, position, self.effective_size)
 
     def step_bias(self, below: OfOutcome) -> tuple[Array, Array]:
         if self.trend is None:
             return super().step_bias(below)
-        u = below(self.problem.outcome.values)
-        cdf, alpha = u.weighted_sums(self.masses), self.influence(u).coefficients
-        effects = u.weighted_sums(self.masses[:, None] * self.centred[0])
+        u, masses = self.table.of_outcome(below), self.entry_masses
+        cdf, alpha = u.weighted_sums(masses), self.influence(u).coefficients
+        effects = u.weighted_sums(masses[:, None] * self.centred[0])
         missed = cdf * (1 - cdf) - np.einsum("ij,ij->j", alpha, effects)
         return missed * self.trend.steps_beside(effects), missed * self.trend.steps_alone(effects)
 
@@ -248,60 +273,64 @@ class Smooth(Default):
         return (cells.points[inside[0] - 1] < points) & (points < cells.points[inside[-1] + 1])
 
 
-def _tilt_in_the_outcome(problem: Problem) -> Array:
-    """Return a trend in y itself, as free as the target's design can be costly.
+def _tilts_in_the_outcome(batch: Batch) -> Array:
+    """Return a trend in y itself, as free as each target's design can be costly.
 
     Weights and clusters move the outcome's distribution in ways that no smooth rho follows.
     With this trend, covariates that reveal the outcome give the survey's own mean.
     """
-    outcome = problem.outcome
-    y = np.clip(problem.cells.points, outcome.support[0], outcome.support[-1])
-    like_scores = np.ptp(outcome.scores) / np.ptp(outcome.support)
-    centred = (y - outcome.shares @ outcome.support) * like_scores
-    return np.asarray(np.sqrt(problem.target.sampling.loss) * centred)
+    outcome, points = batch.source.outcome, batch.source.cells.points
+    low, high = outcome.support[[0, -1]]
+    like_scores = (outcome.scores[-1] - outcome.scores[0]) / (high - low)
+    centred = (np.clip(points, low, high) - outcome.shares @ outcome.support) * like_scores
+    return np.outer(np.sqrt([each.target.sampling.loss for each in batch.problems]), centred)
 
 
-def _log_guess(problem: Problem, guess: Guess | None) -> Array:
+def _log_guess(source: FittedSource, guess: Guess | None) -> Array:
     if guess is None:
-        return np.zeros(len(problem.cells))
-    values = np.interp(problem.cells.points, guess.support, guess.values)
+        return np.zeros(len(source.cells))
+    values = np.interp(source.cells.points, guess.support, guess.values)
     return np.log(np.maximum(values, 0.01))  # a guess of zero must remain open to correction
 
 
 # Classes: the integral equation is a square linear system
 
 
-def _solve_classes(problem: Problem, guess: Guess | None, looseness: float) -> "Mixed":
+def _solve_classes(batch: Batch, guess: Guess | None, looseness: float) -> list[Default]:
     """Find the shares at which the classes' mean features mix to the target's."""
-    source, outcome = problem.source, problem.outcome
+    table, outcome = batch.source.table, batch.source.outcome
     classes = len(outcome.support)
     centring = np.eye(classes) - 1 / classes
-    shares = outcome.shares * (guess.values if guess else 1)
+    shares = np.tile(outcome.shares * (guess.values if guess else 1), (len(batch), 1))
     for _ in range(ROUNDS):
         ratio = ((1 - FLOOR) * shares + FLOOR / classes) / outcome.shares
-        state = balance(problem, np.eye(classes), ratio, ratio[outcome.codes])
-        means = source.class_means.T @ source.lines.rows(state.values)
+        state = balance(batch, np.eye(classes), ratio, ratio[:, table.node_classes])
+        means = flipped(table.lines_by_class @ state.values)
         # A prior of unit variance on the shares is all but flat. It acts only where the
         # covariates cannot tell classes apart, and there it makes the interval wide. Each
         # round centres it on the last, so that it leaves no trace where they can.
-        slopes = looseness * (centring @ means).T
-        gain = looseness * slopes.T @ np.linalg.inv(slopes @ slopes.T + np.eye(len(slopes)))
-        unbounded = shares + gain @ (state.imbalance - shares @ means)
-        shares = _into_simplex(unbounded, slopes)
+        slopes = looseness * means @ centring
+        precision = np.linalg.inv(slopes @ flipped(slopes) + np.eye(slopes.shape[1]))
+        gain = looseness * flipped(slopes) @ precision
+        unbounded = shares + applied(gain, state.imbalance - applied(means, shares))
+        shares = np.array(list(map(_into_simplex, unbounded, slopes)))
 
     unexplained = looseness * centring - gain @ slopes
-    return Mixed(
-        problem=problem,
-        guess=guess,
-        label=f"linear system, {ROUNDS} steps",
-        shares=shares,
-        working_ratio=ratio,
-        features=state.features,
-        in_target=state.in_target,
-        gain=gain,
-        bias=unexplained @ unexplained.T,
-        unbounded=unbounded,
-    )
+    return [
+        Mixed(
+            problem=problem,
+            guess=guess,
+            label=f"linear system, {ROUNDS} steps",
+            shares=shares[place],
+            working_ratio=ratio[place],
+            features=picked(state.features, place),
+            in_target=state.in_target(place, problem),
+            gain=gain[place],
+            bias=unexplained[place] @ unexplained[place].T,
+            unbounded=unbounded[place],
+        )
+        for place, problem in enumerate(batch.problems)
+    ]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -309,17 +338,16 @@ class Mixed(Default):
     shares: Array  # of the classes in the target
 
     def reweigh(self) -> Reweighting:
-        source = self.problem.source
-        ratio = (self.shares / source.outcome.shares)[source.outcome.codes]
-        return Reweighting(source.masses * ratio, ratio, source.class_means)
+        table = self.table
+        ratio = (self.shares / self.problem.outcome.shares)[table.classes]
+        return Reweighting(table.masses * ratio, ratio, table.class_means)
 
     def variance_slopes(self, covariance: Array) -> tuple[Array, Array]:
-        source, classes = self.problem.source, len(covariance)
-        codes = source.outcome.codes
-        b = self.centred[0] @ self.influence(RowValues(np.eye(classes), codes)).coefficients
-        squares = (b - (source.class_means.T @ b)[codes]) ** 2
-        weights = source.square_masses / source.outcome.shares[codes] ** 2
-        of_class_means = membership(codes, classes, weights).T @ squares
+        table, outcome = self.table, self.problem.outcome
+        b = self.centred[0] @ self.gain.T  # for the classes' indicators
+        squares = (b - (table.class_means.T @ b)[table.classes]) ** 2
+        weights = table.square_masses / outcome.shares[table.classes] ** 2
+        of_class_means = membership(table.classes, len(covariance), weights).T @ squares
         moves = covariance / np.maximum(np.diag(covariance), 1e-300)
         return self.shares @ (moves * of_class_means), np.sum(moves**2 * of_class_means, axis=0)
 
@@ -337,13 +365,13 @@ def _into_simplex(shares: Array, slopes: Array) -> Array:
 # Classes with given variables: the steps for a number, under another prior
 
 
-def _solve_classes_with_given(problem: Problem, guess: Guess | None, looseness: float) -> "Smooth":
+def _solve_classes_with_given(batch: Batch, guess: Guess | None, looseness: float) -> list[Default]:
     """Fit log rho = g(y) + h(z) + sum_j z_j g_j(y).
 
     The prior on g is all but flat. That on the g_j shrinks the levels of Z towards each other,
     as far as the data favour.
     """
-    classes, basis = len(problem.cells), problem.source.basis
+    source, basis, classes = batch.source, batch.source.basis, len(batch.source.cells)
     crossed, pools = basis.size - classes - basis.given, basis.rank * (classes - 1) >= LEAST_TO_POOL
     odds, variances = np.ones(1), [np.full(basis.given + crossed, FLAT)]
     if pools:
@@ -352,19 +380,24 @@ def _solve_classes_with_given(problem: Problem, guess: Guess | None, looseness: 
 
     def aim(point: Linearised) -> tuple[Posterior, Array]:
         """A flat part of the prior is centred on the present value, so that it leaves no trace."""
-        shares, centre = np.bincount(problem.outcome.codes, point.masses), point.log_ratio.copy()
+        shares, centre = basis.sums(point.masses)[:, :classes], point.log_ratio.copy()
         if pools:
-            centre[classes:] = 0
-        prior = looseness**2 * np.array([np.diag(np.r_[shares**-2.0, each]) for each in variances])
+            centre[:, classes:] = 0
+        diagonals = np.array([[np.r_[own**-2.0, each] for each in variances] for own in shares])
+        prior = looseness**2 * diagonals[..., None] * np.eye(basis.size)
         posterior = averaged(centre, prior, odds, point.slopes, point.observed(centre))
         step = posterior.mean - point.log_ratio
-        step[:classes] = np.maximum(step[:classes], np.log(FLOOR / classes / shares))
+        step[:, :classes] = np.maximum(step[:, :classes], np.log(FLOOR / classes / shares))
         return posterior, step
 
-    start = np.pad(_log_guess(problem, guess), (0, basis.size - classes))
-    point, posterior, _, steps = gauss_newton(problem, np.eye(classes), start, aim)
-    if pools:
-        posterior = point.jackknifed(posterior)
-    label = f"{'pooled' if pools else 'separate'} given levels, {count(steps, 'step')}"
-    solution = point.solution(posterior, posterior.mean - point.log_ratio, guess, label)
-    return replace(solution, unbounded=np.bincount(problem.outcome.codes, solution.weights))
+    def finish(point: Linearised, posterior: Posterior, size: Array, steps: int) -> list[Smooth]:
+        posterior = point.jackknifed(posterior) if pools else posterior
+        label = f"{'pooled' if pools else 'separate'} given levels, {count(steps, 'step')}"
+        last_step, settled = posterior.mean - point.log_ratio, np.full(len(size), True)
+        return [
+            replace(each, unbounded=np.bincount(source.outcome.codes, each.weights))
+            for each in point.solutions(posterior, last_step, settled, guess, label)
+        ]
+
+    start = np.pad(_log_guess(source, guess), (0, basis.size - classes))
+    return gauss_newton(batch, np.eye(classes), start, aim, finish)

@@ -218,8 +218,14 @@ class Drift(Weighting):
         weight = max(self.trust.mean(), min(20 * no_drift, 1))
         return weight * linear, weight * quadratic
 
+    def means(self, u: OfOutcome) -> Means:
+        return self.means_of_rows(self.plain.table.of_outcome(u))
+
     def means_of_rows(self, u: RowValues, k: Observable | None = None) -> Means:
-        from_sites = self.scenarios.of_sites @ u.weighted_sums(self.site_errors.T)
+        table, from_sites = self.plain.table, np.zeros(1)
+        if len(self.site_errors):
+            from_sites = self.scenarios.of_sites @ u.unsummed.weighted_sums(self.site_errors.T)
+        u, k = table.summed(u), k and replace(k, in_source=table.summed(k.in_source))
         parts, k, loadings, trust = self._by_direction(u, k)
         first = len(self.plain.in_target.mean)
         plain = self.plain.means_of_rows(parts, k and k.with_features(slice(first)))
@@ -323,11 +329,11 @@ class Drift(Weighting):
         of_rest = np.repeat(trust.mean(axis=1, keepdims=True), size, axis=1)
         if trust.shape[1] == 1:
             return u, k, np.eye(size), of_rest
-        functions = self.canonical.at_rows
-        loadings = u.weighted_sums(functions * self.problem.source.masses[:, None])
-        parts = RowValues(np.c_[functions, u.dense() - functions @ loadings])
-        padded = k and k.times(np.c_[np.zeros((size, len(loadings))), np.eye(size)])
-        return parts, padded, np.r_[loadings, np.eye(size)], np.c_[trust, of_rest]
+        functions = self.canonical.at_entries
+        loadings = u.weighted_sums(functions * self.plain.table.masses[:, None])
+        padding = np.c_[np.zeros((size, len(loadings))), np.eye(size)]
+        parts = u.times(padding).plus(np.c_[functions, -functions @ loadings])
+        return parts, k and k.times(padding), np.r_[loadings, np.eye(size)], np.c_[trust, of_rest]
 
     def _spreads(self, u: RowValues) -> tuple[Array, Array]:
         """Return the covariance over rows of imputation's residual, and of what label shift adds.
@@ -335,9 +341,9 @@ class Drift(Weighting):
         The second is taken under rho, since b(x) is free to stray where rho is zero.
         """
         plain, imputed = self.plain.influence(u), self.imputed.influence(u)
-        features = moments(gram(plain.features, self.plain.masses, imputed.features))[1]
+        features = moments(gram(plain.features, self.plain.entry_masses, imputed.features))[1]
         both = np.r_[plain.coefficients, -imputed.coefficients]
-        return imputed.products(self.problem.source.masses), both.T @ features @ both
+        return imputed.products(self.plain.table.masses), both.T @ features @ both
 
 
 def _variances(matrix: Array, scales: Array, loadings: Array) -> Array:
@@ -356,7 +362,7 @@ def _blended_scores(plain: Means, imputed: Means) -> Scores:
 
 
 def _tilted(masses: Array, y: Array, mean: float) -> Array:
-    """Tilt the shares exponentially until they give this mean, if any can."""
+    """Tilt the masses exponentially until they give this mean, if any can."""
     centred = (y - mean) / np.ptp(y)
 
     def tilt(slope: float) -> Array:

@@ -17,6 +17,7 @@ from .._core.features import Features
 from .._core.guess import Guess
 from .._core.means import Means, OfOutcome
 from .._core.solution import Reweighting, Solution
+from .._core.table import SourceTable
 from .._core.target import PredictedTarget, Problem
 from .._errors import Doubt, LabelShiftError, between, count, one_of, shown, whole
 from .._formula.outcome import Outcome
@@ -116,11 +117,12 @@ def algorithm_1(settings: Landweber, default: Default, guess: Guess | None) -> "
 
     # (e) Compute b(x) = features(x) gain' L' u in both samples.
     features = by_node.times(equation.directions)
-    in_source, in_target = features(source.lines.predictions), problem.target.moments(features)
+    lines = source.row_table.lines
+    in_source, in_target = features(lines.predictions), problem.target.moments(features)
 
     # (f) Obtain theta = mean_source rho* (u - b) + mean_target b, which is a weighted sum of u.
     guessed = source.masses * row_ratio
-    imbalance = in_target.mean - source.lines.add(guessed) @ in_source
+    imbalance = in_target.mean - lines.add(guessed) @ in_source
     return Paper(
         problem=problem,
         working_ratio=node_ratio,
@@ -145,6 +147,10 @@ class Paper(Solution):
     steps: int
     default: Default
     guess: Guess | None
+
+    @property
+    def table(self) -> SourceTable:
+        return self.problem.source.row_table
 
     def reweigh(self) -> Reweighting:
         loadings = self.equation.loadings

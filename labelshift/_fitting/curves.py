@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._checks.reference import Covariate
+from .._core.basis import by_given
 from .._core.estimator import GUESS, LABEL_SHIFT, SOURCE, Estimator, Path
 from .._core.means import Observable
-from .._core.source import FittedSource, by_given
+from .._core.source import FittedSource
 from .._core.target import Block
 from .._estimands.distribution import cumulative, target_cdf
 from .._estimands.inference import Z95, Fieller, Inference, for_shares
@@ -53,7 +54,9 @@ class Gaps:
         in_source, in_target = k(rows), target.sampling.moments(sums)
 
         # As in the check, a gap is an estimate of the target's mean of k(x) - k(x).
-        means = solution.means_of_rows(RowValues(-in_source), Observable(in_source, in_target))
+        means = solution.means_of_rows(
+            RowValues(-in_source), Observable(RowValues(in_source), in_target)
+        )
         means = means.times(np.eye(len(covariates) + 1)[:, 1:] / in_target.mean[0])
         after = in_target.mean[1 : len(covariates) + 1] / in_target.mean[0]
         lower, upper = Inference("", [], after, means.covariance, df=means.df).limits(Z95)

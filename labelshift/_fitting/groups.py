@@ -11,9 +11,8 @@ from .._checks.assumption import Assumption, TargetSums, test_assumption
 from .._core.estimator import SOURCE
 from .._core.target import PredictedTarget, Problem
 from .._errors import LabelShiftError, count
-from .._estimators.default import Default, solve_default
+from .._estimators.default import Default, solve_together
 from .._formula import frames
-from .._progress import progress
 from .._samples.blocks import InMemory
 from .._samples.sample import Plan, Sample, matches
 from .._samples.tally import MIN_ROWS
@@ -70,10 +69,8 @@ def analyse_groups(whole: Analysis, grouping: Grouping) -> Members:
                 reasons[group] = str(error)
     used = [group for group, reason in reasons.items() if not reason]
 
-    solved = {
-        group: solve_default(Problem(source, targets[group]), guess)
-        for group in progress(used, len(used), "Solving the groups")
-    }
+    problems = [Problem(source, targets[group]) for group in used]
+    solved = dict(zip(used, solve_together(problems, guess) if used else [], strict=True))
     requests = {group: TargetSums.of(whole.reference, each) for group, each in solved.items()}
     sums = grouping.totals(target, targets, requests) if requests else {}
     analyses = {g: _Recipe(calls[g], whole, solved[g], sums[g]) for g in used}

@@ -97,11 +97,12 @@ class Predictions:
         index = np.concatenate([part.index + s for part, s in zip(parts, starts, strict=False)])
         return cls(np.concatenate([part.table for part in parts]), index, False, z)
 
-    def rows(self, values: Array) -> Array:
+    def rows(self, values: Array, axis: int = 0) -> Array:
         """Carry values from the table's lines to the rows, averaged over the models."""
         if self.index.shape[1] == 1:
-            return values.take(self.index[:, 0], axis=0)
-        return np.asarray(sum(values[lines] for lines in self.index.T) / self.index.shape[1])
+            return values.take(self.index[:, 0], axis)
+        each = (values.take(lines, axis) for lines in self.index.T)
+        return np.asarray(sum(each) / self.index.shape[1])
 
     def __len__(self) -> int:
         return len(self.index)

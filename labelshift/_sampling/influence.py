@@ -1,6 +1,6 @@
 """Influence values: each row's part in an estimate's error, as `estfun` in R's sandwich."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,8 +37,34 @@ class RowValues:
             weights = membership(self.groups, len(self.table)).T @ weights
         return np.asarray(weights.T @ self.table)
 
+    def products(self, weights: Array) -> Array:
+        """Return the weighted sum of the columns' products."""
+        if self.groups is not None:
+            weights = np.bincount(self.groups, weights, len(self.table))
+        return gram(self.table, weights)[1:, 1:]
+
     def minus(self, centre: Array) -> "RowValues":
         return RowValues(self.table - centre, self.groups)
+
+    def plus(self, values: Array) -> "RowValues":
+        return RowValues(self.dense() + values)
+
+    def times(self, matrix: Array) -> "RowValues":
+        return RowValues(self.table @ matrix, self.groups)
+
+    # Rows that were summed into a table's entries differ in these three: see `Summed`.
+
+    @property
+    def unsummed(self) -> "RowValues":
+        return self
+
+    @property
+    def by_square(self) -> "RowValues":
+        return self
+
+    def hidden_scores(self, weights: Array) -> Array:
+        """Return a matrix whose crossproduct is the part of `products` that `dense` lacks."""
+        return np.zeros((0, self.table.shape[1]))
 
 
 @dataclass(frozen=True)
@@ -57,19 +83,14 @@ class Influence:
     coefficients: Array
 
     def residuals(self, rows: slice | Array = slice(None)) -> Array:
-        fitted = self.features[rows] @ self.coefficients
-        return np.asarray(np.subtract(self.u.dense(rows), fitted, out=fitted))
+        return np.asarray(self.u.dense(rows) - self.features[rows] @ self.coefficients)
 
     def products(self, weights: Array) -> Array:
         """Return the weighted sum of the residuals' products."""
-        u, features, coefficients = self.u, self.features, self.coefficients
-        if u.groups is None:
-            return gram(self.residuals(), weights)[1:, 1:]
-        weighted = features * weights[:, None]
-        cross = u.weighted_sums(weighted).T @ coefficients
-        own = (u.table.T * np.bincount(u.groups, weights, len(u.table))) @ u.table
-        fitted = coefficients.T @ (features.T @ weighted) @ coefficients
-        return np.asarray(own - cross - cross.T + fitted)
+        weighted, alpha = self.features * weights[:, None], self.coefficients
+        cross = self.u.weighted_sums(weighted).T @ alpha
+        fitted = alpha.T @ (self.features.T @ weighted) @ alpha
+        return np.asarray(self.u.products(weights) - cross - cross.T + fitted)
 
     def totals(self) -> Array:
         """Return the total influence of each cluster or stratum."""
@@ -86,7 +107,8 @@ class Influence:
         """Return the covariance of the total influence, under the sampling design."""
         squares = np.zeros((0, 0))
         if not self.sampling.clustered:
-            squares = self.products(self.sampling.square_weights(self.amounts) * self.scale**2)
+            weights = self.sampling.square_weights(self.amounts) * self.scale**2
+            squares = replace(self, u=self.u.by_square).products(weights)
         return self.sampling.meat(squares, self.totals())
 
     def scores(self) -> Array:
@@ -94,7 +116,8 @@ class Influence:
         sampling, amounts = self.sampling, self.amounts
         if sampling.clustered:
             return sampling.cluster_scores(self.totals())
-        values = self.residuals() * self.scale[:, None]
+        u, weights = self.u.by_square, sampling.square_weights(amounts)
+        values = replace(self, u=u).residuals() * self.scale[:, None]
         if not sampling.independent:
             stratum = sampling.positions(amounts)
             # In a domain, this much centring also stands in for the draws that are zeros.
@@ -102,4 +125,5 @@ class Influence:
             centring = (draws > 1) * (1 - np.sqrt(1 - used / draws)) / used
             means = self.totals() * centring[:, None]
             values -= means[stratum] * (sampling.mass * amounts.rows / amounts.mass)[:, None]
-        return np.asarray(values * np.sqrt(sampling.square_weights(amounts))[:, None])
+        hidden = u.hidden_scores(weights * self.scale**2)
+        return np.concatenate([values * np.sqrt(weights)[:, None], hidden])

@@ -1,0 +1,99 @@
+"""Functions of a sample's rows, once the rows are summed into the entries of a table."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._types import Array
+from .influence import RowValues
+from .sums import gram, membership, square_root
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summed(RowValues):
+    """Each entry's mean of some functions, and how much they vary about it.
+
+    A step function keeps its few distinct lines in `table`, and `mix` says how much of each an
+    entry holds. Any other has a line for each entry, and `within` holds the rest.
+    """
+
+    rows: RowValues  # as they were before
+    node: Array  # the entries of one node are taken to vary alike
+    masses: Array  # of the entries
+    mix: sparse.csr_array | None = None
+    within: Array | None = None  # the covariance inside an entry, for each node
+    squared: "Summed | None" = None  # the same under squared weights, where that differs
+
+    @classmethod
+    def of(cls, u: RowValues, parts: sparse.csr_array, node: Array) -> "Summed":
+        """`parts` has a line for each entry, with the weight that each row has in it."""
+        masses = parts.sum(axis=1)
+        if u.groups is not None:
+            parts = parts @ membership(u.groups, len(u.table))
+        mix = sparse.csr_array(sparse.diags_array(1 / masses) @ parts)
+        summed = cls(u.table, rows=u, node=node, masses=masses, mix=mix)
+        return summed._condensed() if u.groups is None else summed
+
+    def dense(self, rows: slice | Array = slice(None)) -> Array:
+        return self.table[rows] if self.mix is None else np.asarray(self.mix[rows] @ self.table)
+
+    def weighted_sums(self, weights: Any) -> Array:
+        return np.asarray((weights.T if self.mix is None else weights.T @ self.mix) @ self.table)
+
+    def products(self, weights: Array) -> Array:
+        if self.mix is not None:
+            return gram(self.table, weights @ self.mix)[1:, 1:]
+        hidden = np.einsum("n,nij->ij", np.bincount(self.node, weights), self._within)
+        return np.asarray(gram(self.table, weights)[1:, 1:] + hidden)
+
+    def minus(self, centre: Array) -> "Summed":
+        return replace(
+            self, table=self.table - centre, squared=self.squared and self.squared.minus(centre)
+        )
+
+    def plus(self, values: Array) -> "Summed":
+        """Add values that are constant within each entry."""
+        own, squared = self._condensed(), self.squared and self.squared.plus(values)
+        return replace(own, table=own.table + values, squared=squared)
+
+    def times(self, matrix: Array) -> "Summed":
+        within = None if self.within is None else matrix.T @ self.within @ matrix
+        squared = self.squared and self.squared.times(matrix)
+        return replace(self, table=self.table @ matrix, within=within, squared=squared)
+
+    @property
+    def unsummed(self) -> RowValues:
+        return self.rows
+
+    @property
+    def by_square(self) -> "Summed":
+        return self.squared or self
+
+    def hidden_scores(self, weights: Array) -> Array:
+        roots = square_root(self._within) * np.sqrt(np.bincount(self.node, weights))[:, None, None]
+        return np.asarray(roots.reshape(-1, self.table.shape[1]))
+
+    def _condensed(self) -> "Summed":
+        return replace(self, table=self.dense(), mix=None, within=self._within)
+
+    @property
+    def _within(self) -> Array:
+        """Each node's covariance over its rows, less that over its entries' means."""
+        if self.within is not None:
+            return self.within
+        centred = self.minus(self.table[0])
+        shares = self.masses / np.bincount(self.node, self.masses)[self.node]
+        of_entries = membership(self.node, self.node.max() + 1, shares).T.tocsr()
+        return _products(of_entries @ self.mix, centred.table) - _products(
+            of_entries, centred.dense()
+        )
+
+
+def _products(weights: sparse.csr_array, values: Array) -> Array:
+    """Return the sum of the columns' products, under each line of weights."""
+    parts = (slice(start, end) for start, end in pairwise(weights.indptr))
+    sums = [gram(values.take(weights.indices[part], 0), weights.data[part]) for part in parts]
+    return np.array(sums)[:, 1:, 1:]
