@@ -105,6 +105,7 @@ def _one_group(
     inside, options = matches({by: group}, sample.frame), dict(options)
     drift, labels = options.pop("drift", True), options.pop("pilot", None)
     source, target = (replace(sample, frame=sample.frame[rows]) for rows in (~inside, inside))
+    source = replace(source, fpc=None)
     if sample.cluster is not None and target.frame[sample.cluster].nunique() == 1:
         target = replace(target, cluster=None)  # the truth is then that cluster's own
     fit = labelshift(without_in_dot(formula, by), source, target, **options)

@@ -131,7 +131,8 @@ def solve_regression(estimator: Estimator, regression: Regression) -> tuple[Infe
         inference, means = root_of(estimator, equation)
     except NoRoot as error:
         raise _no_root(regression.text) from error
-    inference = replace(inference, source_values=regression.reported @ in_source)
+    if not source.accuracy:
+        inference = replace(inference, source_values=regression.reported @ in_source)
     return regression.described(inference), means
 
 

@@ -162,7 +162,7 @@ def stacked(
         names=[name if len(name) > 1 else name[0] for name in names],
         values=values,
         covariance=covariance,
-        source_values=source,
+        source_values=None if template.source_values is None else source,
     )
     return Stack.of(joint, parts, wald)
 

@@ -31,6 +31,7 @@ from .drift import NEGLIGIBLE, Drift, Scenarios
 SITE_FOLDS = 10
 MOST_SITES = 50
 LEAST_ROWS = 10
+OWN_CHECK = 0.25  # the share of a site's drift that goes by its own check, and not by the average
 SCALES = np.geomspace(0.1, 100, 28)  # of the errors, against the drift that the covariates show
 SCALE_PRIOR = stats.t(4, scale=0.5)  # of its log: the tail lets sites show what covariates hide
 TRENDS = (0.0, 0.5, 1.0, 2.0)  # how far the errors follow the covariates' means, on that scale
@@ -99,14 +100,15 @@ class Sites:
             return informed
         functions, spreads = _units(reference)
         everyone, size = [*self.signs, Signs.of(drift, spreads)], len(self.signs)
-        typical = np.mean([signs.drift_squared for signs in self.signs] + self.noise)
+        own = np.array([signs.drift_squared for signs in everyone])
+        typical = np.mean(own[:-1] + self.noise)
         means = np.array([signs.means for signs in everyone])
         # A trend is followed only as far as the sites reach.
         means[-1] = means[-1].clip(means[:-1].min(axis=0), means[:-1].max(axis=0))
         by_means = means @ means.T / max(np.sum(means[:-1] ** 2) / size, 1e-12)
 
         # A Gaussian process for each scale and trend; the last line is the target's.
-        apart = np.eye(size + 1)
+        apart = np.diag(OWN_CHECK * own / typical + 1 - OWN_CHECK)
         kernels = typical * np.array(
             [s**2 * apart + t**2 * by_means for s in SCALES for t in TRENDS]
         )

@@ -14,7 +14,7 @@ from .._errors import LabelShiftError, count
 from .._estimators.default import Default, solve_together
 from .._formula import frames
 from .._samples.blocks import InMemory
-from .._samples.sample import Plan, Sample, matches
+from .._samples.sample import WITHIN, Plan, Sample, matches
 from .._samples.tally import MIN_ROWS
 from .._samples.target import read_pilot
 from .._types import Array
@@ -143,8 +143,8 @@ def _own_pilot(whole: Analysis, of_pilot: Array, group: int) -> Sample:
 def _where(sample: Sample, inside: Selection) -> Sample:
     """Return the rows that are inside a group. In a survey the others stay, at weight zero."""
     select, weights = partial(_matching, inside), sample.weights
-    if sample.strata is not None or sample.cluster is not None:
-        weights = "within the group" if weights is None else f"{weights} within the group"
+    if sample.strata is not None or sample.cluster is not None or sample.fpc is not None:
+        weights = WITHIN if weights is None else f"{weights} {WITHIN}"
         select = partial(_as_domain, inside, sample._plan, weights)
     frame = sample.frame
     frame = frame.map_partitions(select) if frames.is_dask(frame) else select(frame)

@@ -57,6 +57,10 @@ def draw_fit(kind: str, ax: Any, analysis: Analysis, with_notes: bool) -> Any:
     one_of("kind", kind, list(plots))
     if kind == "balance" and not analysis.assumption.labels:
         raise LabelShiftError("The check compares no covariate of this fit, so it has no balance.")
+    if kind in ("rho", "balance"):
+        analysis.source.require_prevalence(f"plot({kind!r})")
+    if kind == "rho":
+        analysis.source.require_every_class("plot('rho')")
     titles, columns = _panels(kind, analysis)
     if titles and ax is None:
         axes, foot = canvas.panels(titles, columns)
@@ -98,7 +102,7 @@ def _height(kind: str, analysis: Analysis) -> float:
 
 
 def _distribution(axes: list[Any], analysis: Analysis) -> list[str]:
-    (ax,), estimator, outcome = axes, analysis.estimator, analysis.problem.outcome
+    (ax,), estimator, outcome = axes, analysis.estimator, analysis.outcome
     label = f"Target{estimator.wording().qualifier}"
     if outcome.categorical or has_few_whole_values(estimator):
         _shares(ax, drawn_shares(estimator), outcome, label)
@@ -112,7 +116,8 @@ def _shares(ax: Any, shares: Inference, outcome: Outcome, label: str) -> None:
     on_a_scale = not outcome.categorical and np.ptp(shares.names) <= MAX_BARS
     at = np.array(shares.names) if on_a_scale else np.arange(len(shares.names))
     step = np.diff(at).min()
-    ax.bar(at - 0.2 * step, shares.source_values, 0.38 * step, color="0.75", label="Source")
+    if shares.source_values is not None:
+        ax.bar(at - 0.2 * step, shares.source_values, 0.38 * step, color="0.75", label="Source")
     ax.bar(at + 0.2 * step, shares.values, 0.38 * step, color=BLUE, label=label)
     width = 1.2 if len(at) <= MANY_CLASSES else 0.8
     ax.vlines(at + 0.2 * step, *shares.limits(Z95), color="k", lw=width, label="95% interval")

@@ -173,7 +173,7 @@ def draw_groups(
     before: Inference | None = None,
 ) -> Any:
     """`before` has the same rows as `inference`, as they were before pooling."""
-    ax, keys, outcome = canvas.axes(ax), checks.index, whole.problem.outcome
+    ax, keys, outcome = canvas.axes(ax), checks.index, whole.outcome
     values, lower, upper = _by_group(inference, len(keys))
     alone = None if before is None else _by_group(before, len(keys))
     doubtful = checks["warnings"].map(bool).to_numpy()

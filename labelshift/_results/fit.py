@@ -119,7 +119,7 @@ class Fit(Estimates):
         >>> fit.quantile([0.25, 0.5]).params.round(1).to_dict()
         {0.25: 0.5, 0.5: 1.1}
         """
-        levels = quantile_levels(self._analysis.source.outcome, q)
+        levels = quantile_levels(self._analysis.outcome, q)
         return self._of_the_cdf(target_quantiles, levels)
 
     def cdf(self, y: Any) -> Estimates:
@@ -136,7 +136,7 @@ class Fit(Estimates):
         >>> fit.cdf([0, 1]).params.round(1).to_dict()
         {0: 0.1, 1: 0.4}
         """
-        points, names = cdf_points(self._analysis.source.outcome, y)
+        points, names = cdf_points(self._analysis.outcome, y)
         return self._of_the_cdf(target_cdf, points, names)
 
     def estimate(
@@ -265,6 +265,7 @@ class Fit(Estimates):
         -------
         float or ndarray
         """
+        self._analysis.source.require_prevalence("rho()")
         outcome = self._analysis.source.outcome
         points = outcome_values(outcome, listed("y", y))
         ratio = ratio_at(self._analysis.estimator.weighting, points, given)
@@ -278,6 +279,7 @@ class Fit(Estimates):
         `Sample`'s own weights, and a pilot does not change them.
         """
         analysis = self._analysis
+        analysis.source.require_prevalence("Fit.weights")
         weights = np.zeros(len(analysis.source.kept))
         weights[analysis.source.kept] = analysis.estimator.weighting.row_ratio
         return pd.Series(weights, analysis.call.source.frame.index, name="weight")
@@ -298,6 +300,7 @@ class Fit(Estimates):
             has ``missing="keep"``.
         """
         source, role = self._analysis.source, "frame to predict"
+        source.require_every_class("predict()")
         frame, levels = frames.as_pandas(frame, role), source.outcome.levels
         frames.require_columns(frame, source.encoding.covariates, role)
         frame = frame.drop(columns=source.outcome_columns, errors="ignore")
@@ -326,6 +329,7 @@ class Fit(Estimates):
         >>> fit.shift_test().pvalue < 0.001
         True
         """
+        self._analysis.source.require_prevalence("shift_test()")
         return test_shift(self._analysis.problem, self._analysis.reference.canonical)
 
     def compare(self, intervals: bool = False, level: float = 0.95) -> pd.DataFrame:
@@ -374,7 +378,7 @@ class Fit(Estimates):
             estimator, analysis.drifting, estimator.like(analysis.default), *wanted
         )
 
-    def plot(self, kind: str = "distribution", ax: Any = None, *, notes: bool = True) -> Any:
+    def plot(self, kind: str = "distribution", ax: Any = None, *, notes: bool = True) -> Any:  # type: ignore[override]
         """Draw a picture, and return its matplotlib Axes.
 
         Parameters
@@ -410,7 +414,7 @@ class Fit(Estimates):
             except LabelShiftError:
                 lost[name] = "it did not survive an earlier pickling"
                 return None
-            return value.frame if isinstance(value, Sample) and not value._plan.columns else value
+            return value.frame if isinstance(value, Sample) and not value._plan.given else value
 
         names = [*ARGUMENTS, *["within"] * bool(call.within)]
         arguments = {name: opened(name, partial(getattr, call, name)) for name in names}

@@ -20,6 +20,7 @@ from .._estimands.stacking import naming_the_memory, require_room, stacked
 from .._fitting.analysis import Analysis
 from .._fitting.groups import Members, alone, analyse_groups, are_given
 from .._fitting.keys import doubts_about_labels, grouped
+from .._fitting.order import slopes
 from .._fitting.report import findings_of
 from .._hypotheses.names import Names, printed
 from .._plots.tables import draw_groups
@@ -136,13 +137,34 @@ class Groups(Estimates):
 
     def quantile(self, q: ArrayLike = 0.5) -> Estimates:
         """Estimate quantiles in each group, as `Fit.quantile` does."""
-        levels = quantile_levels(self._whole._analysis.source.outcome, q)
+        levels = quantile_levels(self._whole._analysis.outcome, q)
         return self._of_the_cdf("quantile", target_quantiles, levels)
 
     def cdf(self, y: Any) -> Estimates:
         """Estimate P(Y <= y) in each group, as `Fit.cdf` does."""
-        outcome = self._whole._analysis.source.outcome
+        outcome = self._whole._analysis.outcome
         return self._of_the_cdf(outcome.name, target_cdf, *cdf_points(outcome, y))
+
+    def trend(self) -> Estimates:
+        """Estimate the least-squares slope of the groups' values on their keys.
+
+        The keys must be numbers, dates or ordered categories. The row's name gives the unit.
+
+        Returns
+        -------
+        Estimates
+            One slope, or one for each class. It describes these groups, and is no forecast.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from labelshift import datasets, labelshift
+        >>> source, target = datasets.paper_design(2000, seed=0)
+        >>> target["week"] = np.resize([1, 2, 3, 4], len(target))
+        >>> labelshift("y ~ x1 + x2 + x3", source, target).by("week").trend().params.round(2).item()
+        0.0
+        """
+        return Estimates(slopes(self._inference, self._checks.index), self._context)
 
     def check(self) -> pd.DataFrame:
         """Return a row for each group: its test of label shift, and its warnings.

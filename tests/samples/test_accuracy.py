@@ -81,3 +81,13 @@ def test_a_pilot_overrules_the_figures():
     fit = labelshift(FORMULA, published(), survey, pilot=survey[:200].eval("ill = positive"))
     assert fit.params.item() == pytest.approx(0.25)
     assert fit.bse.item() == pytest.approx((0.25 * 0.75 / 1000) ** 0.5, rel=0.05)
+
+
+def test_no_other_result_shows_the_made_up_prevalence():
+    fit = labelshift(FORMULA, published(), SURVEY.assign(town=["a", "b"] * 500))
+    for each in fit.by("town"), fit.regress(FORMULA), fit.cdf(0):
+        assert "source" not in each.summary().table[0]
+    assert "Source" not in fit.plot().get_legend_handles_labels()[1]
+    for ask in fit.shift_test, lambda: fit.rho(1), lambda: fit.weights, lambda: fit.plot("rho"):
+        with pytest.raises(LabelShiftError, match="needs the source's prevalence"):
+            ask()

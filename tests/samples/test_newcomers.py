@@ -62,3 +62,15 @@ def test_a_new_level_is_predicted_as_the_commonest(frames, lazy):
     assert f"'Isles' of g is predicted and checked as '{commonest}'" in str(fit.summary())
     with pytest.raises(LabelShiftError, match="So does the pilot"):
         fit.update(pilot=merged[:80])
+
+
+def test_a_new_class_takes_its_place_in_the_order(insects):
+    source, target = insects
+    source["y"] = source["y"].astype("category").cat.set_categories(NAMES.values(), ordered=True)
+    fit = labelshift(FORMULA, source, target, pilot=target[:200])
+    below = fit.cdf(["ant", "bee"]).params.tolist()
+    assert below == pytest.approx(fit.params.cumsum()[:2].tolist(), abs=0.02)
+    assert fit.quantile().params.item() == "bee"
+    assert [tick.get_text() for tick in fit.plot().get_xticklabels()] == [*NAMES.values()]
+    with pytest.raises(LabelShiftError, match="lacks the pilot's class 'bee'"):
+        fit.predict(target)

@@ -91,3 +91,10 @@ def test_a_sample_pickled_without_the_field_has_none(survey):
     del vars(old)["fpc"]
     assert repr(pickle.loads(pickle.dumps(old))) == "Sample(<DataFrame>, strata='g')"
     assert repr(Sample(survey, fpc=0.5)) == "Sample(<DataFrame>, fpc=0.5)"
+
+
+def test_a_number_is_saved_and_a_group_keeps_the_whole_fraction(frames, survey, tmp_path):
+    fit = labelshift(FORMULA, frames[0], Sample(survey, fpc=2000))
+    fit.save(tmp_path / "fit")
+    for each in load(tmp_path / "fit"), fit.by("village")[0]:
+        assert design(each).fractions == pytest.approx([len(survey) / 2000])
