@@ -4,12 +4,14 @@ Each is replaced by a plain alias before formulaic sees it. A column may then be
 `class`, `Sepal.Length` or `C`, and an absent one is never taken from the caller's scope.
 """
 
+import ast
 import builtins
 import inspect
 import keyword
 import re
 import unicodedata
 from collections.abc import Collection, Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -116,6 +118,52 @@ def parse_formula(
     right = names.rewrite(tokens[tildes[0] + 1 : end], others).strip()
     whole = f"{right or 1} + ({given})" if given else right  # the working model takes both
     return Formula(text, left.strip(), whole, names.columns, names.values, given)
+
+
+def parse_averaged(
+    terms: Any, where: Any, columns: Collection[Hashable], scope: Mapping[str, Any]
+) -> tuple[Formula, str]:
+    """Read the arguments of `mean`: a formula with no left side, and the code of a condition."""
+    parts = list(terms) if isinstance(terms, (list, tuple, pd.Index)) else [terms]
+    if not parts or not all(isinstance(part, str) and part.strip(" ~\n") for part in parts):
+        raise LabelShiftError(
+            f"terms must be text such as 'y + I(y > 10)', or a list of such, not {shown(terms)}."
+        )
+    if not (where is None or (isinstance(where, str) and where.strip())):
+        raise LabelShiftError(
+            f"where must be a condition as text, such as 'predicted == 1', not {shown(where)}."
+        )
+    text = " + ".join(part.strip().removeprefix("~").strip() for part in parts)
+    for mark in "~|-/<>=&!.":  # a minus would take a term away, and a slash would nest two
+        if len(_split(re.sub(r"-\s*1$", "", text), mark)) > 1:
+            raise LabelShiftError(
+                f"The terms {text!r} have a {mark!r} outside any call. Name each term, join them "
+                "with '+', and put arithmetic or a comparison inside I(), as in 'I(y > 10)'. A "
+                "condition on the rows goes in where=."
+            )
+    if "%in%" in f"{text} {where}":
+        raise LabelShiftError("A formula has no %in%. Write x.isin([...]).")
+    names = _Names(f"{text} {where}", pd.DataFrame(columns=list(columns)), scope)
+    right = names.rewrite(list(_TOKEN.finditer(text)))
+    condition = "" if where is None else _condition(where, names)
+    return Formula(text, "", right, names.columns, names.values), condition
+
+
+def _condition(where: str, names: "_Names") -> str:
+    """Return the code of a condition, which is read as if it stood inside I()."""
+    code = names.rewrite(list(_TOKEN.finditer(f"{{{where}}}")))[1:-1].strip()
+    with suppress(SyntaxError):
+        tree = ast.parse(code, mode="eval")
+        by_row = not any(
+            isinstance(node, (ast.BoolOp, ast.Not)) or len(getattr(node, "ops", ())) > 1
+            for node in ast.walk(tree)
+        )
+        if by_row and names.columns.keys() & set(_ALIAS.findall(code)):
+            return ast.unparse(tree)
+    raise LabelShiftError(
+        f"Could not read where={where!r} as a condition on columns. Compare with ==, and join "
+        "comparisons in brackets with & or |, as in '(y > 0) & (predicted == 1)'."
+    )
 
 
 def updated(old: str, new: Any) -> Any:

@@ -24,6 +24,7 @@ from .._estimands.mean import mean_or_shares
 from .._estimands.planning import labels_needed
 from .._estimands.prediction import corrected_predictions, ratio_at
 from .._estimands.regression import build_regression, root_of, solve_regression
+from .._estimands.terms import read_terms, target_means
 from .._fitting.analysis import Analysis, analyse
 from .._fitting.call import ARGUMENTS
 from .._fitting.comparison import WithDrift, compared, long_table, wide_table
@@ -103,6 +104,48 @@ class Fit(Estimates):
     def working_model(self) -> Any:
         """The fitted working model: statsmodels' results for a GLM, a learner's trained copies."""
         return self._analysis.problem.source.model.fitted_model(self._analysis.source)
+
+    @explains_keywords
+    def mean(self, terms: str | Sequence[str], where: str | None = None) -> Estimates:
+        """Estimate the target's means of formula terms, as R's ``svymean``.
+
+        Parameters
+        ----------
+        terms : str or sequence of str
+            Such as ``"I(y > 10) + C(age)"`` or ``"I(y == predicted)"``. A name stands for its
+            column, even if the fit's formula transforms it. Label shift must hold for each
+            column that is used with the outcome. A term without the outcome gives the target's
+            own mean.
+        where : str, optional
+            A condition, such as ``"predicted == 1"``. The means are those of the rows that
+            meet it.
+
+        Returns
+        -------
+        Estimates
+            With a row for a number or a boolean, and a row for each level of a factor. The
+            intervals of shares stay within [0, 1].
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> fit.mean("y + I(y > 2)").params.round(1).to_dict()
+        {'y': 1.1, 'I(y > 2)': 0.2}
+        >>> fit.mean("y", where="y > 0").params.round(1).item()
+        1.3
+        """
+        analysis = self._analysis
+        columns = analysis.given_target.frame.columns
+        asked = read_terms(analysis.estimator, terms, where, caller_scope(), columns)
+        inference, means = analysis.estimate(target_means, asked)
+        if np.isnan(inference.values).any():
+            raise LabelShiftError(str(inference.doubts[0]))
+        if asked.of_outcome:
+            return self._derived(_with_drift_noted(analysis, inference, target_means, asked), [])
+        found = check_further_columns(analysis, asked.further_columns)
+        inference = replace(inference, notes=(*inference.notes, *found.lines))
+        return self._derived(inference, prior_doubts(means) + found.doubts)
 
     def quantile(self, q: ArrayLike = 0.5) -> Estimates:
         """Estimate quantiles of the target's outcome, for numbers or ordered categories.

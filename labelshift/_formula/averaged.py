@@ -1,0 +1,296 @@
+"""Terms whose means are wanted: a column for a number, and one for every level of a factor.
+
+A model matrix will not do. It drops a reference level, and it holds text as categoricals, which
+cannot be compared unless their categories are the same.
+"""
+
+import ast
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._errors import LabelShiftError, count, shown
+from .._types import Array
+from . import frames
+from .absence import TermSteps
+from .columns import Column, floats, learn_column, require_finite
+from .names import Formula
+from .terms import (
+    State,
+    as_series,
+    evaluate,
+    learn_from_counts,
+    parse_terms,
+    refuse_recomputed,
+    steps,
+)
+
+MAX_MEANS = 500
+_ONE_COLUMN = re.compile(r"(column\d+_)|(?:C|factor)\((column\d+_)\)")
+_DECLARED = ("C(", "factor(")
+
+
+def term_codes(formula: Formula) -> list[tuple[str, ...]]:
+    """Return each term, as the codes of the variables that it multiplies together."""
+    parsed = [term for term in parse_terms(formula) if str(term) != "1"]
+    terms = [tuple(factor.expr for factor in term.factors) for term in parsed]
+    if not terms or not all(formula.columns_in(code) for term in terms for code in term):
+        raise LabelShiftError(
+            f"Each term of {formula.text!r} must use a column. Put arithmetic inside I(), as in "
+            "'I(2 * y)'."
+        )
+    return terms
+
+
+# Running one piece of code on any frame
+
+
+@dataclass(frozen=True)
+class Code:
+    """A column, or an expression in columns."""
+
+    formula: Formula
+    code: str
+    state: State  # what its transforms have learnt from the source
+    ordered: dict[str, Column]  # the columns whose order of categories it uses
+
+    @classmethod
+    def of(cls, formula: Formula, code: str, source: pd.DataFrame, counts: Array) -> "Code":
+        ordered = {}
+        for alias in _ranked(code) & formula.columns.keys():
+            name = formula.columns[alias]
+            if name in source.columns and getattr(source[name].dtype, "ordered", False):
+                ordered[alias] = Column(name, "factor", tuple(source[name].cat.categories), True)
+        found = cls(formula, code, {}, ordered)
+        if set(found.columns) <= set(source.columns):
+            data = found._data(source, "source")
+            present = ~found._missing(data, "source", {})
+            if present.any():
+                data = data[present].reset_index(drop=True)
+                learn_from_counts(formula, code, data, counts[present], found.state)
+                evaluate(formula, code, data, "source", found.state)
+        return found
+
+    @property
+    def name(self) -> str:
+        return self.formula.restore(self.code)
+
+    @property
+    def columns(self) -> list[Hashable]:
+        return list(self.formula.columns_in(self.code).values())
+
+    def __call__(self, frame: pd.DataFrame, role: str) -> pd.Series:
+        """Return the value in each row. None may be missing."""
+        data = self._data(frame, role)
+        absent = self._missing(data, role, self.state)
+        if not absent.any():
+            values = self._evaluate(data, role)
+            absent = frames.is_missing(values)
+        if absent.any():
+            raise LabelShiftError(
+                f"{self.name} is missing or undefined in {count(absent.sum())} of the {role}, and "
+                "mean() neither drops nor fills rows. Fill it, as in x.fillna(0), or say which "
+                "rows you mean, as in where='x.notna()'. Bins must cover every value."
+            )
+        return values
+
+    def examples(self, frame: pd.DataFrame, role: str) -> list[pd.Series]:
+        """Return its distinct values; of numbers, enough to tell if all are zero or one."""
+        data = self._data(frame, role)
+        present = ~self._missing(data, role, self.state)
+        if not present.any():
+            return []
+        data = data[present].reset_index(drop=True)
+        if _ONE_COLUMN.fullmatch(self.code):
+            values = frame[self.columns[0]][present]
+        else:
+            values = self._evaluate(data, role)
+            refuse_recomputed(self.formula, self.state, data, self.code)
+        is_number = types.is_numeric_dtype(values) and not self.code.startswith(_DECLARED)
+        return [values.dropna().drop_duplicates().iloc[: 3 if is_number else MAX_MEANS + 1]]
+
+    def _data(self, frame: pd.DataFrame, role: str) -> pd.DataFrame:
+        frames.require_columns(frame, self.columns, role)
+        data, ranked = {}, _ranked(self.code)
+        for alias, name in self.formula.columns_in(self.code).items():
+            values = frame[name].reset_index(drop=True)
+            if alias in self.ordered:
+                values = pd.Series(self.ordered[alias].read(values, role))
+            elif not (alias in ranked and getattr(values.dtype, "ordered", False)):
+                values = _plain(values)
+                if alias in ranked and types.infer_dtype(values) == "string":
+                    values = values.astype("category")  # which refuses the alphabet's order
+            data[alias] = values
+        return pd.DataFrame(data, copy=False)
+
+    def _missing(self, data: pd.DataFrame, role: str, state: State) -> Array:
+        term = TermSteps(self.formula, self.code)
+        absent = ~frames.complete(frames.missing_cells(data, list(term.needs())))
+        if not term.plain and not absent.all():
+            rest = data[~absent].reset_index(drop=True)
+            found = steps(self.formula, self.code, rest, role, dict(state))
+            absent[~absent] = term.missing_at(found, len(rest))
+        return absent
+
+    def _evaluate(self, data: pd.DataFrame, role: str) -> pd.Series:
+        state = dict(self.state)
+        values = evaluate(self.formula, self.code, data, role, state)
+        if any(state[step] for step in state.keys() - self.state.keys()):
+            raise LabelShiftError(
+                f"{self.name} has a transform that learns from the source, which has no values "
+                "for it. Use fixed numbers, as in I(x - 10)."
+            )
+        if isinstance(values, dict) or np.shape(values) != (len(data),):
+            raise LabelShiftError(
+                f"{self.name} must give one value for each row. Write each column as a term of "
+                "its own, as in 'y + I(y^2)'."
+            )
+        return as_series(values)
+
+
+def _ranked(code: str) -> set[str]:
+    """Return the names whose order matters to some code, as in y >= 'fair'."""
+    found: list[ast.expr] = []
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.Compare) and not isinstance(node.ops[0], (ast.Eq, ast.NotEq)):
+            found += [node.left, *node.comparators]
+        elif isinstance(node, ast.Attribute) and node.attr in ("cat", "between"):
+            found.append(node.value)
+    return {node.id for node in found if isinstance(node, ast.Name)}
+
+
+def _plain(values: pd.Series) -> pd.Series:
+    """Return floats, booleans or objects, which compare alike however they were stored."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = pd.Series(np.asarray(values))
+    content = types.infer_dtype(values)
+    if content == "boolean":
+        return values.astype("boolean" if values.isna().any() else bool)
+    if content in ("integer", "floating", "mixed-integer-float", "decimal"):
+        return pd.Series(floats(values))
+    return values.astype(object) if content == "string" else values
+
+
+# From values to columns of numbers
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A number, or a factor with its levels."""
+
+    code: Code
+    levels: tuple[Any, ...]
+    zero_or_one: bool
+
+    @classmethod
+    def of(cls, code: Code, examples: list[pd.Series]) -> "Variable":
+        if not examples:
+            raise LabelShiftError(f"{code.name} is missing in every row. Leave it out.")
+        seen = _plain(pd.concat([_plain(each).astype(object) for each in examples]))
+        categorical = isinstance(examples[0].dtype, pd.CategoricalDtype)
+        if not (categorical or code.code.startswith(_DECLARED)):
+            if types.is_numeric_dtype(seen):
+                return cls(code, (), bool(np.isin(floats(seen), [0, 1]).all()))
+            if learn_column(seen.drop_duplicates()[:10], code.name, False, False).kind != "factor":
+                raise LabelShiftError(
+                    f"{code.name} holds values such as {shown(seen.iloc[0])}. Turn them into "
+                    "numbers, or wrap the term in C() for the share of each."
+                )
+        levels = learn_column(seen, code.name, as_factor=True, keep_order=False).levels
+        listed = list(examples[0].cat.categories) if categorical else []
+        if _ONE_COLUMN.fullmatch(code.code):  # as in a fit, a category that no row has is no level
+            listed = [level for level in listed if level in levels]
+        return cls(code, tuple(dict.fromkeys([*listed, *levels])), True)
+
+    @property
+    def names(self) -> list[str]:
+        texts = [int(x) if isinstance(x, float) and x.is_integer() else x for x in self.levels]
+        return [f"{self.code.name}[{text}]" for text in texts] or [self.code.name]
+
+    def __call__(self, frame: pd.DataFrame, role: str) -> Array:
+        values = self.code(frame, role)
+        if not self.levels:
+            numbers = Column(self.code.name, "number").read(values, role)
+            require_finite(numbers, f"The term {self.code.name} of the {role}")
+            return np.asarray(numbers[:, None])
+        found, distinct = pd.factorize(_plain(values))
+        table = [[value == level for level in self.levels] for value in distinct.tolist()]
+        return np.array(table, dtype=float)[found]
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of variables, with a column for each combination of their levels."""
+
+    variables: tuple[Variable, ...]
+
+    @property
+    def size(self) -> int:
+        return int(np.prod([len(each.levels) or 1 for each in self.variables], dtype=float))
+
+    @property
+    def names(self) -> list[str]:
+        return [":".join(parts) for parts in product(*(each.names for each in self.variables))]
+
+    @property
+    def columns(self) -> list[Hashable]:
+        return [name for each in self.variables for name in each.code.columns]
+
+    @property
+    def is_share(self) -> bool:
+        return all(each.zero_or_one for each in self.variables)
+
+    @property
+    def sums_to_one(self) -> bool:
+        return all(each.levels for each in self.variables)
+
+    def __call__(self, frame: pd.DataFrame, role: str) -> Array:
+        def crossed(first: Array, second: Array) -> Array:
+            return np.asarray(first[:, :, None] * second[:, None, :]).reshape(len(frame), -1)
+
+        return reduce(crossed, [each(frame, role) for each in self.variables])
+
+
+@dataclass(frozen=True)
+class Averaged:
+    """Some terms, and the condition on the rows over which they are averaged."""
+
+    terms: tuple[Term, ...]
+    where: Code | None
+
+    @property
+    def names(self) -> list[str]:
+        return [name for term in self.terms for name in term.names]
+
+    def __call__(self, frame: pd.DataFrame, role: str) -> tuple[Array, Array]:
+        """Return the terms' values, and the rows that meet the condition; the rest hold zeros."""
+        inside = np.ones(len(frame), dtype=bool)
+        if self.where:
+            met = _plain(self.where(frame, role))
+            if not (types.is_numeric_dtype(met) and np.isin(floats(met), [0, 1]).all()):
+                raise LabelShiftError(
+                    f"where must be true or false in each row, and {self.where.name} is not. "
+                    "Write a condition, such as 'predicted == 1'."
+                )
+            inside = floats(met) == 1
+        values = np.zeros((len(frame), sum(term.size for term in self.terms)))
+        if self.terms and inside.any():
+            rows = frame if inside.all() else frame[inside]
+            values[inside] = np.hstack([term(rows, role) for term in self.terms])
+        return values, inside
+
+
+def refuse_many(terms: list[Term]) -> None:
+    if sum(term.size for term in terms) > MAX_MEANS:
+        widest = ":".join(v.code.name for v in max(terms, key=lambda term: term.size).variables)
+        raise LabelShiftError(
+            f"The terms make over {MAX_MEANS} means, which is the limit, and {widest} makes the "
+            "most. Merge levels, or put numbers in bins with pd.cut."
+        )

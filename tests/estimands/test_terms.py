@@ -1,0 +1,179 @@
+"""`Fit.mean`, against the fit's other estimands, the target's own rows, and known truths."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.stats.proportion import proportion_confint
+
+from labelshift import LabelShiftError, LabelShiftWarning, Sample, datasets, labelshift
+from labelshift._core.projection import Trials
+
+FORMULA = "y ~ x1 + x2 + x3"
+SETTINGS = ["default", "drift", "pilot", "both"]
+
+
+def table(estimates):
+    return np.c_[estimates.params, estimates.bse, estimates.confint()]
+
+
+def fitted(setting, source, target, formula=FORMULA):
+    pilot = target[:80] if setting in ("pilot", "both") else None
+    return labelshift(formula, source, target, pilot=pilot, drift=setting in ("drift", "both"))
+
+
+def with_verdict(frame):
+    return frame.assign(predicted=np.array(list("abc"))[frame[["x1", "x2", "x3"]].values.argmax(1)])
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_terms_agree_with_the_mean_and_the_cdf(frames, setting):
+    fit = fitted(setting, *frames)
+    assert_allclose(table(fit.mean("~ y")), table(fit))
+    assert_allclose(table(fit.mean("I(y <= 1)")), table(fit.cdf(1)))
+    assert_allclose(fit.mean("I(y > 1)").confint(), 1 - fit.cdf(1).confint().values[:, ::-1])
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_classes_agree_with_the_fit(classes, setting):
+    fit = fitted(setting, *classes)
+    assert fit.mean("y").params.index.tolist() == ["y[a]", "y[b]", "y[c]"]
+    assert_allclose(table(fit.mean("y")), table(fit))
+
+
+def test_an_outcome_of_two_numbers_agrees_with_the_fit(frames):
+    fit = labelshift(FORMULA, *(frame.assign(y=1 + 2 * (frame["y"] > 0.5)) for frame in frames))
+    assert_allclose(table(fit.mean("y")), table(fit))
+
+
+def test_a_term_is_the_same_in_any_company(fit):
+    terms = ["y", "g", "I(y > 1)", "I(y * x1)"]
+    together = fit.mean(terms)
+    assert_allclose(table(together), np.vstack([table(fit.mean(term)) for term in terms]))
+    assert np.linalg.eigvalsh(together.cov_params()).min() > -1e-12
+    assert_allclose(table(pickle.loads(pickle.dumps(together))), table(together))
+    assert together.contrast("g[North] + g[South] + g[West]").bse.item() < 1e-6
+
+
+def test_a_name_means_the_column_under_a_transformed_outcome(frames, fit):
+    other = labelshift("exp(y) ~ x1 + x2 + x3", *frames)
+    assert_allclose(table(other.mean("exp(y)")), table(other))
+    assert other.mean("y").params.item() == pytest.approx(fit.params.item(), abs=0.03)
+    for left in "I(y > 0)", "I(y + k)":
+        with pytest.raises(LabelShiftError, match="tell apart"):
+            labelshift(f"{left} ~ x1 + x2 + x3", *frames).mean("y")
+
+
+def test_whole_numbers_get_shares_that_add_up_to_the_cdf(frames):
+    fit = labelshift(FORMULA, *(frame.assign(y=frame["y"].round().clip(-2, 2)) for frame in frames))
+    shares = fit.mean("C(y)")
+    assert shares.params.index[0] == "C(y)[-2]" and shares.confint().min().min() >= 0
+    assert_allclose(shares.params.cumsum(), fit.cdf([-2, -1, 0, 1, 2]).params, atol=0.002)
+
+
+def test_a_pilot_may_have_a_value_that_the_source_lacks(frames):
+    source, target = (frame.assign(y=frame["y"].round()) for frame in frames)
+    source = source[source["y"] < 2]
+    shares = labelshift(FORMULA, source, target, pilot=target[:300]).mean("C(y)")
+    lower, upper = shares.confint().loc["C(y)[2]"]
+    assert lower < np.mean(target["y"] == 2) < upper
+
+
+def test_a_term_without_the_outcome_is_the_targets_own(frames):
+    source, target = frames
+    target = target.assign(v=target["x1"] ** 2, rare=np.arange(len(target)) < 3)
+    fit = labelshift(FORMULA, source, target)
+    assert_allclose(table(fit.mean("v"))[0, :2], [target["v"].mean(), target["v"].sem()])
+    west = target[target["g"] == "West"]
+    wilson = proportion_confint(west["rare"].sum(), len(west), method="wilson")
+    assert_allclose(fit.mean("rare", "g == 'West'").confint().iloc[0], wilson, atol=1e-4)
+
+
+def test_the_targets_own_mean_follows_its_design(frames):
+    source, target = frames
+    target = target.assign(w=1 + target["k"], c=np.arange(len(target)) % 20)
+    found = labelshift(FORMULA, source, Sample(target, weights="w", cluster="c")).mean("x1")
+    mean = np.average(target["x1"], weights=target["w"])
+    totals = (target["w"] * (target["x1"] - mean)).groupby(target["c"]).sum() / target["w"].sum()
+    assert_allclose(table(found)[0, :2], [mean, np.sqrt(20 * totals.var())])
+
+
+def test_where_is_a_ratio_of_two_means(fit):
+    ratio = fit.mean("I(y * (y > 0)) + I(1 * (y > 0))").params
+    assert fit.mean("y", "y > 0").params.item() == pytest.approx(ratio.iloc[0] / ratio.iloc[1])
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_a_classifiers_accuracy_and_confusion_table(classes, setting):
+    source, target = map(with_verdict, classes)
+    truth = np.mean(target["y"] == target["predicted"])
+    source = source.astype({"y": "category", "predicted": pd.CategoricalDtype(list("cbaz"))})
+    fit = fitted(setting, source, target)
+    accuracy, cells = fit.mean("I(y == predicted)"), fit.mean("y:predicted").params
+    assert abs(accuracy.params.item() - truth) < 3 * accuracy.bse.item()
+    assert setting == "drift" or accuracy.bse.item() < 0.05
+    assert len(cells) == 9 and cells.min() >= 0 and cells.sum() == pytest.approx(1)
+    diagonal = sum(cells[f"y[{k}]:predicted[{k}]"] for k in "abc")
+    assert diagonal == pytest.approx(accuracy.params.item(), abs=0.03)
+
+
+def test_an_event_that_the_source_never_saw_is_not_ruled_out():
+    source, target = datasets.paper_design(10_000, seed=0)
+    with pytest.warns(LabelShiftWarning, match="False in every row"):
+        found = labelshift(FORMULA, source[:100], target).mean("I(y > x1 + 50)")
+    assert found.confint()["upper"].item() > 3 / 100  # the rule of three
+
+
+def test_thinning_the_trial_outcomes_does_a_step_no_harm(fit, monkeypatch):
+    thinned = fit.mean("I(y > x3)")
+    monkeypatch.setattr(Trials, "thinned", lambda self, *_: self)
+    whole = fit.mean("I(y > x3)")
+    assert_allclose(thinned.bse, whole.bse, rtol=0.02)
+    assert_allclose(thinned.params, whole.params, atol=whole.bse.item() / 2)
+
+
+def test_transforms_remember_the_source_and_variables_are_the_callers(frames, fit):
+    centre = frames[0]["y"].mean()
+    assert_allclose(table(fit.mean("center(y)")), table(fit.mean("I(y - centre)")))
+    assert fit.mean("center(y)").params.item() == pytest.approx(fit.params.item() - centre)
+
+
+def test_missing_values_are_left_out_only_on_request(frames):
+    source, target = frames
+    target = target.assign(k=target["k"].mask(np.arange(len(target)) < 5))
+    fit = labelshift(FORMULA, source, target)
+    for term in "k", "I(k > 0)", "I(y * k)", "C(k)":
+        with pytest.raises(LabelShiftError, match="missing or undefined in 5 rows of the target"):
+            fit.mean(term)
+    assert fit.mean("k", where="k.notna()").params.item() == pytest.approx(target["k"].mean())
+
+
+def test_a_dask_target_gives_the_same(frames, fit):
+    dd = pytest.importorskip("dask.dataframe")
+    lazy = fit.update(target=dd.from_pandas(frames[1].sort_values("g"), 2, sort=False))
+    for terms in "g", "I(y > k)":
+        assert_allclose(table(lazy.mean(terms)), table(fit.mean(terms)), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("terms", "where", "message"),
+    [
+        ("y > 1", None, "inside I"),
+        ("y - x1", None, "inside I"),
+        ("2:y", None, "must use a column"),
+        ([], None, "terms must be text"),
+        ("poly(y, 2)", None, "one value for each row"),
+        ("I(y - y.mean())", None, "depends on the other rows"),
+        ("I(g > 'North')", None, "Unordered"),
+        ("y", "", "where must be a condition"),
+        ("y", "x1", "true or false"),
+        ("y", "y > 0 and k == 1", "brackets"),
+        ("y", "y > 100", "No row of the source"),
+        ("x1", "k > 100", "No row of the target"),
+    ],
+)
+def test_bad_terms_are_refused(fit, terms, where, message):
+    with pytest.raises(LabelShiftError, match=message):
+        fit.mean(terms, where)
