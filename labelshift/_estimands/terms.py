@@ -484,20 +484,25 @@ def _joined(estimator: Estimator, terms: Terms, pieces: list[tuple[Array, _Piece
     """Each piece keeps its own errors. One estimate of all the terms gives those between them.
 
     There, a term without the outcome borrows from the source. What it borrows is noise of mean
-    zero, with which an efficient estimate of another term is not correlated.
+    zero, with which an efficient estimate of another term is not correlated. But it also takes on
+    a bias and allowances, which the target's own mean lacks and so cannot share.
     """
     if set(terms.routes) == {"own"}:
         joint = _own_means(estimator, terms.averaged)
     else:
         assert terms.u
         joint = estimator.means(terms.u) if terms.of_outcome else _solved(estimator, terms)
-    covariance, done = joint.covariance, np.zeros(0, dtype=int)
+    size, done = len(joint.values), np.zeros(0, dtype=int)
+    placed = [piece.means.times(np.eye(size)[rows]) for rows, piece in pieces]
+    borrows = np.repeat(np.array(terms.routes) != "own", [t.size for t in terms.averaged.terms])
+    alone = standard_errors(np.sum([each.sampling for each in placed], axis=0))
+    kept = np.where(borrows, 1, np.minimum(alone / (standard_errors(joint.sampling) + 1e-150), 1))
+    covariance = joint.sampling * np.outer(kept, kept) + joint.bias * np.outer(borrows, borrows)
     for rows, piece in pieces:
         own = covariance[np.ix_(rows, rows)] = piece.means.covariance
         between = _possible(covariance[np.ix_(done, rows)], covariance[np.ix_(done, done)], own)
         covariance[np.ix_(done, rows)], covariance[np.ix_(rows, done)] = between, between.T
         done = np.r_[done, rows]
-    placed = [piece.means.times(np.eye(len(done))[rows]) for rows, piece in pieces]
     values, bias = (
         np.sum([getattr(m, part) for m in placed], axis=0) for part in ("values", "bias")
     )

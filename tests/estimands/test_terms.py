@@ -57,6 +57,21 @@ def test_a_term_is_the_same_in_any_company(fit):
     assert together.contrast("g[North] + g[South] + g[West]").bse.item() < 1e-6
 
 
+def test_an_own_mean_shares_the_targets_error_with_the_outcomes(frames):
+    """Where a covariate reveals the outcome, both are plain means of the target."""
+    source, target = (frame.assign(x1=frame["y"] + frame["k"] / 100) for frame in frames)
+    found = labelshift(FORMULA, source, target).mean("y + x3").cov_params().iloc[0, 1]
+    assert found == pytest.approx(target["y"].cov(target["x3"]) / len(target), rel=0.2)
+
+
+def test_a_class_that_only_the_pilot_has(classes):
+    source, target = map(with_verdict, classes)
+    fit = labelshift(FORMULA, source[source["y"] != "a"], target, pilot=target[:200])
+    assert_allclose(table(fit.mean("y")), table(fit))
+    lower, upper = fit.mean("I(y == predicted)").confint(0.99).iloc[0]
+    assert lower < np.mean(target["y"] == target["predicted"]) < upper
+
+
 def test_a_name_means_the_column_under_a_transformed_outcome(frames, fit):
     other = labelshift("exp(y) ~ x1 + x2 + x3", *frames)
     assert_allclose(table(other.mean("exp(y)")), table(other))
