@@ -380,7 +380,7 @@ def _sizes(estimator: Estimator, terms: Terms) -> tuple[float, float]:
     source, where = estimator.problem.source, terms.averaged.where
     share, labelled = 1.0, np.inf
 
-    def require(found: bool, role: str) -> None:
+    def require(found: Any, role: str) -> None:
         if not found:
             raise _NoRows(
                 f"No row of the {role} meets where={where and where.name!r}, so there is nothing "
@@ -483,9 +483,9 @@ def _of_nothing(estimator: Estimator, terms: Terms) -> Means:
 def _joined(estimator: Estimator, terms: Terms, pieces: list[tuple[Array, _Piece]]) -> Means:
     """Each piece keeps its own errors. One estimate of all the terms gives those between them.
 
-    There, a term without the outcome borrows from the source. What it borrows is noise of mean
-    zero, with which an efficient estimate of another term is not correlated. But it also takes on
-    a bias and allowances, which the target's own mean lacks and so cannot share.
+    There, a term without the outcome borrows from the source, which the target's own mean does
+    not. So it shares the target's part of the error alone. That is approximate, and errs towards
+    no correlation, which is the safe side for a difference.
     """
     if set(terms.routes) == {"own"}:
         joint = _own_means(estimator, terms.averaged)
@@ -494,10 +494,15 @@ def _joined(estimator: Estimator, terms: Terms, pieces: list[tuple[Array, _Piece
         joint = estimator.means(terms.u) if terms.of_outcome else _solved(estimator, terms)
     size, done = len(joint.values), np.zeros(0, dtype=int)
     placed = [piece.means.times(np.eye(size)[rows]) for rows, piece in pieces]
-    borrows = np.repeat(np.array(terms.routes) != "own", [t.size for t in terms.averaged.terms])
-    alone = standard_errors(np.sum([each.sampling for each in placed], axis=0))
-    kept = np.where(borrows, 1, np.minimum(alone / (standard_errors(joint.sampling) + 1e-150), 1))
-    covariance = joint.sampling * np.outer(kept, kept) + joint.bias * np.outer(borrows, borrows)
+    covariance = joint.covariance
+    if "own" in terms.routes:
+        borrows = np.repeat(np.array(terms.routes) != "own", [t.size for t in terms.averaged.terms])
+        in_target = joint.sampling - _from_the_source(estimator, joint.scores())
+        alone = standard_errors(np.sum([each.sampling for each in placed], axis=0))
+        kept = np.where(borrows, 1, np.minimum(alone / (standard_errors(in_target) + 1e-150), 1))
+        covariance = np.where(
+            np.outer(borrows, borrows), covariance, in_target * np.outer(kept, kept)
+        )
     for rows, piece in pieces:
         own = covariance[np.ix_(rows, rows)] = piece.means.covariance
         between = _possible(covariance[np.ix_(done, rows)], covariance[np.ix_(done, done)], own)
@@ -508,6 +513,13 @@ def _joined(estimator: Estimator, terms: Terms, pieces: list[tuple[Array, _Piece
     )
     scores = partial(_all_scores, [each.scores for each in placed])
     return Means(values, covariance - bias, bias, scores, min(each.df for each in placed))
+
+
+def _from_the_source(estimator: Estimator, scores: Scores) -> Array:
+    labels = estimator.problem.source.sampling.labels
+    by_cluster = np.sum([part for at, part in scores.clusters if at is labels], axis=0)
+    lines = np.r_[scores.rows, by_cluster] if np.ndim(by_cluster) else scores.rows
+    return np.asarray(lines.T @ lines)
 
 
 def _possible(between: Array, first: Array, second: Array) -> Array:

@@ -133,7 +133,7 @@ class Fit(Estimates):
         >>> fit.mean("y + I(y > 2)").params.round(1).to_dict()
         {'y': 1.1, 'I(y > 2)': 0.2}
         >>> fit.mean("y", where="y > 0").params.round(1).item()
-        1.3
+        1.4
         """
         analysis = self._analysis
         columns = analysis.given_target.frame.columns

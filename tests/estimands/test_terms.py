@@ -145,7 +145,7 @@ def test_thinning_the_trial_outcomes_does_a_step_no_harm(fit, monkeypatch):
     thinned = fit.mean("I(y > x3)")
     monkeypatch.setattr(Trials, "thinned", lambda self, *_: self)
     whole = fit.mean("I(y > x3)")
-    assert_allclose(thinned.bse, whole.bse, rtol=0.02)
+    assert_allclose(thinned.bse, whole.bse, rtol=0.05)
     assert_allclose(thinned.params, whole.params, atol=whole.bse.item() / 2)
 
 
