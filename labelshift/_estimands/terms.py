@@ -484,8 +484,7 @@ def _joined(estimator: Estimator, terms: Terms, pieces: list[tuple[Array, _Piece
     """Each piece keeps its own errors. One estimate of all the terms gives those between them.
 
     There, a term without the outcome borrows from the source, which the target's own mean does
-    not. So it shares the target's part of the error alone. That is approximate, and errs towards
-    no correlation, which is the safe side for a difference.
+    not. So it shares the target's part of the error alone. That is approximate.
     """
     if set(terms.routes) == {"own"}:
         joint = _own_means(estimator, terms.averaged)
