@@ -12,7 +12,7 @@ Each term takes the first of these routes that is open to it:
 from collections.abc import Collection, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ from .inference import Inference, Interval, for_numbers, for_shares
 from .mean import class_shares
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Lookup:
     """u(y), from a table with a line for each outcome that the source or the pilot has.
 
@@ -72,8 +72,13 @@ class Terms:
         """Whether all is a function of the outcome alone, so that no frame need be read."""
         return not {"own", "equation"} & set(self.routes)
 
-    def only(self, chosen: list[bool]) -> tuple["Terms", Array]:
-        """Return some of the terms, and their rows among all."""
+    @cached_property
+    def parts(self) -> list[tuple["Terms", Array]]:
+        """The shares and the numbers of each route, with their rows among all."""
+        kinds = list(zip(self.routes, (t.is_share for t in self.averaged.terms), strict=True))
+        return [self._only([k == kind for k in kinds], kind[1]) for kind in dict.fromkeys(kinds)]
+
+    def _only(self, chosen: list[bool], are_shares: bool) -> tuple["Terms", Array]:
         terms = self.averaged.terms
         rows = np.flatnonzero(np.repeat(chosen, [term.size for term in terms]))
         kept = [j for j, wanted in enumerate(chosen) if wanted]
@@ -81,7 +86,7 @@ class Terms:
             self,
             averaged=replace(self.averaged, terms=tuple(terms[j] for j in kept)),
             routes=tuple(self.routes[j] for j in kept),
-            u=self.u and replace(self.u, table=self.u.table[:, rows]),
+            u=self.u and Lookup(self.u.outcomes, self.u.table[:, rows], are_shares),
             in_source=self.in_source and (self.in_source[0][:, rows], self.in_source[1]),
         ), rows
 
@@ -240,10 +245,8 @@ class _Piece:
 def target_means(estimator: Estimator, terms: Terms) -> tuple[Inference, Means]:
     """Estimate each term as if it stood alone. If no row meets `where`, all are NaN."""
     averaged, size = terms.averaged, len(terms.averaged.names)
-    kinds = list(zip(terms.routes, (term.is_share for term in averaged.terms), strict=True))
-    parts = [terms.only([kind == each for each in kinds]) for kind in dict.fromkeys(kinds)]
     try:
-        pieces = [(rows, _estimated(estimator, part)) for part, rows in parts]
+        pieces = [(rows, _estimated(estimator, part)) for part, rows in terms.parts]
         means = pieces[0][1].means if len(pieces) == 1 else _joined(estimator, terms, pieces)
     except _NoRows as error:
         means = replace(_of_nothing(estimator, terms), values=np.full(size, np.nan))
@@ -276,7 +279,7 @@ def _estimated(estimator: Estimator, terms: Terms) -> _Piece:
         means = _own_means(estimator, terms.averaged)
     elif route == "outcome":
         assert terms.u
-        means = estimator.means(replace(terms.u, are_shares=are_shares))
+        means = estimator.means(terms.u)
     else:
         means = _solved(estimator, terms)
     if are_shares:
