@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ._checks.labelled import Pooled, test_with_labels
-from ._checks.reference import learn_covariates, ranks, with_missing
+from ._checks.reference import Ranker, learn_covariates, with_missing
 from ._checks.samples import unmatched_clusters
 from ._checks.verdicts import verdict_of
 from ._errors import LabelShiftError, count, one_of, warn
@@ -63,7 +63,7 @@ def check_labelled(formula: str, source: Any, target: Any, *, missing: str = "dr
     columns = labelled.encoding.columns.values()
     patchy = with_missing(known.rows, [column.name for column in columns if column.kind != "date"])
     of = learn_covariates(columns, labelled.rows, labelled.amounts.mass, patchy)
-    stacked = np.r_[ranks(of, labelled.rows), ranks(of, known.rows)]
+    stacked = np.concatenate([Ranker(of)(each.rows) for each in (labelled, known)])
     joint, each = test_with_labels(Pooled(labelled, known), stacked)
 
     table = pd.DataFrame([vars(test) for test in each], [covariate.label for covariate in of])

@@ -19,7 +19,7 @@ from .._sampling.influence import RowValues
 from .._sampling.sums import whitening
 from .._types import Array
 from .chisquare import ROWS_PER_GAP, ChiSquareTest, chi_square, omnibus, plus
-from .reference import MISSING, Covariate, Reference, Tested, ranks
+from .reference import MISSING, Ranker, Reference, Tested
 
 HYPOTHESIS = "X given Y is the same in both samples"
 SPENT = 0.5  # the share of its variance by which the fit must move a direction to have used it
@@ -55,7 +55,7 @@ class Assumption:
 class TargetSums:
     """What the test needs of one block of the target. The blocks' results add up."""
 
-    covariates: list[Covariate]
+    ranker: Ranker
     added: tuple[Column, ...]
     tested: Tested
     sampling: SamplingDesign
@@ -64,23 +64,20 @@ class TargetSums:
     @classmethod
     def of(cls, reference: Reference, solution: Solution) -> "TargetSums":
         sampling = solution.problem.target.sampling
-        return cls(
-            reference.covariates, reference.added, reference.tested, sampling, solution.features
-        )
+        return cls(reference.ranker, reference.added, reference.tested, sampling, solution.features)
 
     def __call__(self, block: Block) -> tuple[Any, Array]:
         rows, masses = block.rows.with_columns(list(self.added), "target"), block.amounts.mass
-        tallies = np.zeros((4, len(self.covariates)))
-        for column, covariate in zip(tallies.T, self.covariates, strict=True):
-            values, (low, high) = covariate.values(rows), covariate.limits
-            past = np.flatnonzero((values < low) | (values > high))
-            far = past[(values[past] < 2 * low - high) | (values[past] > 2 * high - low)]
-            away = masses.sum() - masses[values == covariate.median].sum()
-            column[:] = masses @ values, masses[past].sum(), masses[far].sum(), away
-        both = (
-            self.tested(ranks(self.covariates, rows), block.predictions.given),
-            self.features(block.predictions),
-        )
+        tallies, ranks = np.zeros((4, len(self.ranker))), np.empty((len(self.ranker), len(rows)))
+        low, high = self.ranker.limits
+        for part, values in self.ranker.pieces(rows):
+            past = (values < low) | (values > high)
+            far = (values < 2 * low - high) | (values > 2 * high - low)
+            tallies += [
+                m @ masses[part] for m in (values, past, far, values != self.ranker.medians)
+            ]
+            ranks[:, part] = self.ranker.ranks(values)
+        both = self.tested(ranks.T, block.predictions.given), self.features(block.predictions)
         return self.sampling.sums(block.amounts, *both), tallies / self.sampling.mass
 
 
@@ -94,9 +91,9 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
 
     # The gaps are an estimate like any other: the target's own mean of the ranks, which is the
     # observable part, plus the weighted source's mean of minus the ranks.
-    u, k = in_source.times(-np.eye(size)), Observable(in_source, in_target)
-    gaps, centre = solution.means_of_rows(u, k), in_source.weighted_sums(masses)
-    before_fit = (in_source.products(masses) - np.outer(centre, centre)) / n1
+    u, k = reference.minus_ranks, Observable(in_source, in_target)
+    gaps = solution.means_of_rows(u, k)
+    before_fit = in_source.covariance(masses) / n1
     before_fit += in_target.covariance[:size, :size] / n0
     varying = np.maximum(reference.away_from_median(masses), tallies[3]) * min(n0, n1)
     common = np.pad(varying >= FEW_ROWS, (0, size - len(varying)), constant_values=True) & (

@@ -1,6 +1,6 @@
 """What the checks need of the source. It is worked out once, and serves every target."""
 
-from collections.abc import Callable, Collection, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from .._formula.given import products
 from .._models.base import Predictions
 from .._samples.target import Target
 from .._sampling.influence import RowValues
-from .._sampling.sums import gram, weighted_quantiles
+from .._sampling.sums import PIECE, gram, weighted_quantiles
 from .._types import Array
 from .samples import Copies
 
@@ -51,12 +51,6 @@ class Covariate:
             values = _missing(values) if self.level == MISSING else values == self.level
         return np.asarray(values, dtype=float)
 
-    def bins(self, values: Array) -> Array:
-        """Bin finely near the median and coarsely in the tails: far quicker than searching."""
-        distance = values - self.median
-        distance /= np.abs(distance) + self.scale
-        return (distance * (BINS / 2) + (BINS + 1) / 2).astype(np.intp)
-
     def learn(self, source: Rows, weights: Array) -> "Covariate":
         values = self._with_missing(source)
         seen = ~np.isnan(values)
@@ -68,7 +62,10 @@ class Covariate:
         )
         limits = (0.0, 1.0) if self.level == MISSING else (values.min(), values.max())
         known = replace(self, limits=limits, median=median, scale=scale)
-        masses = np.bincount(known.bins(known.values(source)), weights, BINS + 1) / weights.sum()
+        masses = (
+            np.bincount(_bins(known.values(source), median, scale), weights, BINS + 1)
+            / weights.sum()
+        )
         return replace(known, mid_ranks=np.cumsum(masses) - masses / 2)
 
 
@@ -104,12 +101,41 @@ def _missing(values: Array) -> Array:
     return np.asarray(values == MISSING if values.dtype.kind == "i" else np.isnan(values))
 
 
-def ranks(of: list[Covariate], rows: Rows) -> Array:
-    """Rank against the source alone, so that each block of the target can be done apart."""
-    table = np.empty((len(of), len(rows)))
-    for line, covariate in zip(table, of, strict=True):
-        line[:] = covariate.mid_ranks.take(covariate.bins(covariate.values(rows)))
-    return table.T
+def _bins(values: Array, median: Any, scale: Any) -> Array:
+    """Bin finely near the median and coarsely in the tails: far quicker than searching."""
+    distance = values - median
+    distance /= np.abs(distance) + scale
+    return np.asarray((distance * (BINS / 2) + (BINS + 1) / 2).astype(np.intp))
+
+
+class Ranker:
+    """Ranks all covariates against the source alone, so that any block can be done apart."""
+
+    def __init__(self, covariates: list[Covariate]) -> None:
+        self.covariates = covariates
+        figures = np.array([(*c.limits, c.median, c.scale) for c in covariates]).reshape(-1, 4)
+        *self.limits, self.medians, self.scales = figures.T[:, :, None]
+        self.mid_ranks = np.array([covariate.mid_ranks for covariate in covariates]).ravel()
+        self.starts = (BINS + 1) * np.arange(len(covariates))[:, None]
+
+    def __len__(self) -> int:
+        return len(self.covariates)
+
+    def pieces(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
+        """Yield slices of the rows, and their values with a line for each covariate."""
+        columns = [covariate.values(rows) for covariate in self.covariates]
+        for start in range(0, len(rows) if columns else 0, PIECE):
+            part = slice(start, start + PIECE)
+            yield part, np.array([column[part] for column in columns])
+
+    def ranks(self, values: Array) -> Array:
+        return self.mid_ranks.take(self.starts + _bins(values, self.medians, self.scales))
+
+    def __call__(self, rows: Rows) -> Array:
+        found = np.empty((len(self), len(rows)))
+        for part, values in self.pieces(rows):
+            found[:, part] = self.ranks(values)
+        return found.T
 
 
 # How much the covariates say about the outcome, judged on held-out predictions.
@@ -207,8 +233,16 @@ class Reference:
     @cached_property
     def ranks(self) -> RowValues:
         """The functions of the source rows that the check compares, as its table has them."""
-        values = self.tested(ranks(self.covariates, self._rows), self.source.held_out.given)
+        values = self.tested(self.ranker(self._rows), self.source.held_out.given)
         return self.source.table.summed(RowValues(values))
+
+    @cached_property
+    def minus_ranks(self) -> RowValues:
+        return self.ranks.times(-np.eye(self.ranks.table.shape[1]))
+
+    @cached_property
+    def ranker(self) -> Ranker:
+        return Ranker(self.covariates)
 
     @cached_property
     def tested(self) -> Tested:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core.solution import Solution
 from .._core.target import Block, PredictedTarget
 from .._errors import Doubt, count, shown
 from .._formula.columns import Column
@@ -39,11 +40,14 @@ class Copies:
         _, pattern, sizes = np.unique(keys, return_inverse=True, return_counts=True)
         return cls(source, rows, pattern, (sizes[pattern] > 1) & (not source.sampling.clustered))
 
-    def doubts(self, target: PredictedTarget, masses: Array) -> list[Doubt]:
+    def doubts(self, solution: Solution) -> list[Doubt]:
         """Warn if source rows repeat each other far more often than target rows repeat them.
 
         Where covariates take few values rows agree by chance, and target rows do so as often.
         """
+        if not self.twinned.any():
+            return []
+        masses, target = solution.masses, solution.problem.target
         share = masses[self.rows] @ self.twinned / max(masses[self.rows].sum(), 1e-300)
         if share < FEW_TWINS:
             return []

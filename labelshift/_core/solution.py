@@ -104,19 +104,21 @@ class Solution(Weighting):
         """Return L' u too, from which both alpha and the bias follow."""
         u = u.minus(u.weighted_sums(self.entry_masses))
         loaded = u.weighted_sums(self.entries.loadings)
-        return self._with_features(u, self.gain.T @ loaded), loaded
-
-    def _with_features(self, u: RowValues, alpha: Array) -> Influence:
-        sampling, amounts = self.problem.source.sampling, self.table.amounts
-        return Influence(sampling, amounts, self._scale, u, self.centred[0], alpha)
+        sampling, amounts, alpha = (
+            self.problem.source.sampling,
+            self.table.amounts,
+            self.gain.T @ loaded,
+        )
+        return Influence(sampling, amounts, self._scale, u, self.centred[0], alpha), loaded
 
     def _target_term(self, alpha: Array, k: Observable | None) -> tuple[Moments, Array]:
         """Return the target's moments of k + b, and its covariance in the weighted source."""
         if k is None:
             return self.in_target.times(alpha), alpha.T @ self.centred[1] @ alpha
-        own, masses = self.table.summed(k.in_source), self.entry_masses
-        in_source = self._with_features(own.minus(own.weighted_sums(masses)), -alpha).products(
-            masses
+        own, (features, covariance) = self.table.summed(k.in_source), self.centred
+        cross = alpha.T @ own.weighted_sums(features * self.entry_masses[:, None])
+        in_source = (
+            own.covariance(self.entry_masses) + cross + cross.T + alpha.T @ covariance @ alpha
         )
         return k.in_target.times(np.r_[np.eye(alpha.shape[1]), alpha]), in_source
 

@@ -52,7 +52,7 @@ class Lines:
         return np.bincount(self.of_entry, weights)
 
     def rows(self, values: Array) -> Array:
-        return values.take(self.of_entry, axis=0)
+        return values.T.take(self.of_entry, axis=-1).T  # by column, in which sums are quick
 
 
 @dataclass(frozen=True)

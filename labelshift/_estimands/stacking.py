@@ -238,9 +238,10 @@ class _SharedErrors:
     def _fill(self, rows: Array, left: Array, columns: Array, right: Array) -> None:
         """Enter left @ right.T and its mirror image, in strips, so that no copy is as large."""
         for some in chunks(len(rows), len(columns), "Comparing the groups"):
-            strip = left[some] @ right.T
-            self.products[np.ix_(rows[some], columns)] = strip
-            self.products[np.ix_(columns, rows[some])] = strip.T
+            rest = slice(some.start if left is right else 0, None)  # the others are mirrored
+            strip = left[some] @ right[rest].T
+            self.products[np.ix_(rows[some], columns[rest])] = strip
+            self.products[np.ix_(columns[rest], rows[some])] = strip.T
 
     def _columns(self, groups: list[int]) -> Array:
         return np.add.outer(np.array(groups) * self.size, np.arange(self.size)).ravel()

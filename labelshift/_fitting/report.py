@@ -39,7 +39,7 @@ def doubts_about_samples(analysis: Analysis) -> list[Doubt]:
         *source.doubts,
         *target.doubts,
         *source.model_doubts,
-        *analysis.reference.copies.doubts(target, analysis.default.masses),
+        *analysis.reference.copies.doubts(analysis.default),
         *unmatched_clusters(source, target, "source's clusters"),
         *overlap_doubts(source, target),
     ]

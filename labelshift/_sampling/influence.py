@@ -43,6 +43,10 @@ class RowValues:
             weights = np.bincount(self.groups, weights, len(self.table))
         return gram(self.table, weights)[1:, 1:]
 
+    def covariance(self, masses: Array) -> Array:
+        """Return the columns' covariance, under masses that add up to one."""
+        return self.minus(self.weighted_sums(masses)).products(masses)
+
     def minus(self, centre: Array) -> "RowValues":
         return RowValues(self.table - centre, self.groups)
 

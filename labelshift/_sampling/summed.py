@@ -1,6 +1,7 @@
 """Functions of a sample's rows, once the rows are summed into the entries of a table."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from .._types import Array
 from .influence import RowValues
-from .sums import gram, membership, square_root
+from .sums import gram, membership, moments, square_root
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +34,8 @@ class Summed(RowValues):
         masses = parts.sum(axis=1)
         if u.groups is not None:
             parts = parts @ membership(u.groups, len(u.table))
-        mix = sparse.csr_array(sparse.diags_array(1 / masses) @ parts)
+        shares = parts.data / masses.repeat(np.diff(parts.indptr))
+        mix = sparse.csr_array((shares, parts.indices, parts.indptr), parts.shape)
         summed = cls(u.table, rows=u, node=node, masses=masses, mix=mix)
         return summed._condensed() if u.groups is None else summed
 
@@ -46,8 +48,12 @@ class Summed(RowValues):
     def products(self, weights: Array) -> Array:
         if self.mix is not None:
             return gram(self.table, weights @ self.mix)[1:, 1:]
-        hidden = np.einsum("n,nij->ij", np.bincount(self.node, weights), self._within)
+        hidden = np.einsum("n,nij->ij", np.bincount(self.node, weights), self.within)
         return np.asarray(gram(self.table, weights)[1:, 1:] + hidden)
+
+    def covariance(self, masses: Array) -> Array:
+        """Here `masses` must be the entries' own, times a function of the node."""
+        return moments(np.einsum("n,nij->ij", np.bincount(self.node, masses), self._by_node))[1]
 
     def minus(self, centre: Array) -> "Summed":
         return replace(
@@ -62,7 +68,7 @@ class Summed(RowValues):
     def times(self, matrix: Array) -> "Summed":
         within = None if self.within is None else matrix.T @ self.within @ matrix
         squared = self.squared and self.squared.times(matrix)
-        return replace(self, table=self.table @ matrix, within=within, squared=squared)
+        return replace(self, table=(matrix.T @ self.table.T).T, within=within, squared=squared)
 
     @property
     def unsummed(self) -> RowValues:
@@ -73,27 +79,36 @@ class Summed(RowValues):
         return self.squared or self
 
     def hidden_scores(self, weights: Array) -> Array:
-        roots = square_root(self._within) * np.sqrt(np.bincount(self.node, weights))[:, None, None]
+        roots = (
+            square_root(self._condensed().within)
+            * np.sqrt(np.bincount(self.node, weights))[:, None, None]
+        )
         return np.asarray(roots.reshape(-1, self.table.shape[1]))
 
     def _condensed(self) -> "Summed":
-        return replace(self, table=self.dense(), mix=None, within=self._within)
+        """Find `within`: each node's products over its rows, less those of its entries' means."""
+        if self.mix is None:
+            return self
+        centred = np.subtract(self.table, self.table[0], order="C")  # to keep their digits
+        means, entries = self.mix @ centred, self._entries_of_nodes
+        within = _grams(entries @ self.mix, centred) - _grams(entries, means)
+        table = np.add(means, self.table[0], order="F")
+        return replace(self, table=table, mix=None, within=within[:, 1:, 1:])
+
+    @cached_property
+    def _by_node(self) -> Array:
+        """Each node's `gram`, for a mass of one."""
+        own = self._condensed()
+        hidden = np.pad(np.asarray(own.within), ((0, 0), (1, 0), (1, 0)))
+        return np.asarray(_grams(self._entries_of_nodes, own.table) + hidden)
 
     @property
-    def _within(self) -> Array:
-        """Each node's covariance over its rows, less that over its entries' means."""
-        if self.within is not None:
-            return self.within
-        centred = self.minus(self.table[0])
+    def _entries_of_nodes(self) -> sparse.csr_array:
         shares = self.masses / np.bincount(self.node, self.masses)[self.node]
-        of_entries = membership(self.node, self.node.max() + 1, shares).T.tocsr()
-        return _products(of_entries @ self.mix, centred.table) - _products(
-            of_entries, centred.dense()
-        )
+        return membership(self.node, self.node.max() + 1, shares).T.tocsr()
 
 
-def _products(weights: sparse.csr_array, values: Array) -> Array:
-    """Return the sum of the columns' products, under each line of weights."""
+def _grams(weights: sparse.csr_array, values: Array) -> Array:
+    """Return the `gram` of some values under each line of weights."""
     parts = (slice(start, end) for start, end in pairwise(weights.indptr))
-    sums = [gram(values.take(weights.indices[part], 0), weights.data[part]) for part in parts]
-    return np.array(sums)[:, 1:, 1:]
+    return np.array([gram(values[weights.indices[part]], weights.data[part]) for part in parts])

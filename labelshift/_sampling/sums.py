@@ -24,7 +24,7 @@ def applied(matrices: Array, vectors: Array) -> Array:
 
 def gram(values: Array, weights: Array, *more: Array) -> Array:
     """Return the weighted sums of products of a constant and the columns of `values` and `more`."""
-    ones, total = np.ones((*values.shape[:-2], 1, PIECE)), 0
+    ones, total = np.ones((*values.shape[:-2], 1, min(values.shape[-2], PIECE))), 0
     for start in range(0, max(values.shape[-2], 1), PIECE):
         part = slice(start, start + PIECE)
         own, columns = weights[..., None, part], [flipped(m)[..., part] for m in (values, *more)]
