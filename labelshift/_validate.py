@@ -105,7 +105,10 @@ def _one_group(
     inside, options = matches({by: group}, sample.frame), dict(options)
     drift, labels = options.pop("drift", True), options.pop("pilot", None)
     source, target = (replace(sample, frame=sample.frame[rows]) for rows in (~inside, inside))
-    source = replace(source, fpc=None)
+    source, target = (
+        replace(source, fpc=None),
+        replace(target, fpc=1),
+    )  # the truth is these rows' own
     if sample.cluster is not None and target.frame[sample.cluster].nunique() == 1:
         target = replace(target, cluster=None)  # the truth is then that cluster's own
     fit = labelshift(without_in_dot(formula, by), source, target, **options)
@@ -131,7 +134,7 @@ def _one_group(
     if not isinstance(drift, bool):
         fits[f"with drift={drift!r}"] = fit.update(drift=drift)
     if labels is not None and labels < fit.n_target:
-        pilot = _drawn(target, labels, options.get("seed", 0))
+        pilot = _drawn(replace(target, fpc=labels / fit.n_target), labels, options.get("seed", 0))
         fits["with pilot"] = fit.update(pilot=pilot)
         fits["with pilot and drift"] = fit.update(pilot=pilot, drift=drift or True)
     for name, each in fits.items():

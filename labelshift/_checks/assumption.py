@@ -92,7 +92,7 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
     # The gaps are an estimate like any other: the target's own mean of the ranks, which is the
     # observable part, plus the weighted source's mean of minus the ranks.
     u, k = reference.minus_ranks, Observable(in_source, in_target)
-    gaps = solution.means_of_rows(u, k)
+    gaps = solution.means_of_rows(u, k, finite=False)
     before_fit = in_source.covariance(masses) / n1
     before_fit += in_target.covariance[:size, :size] / n0
     varying = np.maximum(reference.away_from_median(masses), tallies[3]) * min(n0, n1)
@@ -108,7 +108,7 @@ def test_assumption(reference: Reference, solution: Solution, sums: Any = None) 
         testable = common
 
     def noise() -> Array:
-        return solution.means_of_rows(u, k, with_unseen=False).sampling
+        return solution.means_of_rows(u, k, with_unseen=False, finite=False).sampling
 
     def test_of(columns: Array) -> tuple[ChiSquareTest, float]:
         """Return the test of some gaps, and their noise against that of independent rows."""
@@ -195,7 +195,7 @@ def _past_the_simplex(solution: Solution) -> tuple[float, int]:
     if solution.unbounded is None or solution.unbounded.min() >= -1e-9:
         return 0.0, 0
     absent = (solution.ratio == 0) | (solution.unbounded == solution.unbounded.min())
-    shares = solution.means(main_functions(solution.problem.outcome))
-    covariance = shares.covariance[np.ix_(absent, absent)]
+    u = solution.table.of_outcome(main_functions(solution.problem.outcome))
+    covariance = solution.means_of_rows(u, finite=False).covariance[np.ix_(absent, absent)]
     test = chi_square(HYPOTHESIS, solution.unbounded[absent], covariance)
     return test.statistic, test.df

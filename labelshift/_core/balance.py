@@ -14,6 +14,7 @@ from .._sampling.sums import applied, flipped, gram, moments, whitening
 from .._types import Array
 from .batch import Batch, picked
 from .features import MAX_TILT, Crossed, Features
+from .solution import pooled
 from .source import FittedSource
 from .target import Problem
 
@@ -47,8 +48,8 @@ def balance(
     features: Any = source.informative(Features(v[..., None] * splines, v))
     if tilt is not None:
         features = _crossed(source, features, v, tilt)
-    values = features(lines)
-    centre = applied(flipped(values), ratio @ table.crossed[0])
+    values, masses, squares = features(lines), ratio @ table.crossed[0], ratio**2 @ table.crossed[1]
+    centre = applied(flipped(values), masses)
     features, values = features.minus(centre), values - centre[:, None]
 
     omega = _ModelWeights(cell_ratio, tilt, np.full_like(n0, n1), n0)
@@ -57,18 +58,21 @@ def balance(
         own = partial(_target_sums, target.sampling, picked(features, place), picked(omega, place))
         sums[place], weighted = target.lines.total(own)
         by_model.append(weighted)
-    imbalance, in_target = moments(np.array([products for products, _, _ in sums]))
+    imbalance, in_target = moments(np.array([products for products, *_ in sums]))
 
     # Two estimates of the noise. The empirical one alone misses what a small sample did
     # not happen to contain; the model's, from both samples, relies on the model.
-    empirical = gram(values, ratio**2 @ table.crossed[1])[:, 1:, 1:] + in_target / n0[..., None]
+    from_source = gram(values, squares)[:, 1:, 1:]
+    n0, worth = n0[..., None], (masses.sum(axis=1) ** 2 / squares.sum(axis=1))[:, None, None]
+    empirical = from_source + pooled(in_target, n0, gram(values, masses)[:, 1:, 1:], worth) / n0
     both = by_model + gram(values, n1 * table.lines.add(table.masses) * omega(lines))
     white = whitening((empirical + moments(both)[1] * both[:, :1, :1]) / 2)
 
     for place, problem in enumerate(batch.problems):
         if not (source.sampling.simple and problem.target.sampling.simple):
             noise = _noise_by_design(problem, ratio[place], values[place], sums[place])
-            white[place] = _for_the_design(problem, white[place], noise - empirical[place])
+            excess = noise - from_source[place] - in_target[place] / n0[place]
+            white[place] = _for_the_design(problem, white[place], excess)
     imbalance = applied(flipped(white), imbalance)
     return Balance(features.times(white), values @ white, imbalance, white, sums)
 

@@ -5,7 +5,7 @@ Each array then has a first axis with a place for each target. A single fit is a
 
 from collections.abc import Iterator
 from dataclasses import dataclass, is_dataclass
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -52,4 +52,6 @@ def picked(value: Stacked, places: Array | int) -> Stacked:
         return cast(Stacked, value[cast(Array, places)])
     if not is_dataclass(value):
         return value
-    return type(value)(**{name: picked(part, places) for name, part in vars(value).items()})
+    return cast(Any, type(value))(
+        **{name: picked(part, places) for name, part in vars(value).items()}
+    )

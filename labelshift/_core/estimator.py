@@ -90,7 +90,7 @@ class Estimator(ABC):
     @property
     def binomial_size(self) -> float:
         """The number of rows whose binomial error a share's variance includes."""
-        return self.problem.sizes[1]
+        return self.problem.sizes[1] / self.problem.target.sampling.unsampled
 
     @property
     def for_steps(self) -> "Estimator":

@@ -104,6 +104,8 @@ class Means:
     mixture: Mixture | None = None  # of the errors, where they are not normal
     binomial_size: Array | None = None  # of shares, where it is not the estimator's
     by_labels: Array | None = None  # the part of each variance that a larger pilot would shrink
+    by_target: Array | None = None  # the part of `sampling` that comes from drawing the target
+    by_drift: Array | None = None  # and the part of each variance that is drift
     coefficients: Array | None = None  # a solver's alpha, which makes b(x) of its features
     in_target: Moments | None = None  # and the target's moments of that b(x)
 

@@ -63,15 +63,23 @@ class Solution(Weighting):
         return self.means_of_rows(self.table.of_outcome(u))
 
     def means_of_rows(
-        self, u: RowValues, k: Observable | None = None, with_unseen: bool = True
+        self,
+        u: RowValues,
+        k: Observable | None = None,
+        with_unseen: bool = True,
+        finite: bool = True,
     ) -> Means:
-        problem, u = self.problem, self.table.summed(u)
+        """Unless `finite`, the target's `fpc` is ignored."""
+        problem, u, design = self.problem, self.table.summed(u), self.problem.target.sampling
         source, loaded = self._influence(u)
-        target, in_source = self._target_term(source.coefficients, k)
+        as_drawn, in_source = self._target_term(source.coefficients, k)
+        target = as_drawn.corrected if finite else as_drawn
         unseen = self.unseen(source) if with_unseen else np.zeros((0, u.table.shape[1]))
 
         from_source = source.meat()
-        from_target = pooled_noise(target, problem.target.sampling, in_source, self.effective_size)
+        from_target = by_target = pooled_noise(target, design, in_source, self.effective_size)
+        if target is not as_drawn:
+            from_target = by_target + self._own_rows(source, as_drawn)
         sampling = from_source + from_target + unseen.T @ unseen
         if problem.shared_clusters:
             sampling += problem.between_samples(source.scores(), target.scores)
@@ -82,10 +90,23 @@ class Solution(Weighting):
             bias=loaded.T @ self.bias @ loaded,
             scores=partial(self._scores, source, unseen, target, loaded),
             df=problem.df(np.diag(from_source), np.diag(from_target)),
-            binomial_size=_worth_of_clusters(target, problem.target.sampling),
+            binomial_size=_worth_of_clusters(as_drawn, design),
+            by_target=by_target,
             coefficients=source.coefficients,
             in_target=target,
         )
+
+    def _own_rows(self, source: Influence, in_target: Moments) -> Array:
+        """Return the variance that stays however much of a finite population is drawn.
+
+        Its rows' own mean of u is the estimand, and b(x) stands in for each u. The weighted source
+        shows how far apart they lie. Clusters are taken to cost here what they cost for b(x).
+        """
+        design, ratio = self.problem.target.sampling, np.maximum(self.entries.ratio, 1e-300)
+        residuals = source.products(self.table.masses * source.scale**2 / ratio)
+        worth = _worth_of_clusters(in_target, design)
+        worth = design.effective_size if worth is None else worth * design.unsampled
+        return np.asarray(design.fraction * residuals / np.sqrt(np.outer(worth, worth)))
 
     def influence(self, u: RowValues) -> Influence:
         """Return the source's influence values, rho (u - b), as sandwich's `estfun` does."""
@@ -171,7 +192,9 @@ class Solution(Weighting):
     @cached_property
     def end_ratios(self) -> list[float]:
         """rho at the source's lowest outcome, and at its highest."""
-        return [shares @ self.entries.ratio[entries] for entries, shares in self.table.extremes]
+        return [
+            float(shares @ self.entries.ratio[entries]) for entries, shares in self.table.extremes
+        ]
 
     @cached_property
     def weights(self) -> Array:
@@ -249,20 +272,24 @@ def _worth_of_clusters(target: Moments, design: SamplingDesign) -> Array | None:
         return None
     rows, noise = np.diag(target.covariance), np.diag(target.noise)
     worth = np.divide(rows, noise, out=np.full(len(rows), np.inf), where=(noise > 0) & (rows > 0))
-    return np.clip(worth, 1, design.effective_size)
+    return np.clip(worth, 1, design.effective_size) / design.unsampled
+
+
+def pooled(in_target: Array, n_target: Any, in_source: Array, n_source: Any) -> Array:
+    """Pool two estimates of a covariance in the target: its own, and the weighted source's.
+
+    A small target's own is too low for features that were fitted to it.
+    """
+    return np.asarray((n_target * in_target + n_source * in_source) / (n_target + n_source))
 
 
 def pooled_noise(
     target: Moments, design: SamplingDesign, in_source: Array, n_source: float
 ) -> Array:
-    """Return the covariance of the target's mean, with the covariance of its rows pooled.
-
-    A small target's own is too low for features that were fitted to it, so it is averaged with
-    the weighted source's.
-    """
+    """Return the covariance of the target's mean, with the covariance of its rows pooled."""
     size = design.effective_size
-    change = (in_source - target.covariance) * n_source / (n_source + size)
-    if design.simple:
+    change = pooled(target.covariance, size, in_source, n_source) - target.covariance
+    if design.simple and not design.fraction:
         return target.noise + change / max(size - 1, 1)
     # The change is that for independent rows, and counts as far as the design acts like them.
     by_design, by_rows = np.diag(target.noise), np.diag(target.covariance) / max(size - 1, 1)

@@ -61,15 +61,16 @@ class SourceTable:
     amounts: Amounts  # of the entries
     node: Array
     lines: Lines
-    basis: Basis
+    cells: Cells
+    scores: Array  # the normal score of each node
+    given: Array | None  # and its given variables
     pieces: sparse.csr_array | None  # each row's shares in the entries; None if they are the rows
 
     @classmethod
     def of_rows(cls, source: Source, cells: Cells, predictions: Predictions) -> "SourceTable":
-        outcome = source.outcome
-        basis = Basis.of(outcome, cells, outcome.scores[outcome.codes], predictions.given)
-        node = np.arange(len(predictions))
-        return cls(source, source.amounts, node, Lines.of(predictions), basis, None)
+        scores, node = source.outcome.scores[source.outcome.codes], np.arange(len(predictions))
+        lines = Lines.of(predictions)
+        return cls(source, source.amounts, node, lines, cells, scores, predictions.given, None)
 
     @classmethod
     def of(cls, source: Source, cells: Cells, predictions: Predictions) -> "SourceTable":
@@ -98,9 +99,10 @@ class SourceTable:
             sums = pieces.T @ (own.mass[:, None] * predictions.rows(predictions.table))
             of_entries = Predictions.per_row(sums / mass[:, None])
         used, node = np.unique(keys % len(cells), return_inverse=True)
-        basis = Basis.of(outcome, cells, cells.scores[used], None)
         amounts = Amounts(rows, mass, square, own.unit[a_row])
-        return cls(source, amounts, node, Lines.of(of_entries), basis, pieces)
+        return cls(
+            source, amounts, node, Lines.of(of_entries), cells, cells.scores[used], None, pieces
+        )
 
     # Between the rows and the entries
 
@@ -132,11 +134,11 @@ class SourceTable:
 
     @cached_property
     def _parts(self) -> sparse.csr_array:
-        return sparse.csr_array(self.pieces.T.multiply(self.source.amounts.mass))
+        return _by_entry(self.pieces, self.source.amounts.mass)
 
     @cached_property
     def _square_parts(self) -> sparse.csr_array:
-        return sparse.csr_array(self.pieces.T.multiply(self.source.amounts.square))
+        return _by_entry(self.pieces, self.source.amounts.square)
 
     @cached_property
     def _remembered(self) -> dict[OfOutcome, RowValues]:
@@ -146,6 +148,10 @@ class SourceTable:
         return fields_of(self, SourceTable)
 
     # Sums that a solver reads
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis.of(self.source.outcome, self.cells, self.scores, self.given)
 
     @cached_property
     def masses(self) -> Array:
@@ -226,6 +232,13 @@ class SourceTable:
         masses = self.masses * self.averaged(rows.astype(float))
         entries = np.flatnonzero(masses)
         return entries, masses[entries] / masses.sum()
+
+
+def _by_entry(pieces: sparse.csr_array, weights: Array) -> sparse.csr_array:
+    """Return a line for each entry, with the weight that each row has in it."""
+    parts = pieces.T.tocsr()
+    parts.data = parts.data * weights[parts.indices]
+    return parts
 
 
 def _outermost(outcome: Outcome) -> list[Array]:

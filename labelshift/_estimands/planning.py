@@ -38,6 +38,10 @@ def labels_needed(
     if outcome.categorical and not outcome.levels:
         per_label, floor = (part * np.ptp(outcome.support) ** 2 for part in (per_label, floor))
 
+    floor = (
+        floor - per_label * design.fraction / design.rows
+    )  # labelling a finite target uses it up
+
     # A clustered target's part has few degrees of freedom, however many rows are labelled.
     tail = (1 + level) / 2
     z = special.ndtri(tail)

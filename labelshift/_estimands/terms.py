@@ -322,7 +322,7 @@ def _own_means(estimator: Estimator, averaged: Averaged) -> Means:
     """Return the target's own means, as ratios of totals, with the design's covariance."""
     design, found = estimator.problem.target.sampling, _in_the_target(estimator, averaged)
     share, values = found.mean[0], found.mean[1:] / found.mean[0]
-    errors = found.times(np.r_[-values[None], np.eye(len(values))] / share)
+    errors = found.corrected.times(np.r_[-values[None], np.eye(len(values))] / share)
     by_unit = ((design.labels, errors.scores),) * (not design.independent)
     shared = (by_unit, ()) if design.clustered else ((), by_unit)
     scores = partial(Scores, np.zeros((0, len(values))), *shared)
@@ -463,7 +463,7 @@ def _never_varies(terms: Terms) -> tuple[Doubt, ...]:
 
 
 def _in_the_source(estimator: Estimator, terms: Terms) -> Array | None:
-    if terms.in_source is None:
+    if terms.in_source is None or estimator.problem.source.accuracy:
         return None
     source, (values, inside) = estimator.problem.source, terms.in_source
     masses = source.masses * inside

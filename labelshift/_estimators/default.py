@@ -35,7 +35,7 @@ MISFIT = 0.005  # the p-value under which the weights have failed to balance the
 TROUGH = 0.1  # the depth, against the highest peak, from which a dip counts
 
 ROUNDS = 3  # for classes
-FLOOR = 0.02  # of an equal share: features built on a share of zero would be blind to that class
+FLOOR = 0.1  # of an equal share: features built on a share of zero would be blind to that class
 FLAT = 1e6
 LEAST_TO_POOL = 3  # shrinking fewer contrasts than this gains nothing, as Stein showed
 

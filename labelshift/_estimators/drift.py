@@ -15,7 +15,7 @@ from .._core.solution import Solution
 from .._core.source import Canonical
 from .._core.target import Problem
 from .._sampling.influence import RowValues
-from .._sampling.sums import gram, moments
+from .._sampling.sums import gram, moments, standard_errors
 from .._types import Array
 from .baselines import Imputation
 
@@ -243,15 +243,23 @@ class Drift(Weighting):
             (magnified, signal_drift[:, None] * trust),
         ]
         variances = sum(_variances(matrix, np.sqrt(scale), loadings) for matrix, scale in terms)
-        within = sum(
-            matrix * ((np.sqrt(scale).T * chances) @ np.sqrt(scale)) for matrix, scale in terms
-        )
+        averaged = [
+            loadings.T @ (matrix * ((np.sqrt(scale).T * chances) @ np.sqrt(scale))) @ loadings
+            for matrix, scale in terms
+        ]
         each = (imputed.values + trust * (plain.values - imputed.values)) @ loadings + from_sites
         offsets = each - chances @ each
         blend = [share[:, None] * loadings for share in (chances @ trust, 1 - chances @ trust)]
-        covariance = loadings.T @ within @ loadings + (offsets.T * chances) @ offsets
+        covariance = sum(averaged) + (offsets.T * chances) @ offsets
         bias = blend[0].T @ plain.bias @ blend[0]
+        # b and f are all but proportional, so their errors in the target add up.
+        in_target = sum(
+            standard_errors(b.T @ m.by_target @ b)
+            for b, m in zip(blend, (plain, imputed), strict=True)
+        )
         return Means(
+            by_target=np.diag(np.square(in_target)),
+            by_drift=np.maximum(np.diag(covariance - averaged[0] - averaged[1]), 0),
             values=chances @ each,
             sampling=covariance - bias,
             bias=bias,

@@ -104,7 +104,10 @@ class Powered(Estimator):
     ) -> Means:
         """Estimate each column's mean, given its predictions in the pilot and the target."""
         design, size = self.sample.sampling, u.shape[1]
-        both = design.moments(design.sums(self.sample.amounts, u, predicted))
+        both, in_target = (
+            design.moments_of(self.sample.amounts, u, predicted).corrected,
+            in_target.corrected,
+        )
         n = design.effective_size
         varies = np.diag(both.covariance) > ROUNDING * both.mean**2
         spread = both.covariance * np.outer(varies, varies)
@@ -136,7 +139,7 @@ class Powered(Estimator):
             for d, m in zip(designs, (residual, target), strict=True)
             if d.clustered
         ]
-        sampling = from_pilot + target.noise
+        sampling = from_pilot + target.noise + self.beside_the_pilot * residual.covariance
         if self.apart:  # within the target, residuals are free of f
             sampling += design.covariance_with(designs[1], residual.scores, target.scores)
         return Means(
@@ -150,6 +153,13 @@ class Powered(Estimator):
             ),
             by_labels=np.diag(from_pilot),
         )
+
+    @property
+    def beside_the_pilot(self) -> float:
+        """1 / N, if a finite target has residuals of its own, which the pilot does not sample."""
+        target = self.problem.target.sampling
+        elsewhere = self.apart and not self.sample.sampling.fraction
+        return elsewhere * target.fraction / target.effective_size
 
     def solve(self, equation: Estimating) -> tuple[Means, list[Doubt]]:
         return self.solve_with_spread(equation)[0], []
@@ -187,7 +197,8 @@ class Powered(Estimator):
 
     def label_costs(self, u: OfOutcome) -> tuple[Array, Array]:
         sample = self.sample
-        if self.problem.target.sampling.clustered:  # more rows of the same clusters add less
+        # More rows of the same clusters add less, and a census of the target has no error to scale.
+        if self.problem.target.sampling.clustered or sample.sampling.fraction:
             return costs_of_labels(
                 u(sample.y).dense(), self.predicted(u)[0], sample.amounts.mass, self
             )
@@ -248,9 +259,10 @@ class Powered(Estimator):
         events = np.minimum(alone.mean, 1 - alone.mean) * design.effective_size
         binomial, seen = alone.mean * (1 - alone.mean), events > 1e-9
         own = np.diag(means.sampling)
-        unaided = np.maximum(np.diag(alone.noise), binomial / design.effective_size)
+        worth = design.effective_size / design.unsampled
+        unaided = np.maximum(np.diag(alone.corrected.noise), binomial / worth)
         added = np.maximum(unaided - own, 0) / (events + 1)
-        size = np.where(seen, binomial / np.maximum(own + added, 1e-300), design.effective_size)
+        size = np.where(seen, binomial / np.maximum(own + added, 1e-300), worth)
         unforeseen = correlations(alone.covariance) * np.sqrt(np.outer(added, added))
         return replace(means, sampling=means.sampling + unforeseen, binomial_size=size)
 

@@ -55,7 +55,7 @@ class Gaps:
 
         # As in the check, a gap is an estimate of the target's mean of k(x) - k(x).
         means = solution.means_of_rows(
-            RowValues(-in_source), Observable(RowValues(in_source), in_target)
+            RowValues(-in_source), Observable(RowValues(in_source), in_target), finite=False
         )
         means = means.times(np.eye(len(covariates) + 1)[:, 1:] / in_target.mean[0])
         after = in_target.mean[1 : len(covariates) + 1] / in_target.mean[0]

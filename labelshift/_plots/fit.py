@@ -116,7 +116,7 @@ def _shares(ax: Any, shares: Inference, outcome: Outcome, label: str) -> None:
     on_a_scale = not outcome.categorical and np.ptp(shares.names) <= MAX_BARS
     at = np.array(shares.names) if on_a_scale else np.arange(len(shares.names))
     step = np.diff(at).min()
-    if shares.source_values is not None:
+    if not np.isnan(np.asarray(shares.source_values)).all():  # published figures give none
         ax.bar(at - 0.2 * step, shares.source_values, 0.38 * step, color="0.75", label="Source")
     ax.bar(at + 0.2 * step, shares.values, 0.38 * step, color=BLUE, label=label)
     width = 1.2 if len(at) <= MANY_CLASSES else 0.8

@@ -30,6 +30,7 @@ def with_newcomers(source: Source, target: Sample, pilot: Sample) -> Source:
     """Return a source that can read the pilot and the target: the same one, if it can already."""
     needed = [*source.outcome_columns, *source.encoding.covariates]
     frames.require_columns(pilot.frame, needed, "pilot")
+    pilot._plan.refuse_blank_rows(pilot.frame, "pilot", source.missing)
     source = _with_levels(source, raw_blocks(source, target.frame), target._plan, pilot)
     return _with_classes(source, pilot)
 

@@ -4,7 +4,7 @@ Estimators give influence values, and the design turns them into a covariance, a
 in R's sandwich. Independent rows of equal weight are the simplest design.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -76,10 +76,24 @@ class Moments:
     covariance: Array  # of one row
     noise: Array  # the covariance of the mean, under the design
     scores: Array  # of each cluster, or else of each stratum: see `SamplingDesign.unit_scores`
+    finite: "Moments | None" = (
+        None  # the same with the finite population correction, if there is one
+    )
+
+    @property
+    def corrected(self) -> "Moments":
+        """The moments with `fpc`, for estimates. The checks compare samples, and ignore it."""
+        return self.finite or self
 
     def times(self, matrix: Array) -> "Moments":
         covariance, noise = (matrix.T @ each @ matrix for each in (self.covariance, self.noise))
-        return Moments(self.mean @ matrix, covariance, noise, self.scores @ matrix)
+        return Moments(
+            self.mean @ matrix,
+            covariance,
+            noise,
+            self.scores @ matrix,
+            self.finite and self.finite.times(matrix),
+        )
 
 
 @dataclass(frozen=True)
@@ -167,6 +181,16 @@ class SamplingDesign:
         return self.units.fraction[np.unique(self.units.stratum[self.totals.unit])]
 
     @cached_property
+    def fraction(self) -> float:
+        """The strata's sampled fractions, averaged as their rows count in a variance."""
+        return float(np.average(self.fractions[self.stratum], weights=self.totals.square))
+
+    @property
+    def unsampled(self) -> float:
+        """One less that fraction, but never quite zero, since sizes are divided by it."""
+        return max(1 - self.fraction, 1e-12)
+
+    @cached_property
     def _centring(self) -> tuple[Array, Array]:
         """Return each stratum's n / (n - 1), and the 1 / n that gives its mean.
 
@@ -234,7 +258,7 @@ class SamplingDesign:
         between = self.stratum_scores(totals)
         return np.asarray(squares - between.T @ between)
 
-    def sums(self, amounts: Amounts, *values: Array) -> tuple[Array, Array, Array]:
+    def sums(self, amounts: Amounts, *values: Array) -> tuple[Array, ...]:
         """Return what `moments` needs of one block of lines. The blocks' results add up."""
         products = gram(values[0], amounts.mass, *values[1:])
         squares, totals = products / (self.mass * self.rows), products[:1] / self.mass
@@ -244,17 +268,32 @@ class SamplingDesign:
             masses = amounts.mass / self.mass
             adding = membership(self.positions(amounts), len(self.totals.unit), masses).T
             totals = np.column_stack([adding.sum(axis=1), *(adding @ each for each in values)])
-        return products, squares, totals
+        if not self.fraction or self.clustered or self.independent:
+            return products, squares, totals, squares * (1 - self.fraction)
+        left = 1 - self.fractions[self.stratum[self.positions(amounts)]]
+        return (
+            products,
+            squares,
+            totals,
+            gram(values[0], self.square_weights(amounts) * left, *values[1:]),
+        )
 
-    def moments(self, sums: tuple[Array, Array, Array]) -> Moments:
-        products, squares, totals = sums
+    def moments(self, sums: tuple[Array, ...]) -> Moments:
+        products, squares, totals, squares_left = sums
         mean, covariance = moments(products)
         centring = np.vstack([-mean, np.eye(len(mean))])
-        totals = totals @ centring
-        noise = self.meat(centring.T @ squares @ centring, totals)
-        if self.independent:
-            noise *= self.rows / (self.rows - 1)
-        return Moments(mean, covariance, noise, self.unit_scores(totals))
+
+        def with_noise(squares: Array, totals: Array) -> Moments:
+            noise = self.meat(centring.T @ squares @ centring, totals @ centring)
+            if self.independent:
+                noise *= self.rows / (self.rows - 1)
+            return Moments(mean, covariance, noise, self.unit_scores(totals @ centring))
+
+        found = with_noise(squares, totals)
+        if not self.fraction:
+            return found
+        left = np.sqrt(1 - self.fractions[self.stratum])[:, None]
+        return replace(found, finite=with_noise(squares_left, totals * left))
 
 
 def joint_df(*parts: tuple[Array, float]) -> float:

@@ -48,12 +48,12 @@ class Summed(RowValues):
     def products(self, weights: Array) -> Array:
         if self.mix is not None:
             return gram(self.table, weights @ self.mix)[1:, 1:]
-        hidden = np.einsum("n,nij->ij", np.bincount(self.node, weights), self.within)
+        hidden = self._over_nodes(weights, np.asarray(self.within))
         return np.asarray(gram(self.table, weights)[1:, 1:] + hidden)
 
     def covariance(self, masses: Array) -> Array:
         """Here `masses` must be the entries' own, times a function of the node."""
-        return moments(np.einsum("n,nij->ij", np.bincount(self.node, masses), self._by_node))[1]
+        return moments(self._over_nodes(masses, self._by_node))[1]
 
     def minus(self, centre: Array) -> "Summed":
         return replace(
@@ -80,10 +80,13 @@ class Summed(RowValues):
 
     def hidden_scores(self, weights: Array) -> Array:
         roots = (
-            square_root(self._condensed().within)
+            square_root(np.asarray(self._condensed().within))
             * np.sqrt(np.bincount(self.node, weights))[:, None, None]
         )
         return np.asarray(roots.reshape(-1, self.table.shape[1]))
+
+    def _over_nodes(self, weights: Array, matrices: Array) -> Array:
+        return np.asarray(np.einsum("n,nij->ij", np.bincount(self.node, weights), matrices))
 
     def _condensed(self) -> "Summed":
         """Find `within`: each node's products over its rows, less those of its entries' means."""

@@ -192,7 +192,9 @@ def test_a_groups_tests_are_its_own_on_its_own_degrees_of_freedom():
             np.testing.assert_allclose(groups.confint(level).loc[key], alone.confint(level).iloc[0])
         odds = groups.contrast(f"{key} / (1 - {key})").confint()
         np.testing.assert_allclose(odds, alone.contrast("mean / (1 - mean)").confint())
-    assert groups.wald_test("a = b").df_denom == groups["a"].wald_test("mean = 0").df_denom
+    assert groups.wald_test("a = b").df_denom == pytest.approx(
+        groups["a"].wald_test("mean = 0").df_denom, rel=1e-12
+    )
 
 
 def test_intervals_too_large_to_keep_are_made_again(frames, monkeypatch):

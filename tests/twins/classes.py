@@ -20,7 +20,7 @@ def solve(data, guess=None):
     S = np.eye(K) - 1 / K
     q = p if guess is None else p * guess / (p @ guess)
     for _ in range(3):
-        rho = (0.98 * q + 0.02 / K) / p  # step 1
+        rho = (0.9 * q + 0.1 / K) / p  # step 1
         psi1, psi0 = features(data, np.eye(K), rho**2 + c * rho)
         psi1, psi0 = whiten(psi1, psi0, data, Y @ rho, rho, rho)
         M = psi1.T @ L  # step 2

@@ -75,7 +75,7 @@ def whiten(psi1, psi0, data, rho, at_cells1, at_cells0):
     """
     n1, n0, r = data.n1, data.n0, data.a1 * rho
     psi1, psi0 = psi1 - r @ psi1, psi0 - r @ psi1
-    empirical = psi1.T @ (r[:, None] ** 2 * psi1) + cov(psi0, data.a0) / n0
+    empirical = psi1.T @ (r[:, None] ** 2 * psi1) + pooled(psi1, psi0, data, r) / n0
 
     def omega(P, at_cells):
         first, second = np.sum(P * at_cells, axis=1), np.sum(P * at_cells**2, axis=1)
