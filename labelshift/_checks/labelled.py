@@ -17,7 +17,7 @@ HYPOTHESIS = "X given Y is the same in both samples"
 
 
 @dataclass(frozen=True)
-class Pooled:
+class BothLabelled:
     """The lines of the source and then the target's. Each sample weighs its effective size."""
 
     source: Source
@@ -60,7 +60,7 @@ def _total(sample: Source | Pilot, values: Array) -> Moments:
     return design.moments(design.sums(sample.amounts, values * design.effective_size))
 
 
-def test_with_labels(both: Pooled, ranks: Array) -> tuple[ChiSquareTest, list[ChiSquareTest]]:
+def test_with_labels(both: BothLabelled, ranks: Array) -> tuple[ChiSquareTest, list[ChiSquareTest]]:
     """Test the covariates together and one by one; `ranks` covers both samples.
 
     Regress each covariate's rank, and the sample indicator, on the outcome. Under label

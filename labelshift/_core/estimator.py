@@ -56,6 +56,10 @@ class Estimator(ABC):
         """Estimate the root of an estimating equation."""
         raise LabelShiftError(f"{type(self).__name__} cannot solve an estimating equation.")
 
+    def cdf(self, points: Array) -> Means:
+        """Estimate P(Y <= point) for each point."""
+        return self.means(below(points))
+
     def cumulative(self) -> Array:
         """Return the estimate of the CDF at `support`. It need not rise, nor stay in [0, 1]."""
         return self._means_of_indicators

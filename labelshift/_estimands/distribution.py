@@ -25,7 +25,7 @@ def cumulative(estimator: Estimator) -> Array:
 
 def target_cdf(estimator: Estimator, points: Array, names: list[Any]) -> tuple[Inference, Means]:
     estimator, outcome = estimator.for_steps, estimator.problem.outcome
-    support, means = estimator.support, estimator.means(below(points))
+    support, means = estimator.support, estimator.cdf(points)
     values = np.r_[0, cumulative(estimator)][np.searchsorted(support, points, side="right")]
     source = np.r_[0, np.cumsum(estimator.source_shares)][
         np.searchsorted(outcome.support, points, side="right")
@@ -66,7 +66,7 @@ def cdf_band(estimator: Estimator) -> Stretched:
         )
         at = np.unique(np.r_[0, grid, size - 2, size - 1])
     u = below(estimator.support[at])
-    means = estimator.means(u)
+    means = estimator.cdf(estimator.support[at])
     spread = cast(Callable[[Array], Array], partial(np.interp, everywhere, at))
     exact = for_shares(estimator, means, means.values)
     rows = spread(exact.plain.size * np.ones(len(at)))
@@ -104,7 +104,7 @@ def target_quantiles(estimator: Estimator, q: Array) -> tuple[Inference, Means]:
     support, band = estimator.support, cdf_band(estimator)
     at = np.searchsorted(band.shares, q - 1e-12)
     points = support[np.minimum(at, len(support) - 2)]
-    means = estimator.means(below(points))
+    means = estimator.cdf(points)
     interval = _QuantileInterval(support, outcome.bounded, band, q)
     inference = Inference(
         title="Quantiles",

@@ -141,7 +141,7 @@ def stacked(
     """
     size, total = len(template.names), len(keys) * len(template.names)
     values, source = np.full((2, total), np.nan)
-    shared = _SharedErrors(total, size, estimate)
+    shared = _SharedErrors(total, size, lambda group: estimate(group)[1])
     keep = len(pickle.dumps(template.interval)) * len(used) <= HELD_RULES
     parts, blocks, wald = [], [], True
     for group in progress(used, len(used), "Estimating the groups"):
@@ -167,10 +167,26 @@ def stacked(
     return Stack.of(joint, parts, wald)
 
 
+def jointly(groups: int, estimate: Callable[[int], Means]) -> tuple[list[Means], Array]:
+    """Return each group's means without their scores, and the covariance of all of them."""
+    size, found = len(estimate(0).values), []
+    require_room(groups, size)
+    shared = _SharedErrors(groups * size, size, estimate)
+    for group in progress(range(groups), groups, "Estimating the groups"):
+        means = estimate(group)
+        shared.add(group, means.scores())
+        found.append(replace(means, scores=partial(Scores, np.zeros((0, size)))))
+    covariance = shared.covariance()
+    for group, means in enumerate(found):
+        own = slice(group * size, (group + 1) * size)
+        covariance[own, own] = means.covariance
+    return found, covariance
+
+
 class _SharedErrors:
     """Adds up the crossproducts of the groups' scores, without holding all of them at once."""
 
-    def __init__(self, total: int, size: int, estimate: Callable[[int], tuple[Inference, Means]]):
+    def __init__(self, total: int, size: int, estimate: Callable[[int], Means]):
         self.size, self.estimate = size, estimate
         self.products = np.zeros((total, total))
         self.held: dict[int, Array] = {}
@@ -226,12 +242,13 @@ class _SharedErrors:
             return
         groups = list(self.held)
         own = self._columns(groups)
-        scores = np.empty((len(own), self.held[groups[0]].shape[1]))
+        scores = np.zeros((len(own), max(each.shape[1] for each in self.held.values())))
         for j, group in enumerate(groups):
-            scores[j * self.size : (j + 1) * self.size] = self.held.pop(group)
+            lines = self.held.pop(group)  # a group with no estimate may have fewer
+            scores[j * self.size : (j + 1) * self.size, : lines.shape[1]] = lines
         self._fill(own, scores, own, scores)
         for batch in self.earlier:
-            again = np.concatenate([self.estimate(group)[1].scores().rows.T for group in batch])
+            again = np.concatenate([self.estimate(group).scores().rows.T for group in batch])
             self._fill(self._columns(batch), again, own, scores)
         self.earlier.append(groups)
 

@@ -539,7 +539,8 @@ def _possible(between: Array, first: Array, second: Array) -> Array:
 
 def _all_scores(recipes: list[Any]) -> Scores:
     def added(a: Scores, b: Scores) -> Scores:
-        rows = a.rows + b.rows if len(a.rows) == len(b.rows) else max(a.rows, b.rows, key=len)
+        lines = max(len(a.rows), len(b.rows))
+        rows = np.add(*(np.pad(s.rows, ((0, lines - len(s.rows)), (0, 0))) for s in (a, b)))
         bias = a.bias or b.bias
         if a.bias and b.bias:
             bias = replace(a.bias, root=a.bias.root + b.bias.root)

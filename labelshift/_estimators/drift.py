@@ -287,8 +287,8 @@ class Drift(Weighting):
         facts = self.plain.wording().facts
         notes = {
             "by": [
-                "Drift: each group is taken to drift on its own. If they may drift together, take "
-                "their average from the whole fit, and not from a contrast."
+                "Drift: each group is taken to drift on its own. If they may drift together, use "
+                "pool=True, or take their average from the whole fit and not from a contrast."
             ],
             "drift": ["This fit averages over the plausible sizes."] if self.size is None else [],
         }

@@ -6,7 +6,7 @@ Here f(x) is the fit's prediction of u. The estimate is valid for any f, and a g
 it precise. The slope is tuned, as in Angelopoulos, Duchi and Zrnic's PPI++.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -24,7 +24,7 @@ from .._core.means import Means, OfOutcome, Scores, main_functions
 from .._core.projection import Tried, finite
 from .._core.roots import Equation
 from .._core.solution import Solution
-from .._core.target import Block, Predictor, Problem
+from .._core.target import Block, PredictedTarget, Predictor, Problem
 from .._errors import Doubt, LabelShiftError, count, shown
 from .._estimands.planning import costs_of_labels
 from .._formula.encoding import Rows
@@ -139,7 +139,9 @@ class Powered(Estimator):
             for d, m in zip(designs, (residual, target), strict=True)
             if d.clustered
         ]
-        sampling = from_pilot + target.noise + self.beside_the_pilot * residual.covariance
+        sampling = (
+            from_pilot + target.noise + self.beside_the_pilot(designs[1]) * residual.covariance
+        )
         if self.apart:  # within the target, residuals are free of f
             sampling += design.covariance_with(designs[1], residual.scores, target.scores)
         return Means(
@@ -154,12 +156,14 @@ class Powered(Estimator):
             by_labels=np.diag(from_pilot),
         )
 
-    @property
-    def beside_the_pilot(self) -> float:
-        """1 / N, if a finite target has residuals of its own, which the pilot does not sample."""
-        target = self.problem.target.sampling
+    def beside_the_pilot(self, target: SamplingDesign) -> float:
+        """Return 1 / N if the pilot is no part of a finite target, whose residuals are its own."""
         elsewhere = self.apart and not self.sample.sampling.fraction
         return elsewhere * target.fraction / target.effective_size
+
+    def predictor(self, tried: Tried) -> Callable[[Rows, Predictions, str], Array]:
+        """Return the function that predicts an estimating function at some rows."""
+        return partial(_predicted, tried, self.chances.times(tried.trials.of_cell))
 
     def solve(self, equation: Estimating) -> tuple[Means, list[Doubt]]:
         return self.solve_with_spread(equation)[0], []
@@ -188,11 +192,11 @@ class Powered(Estimator):
             tried = Tried(trials, bind, theta, equation.steps(theta))
 
         # To first order theta is a mean, of -bread U, and the fit predicts that as it does any u.
-        scale, target = -(reported @ bread).T, self.problem.target
-        predict = partial(_predicted, tried, self.chances.times(trials.of_cell))
-        sums = target.blocks.total(partial(_sums, predict, target.sampling))
+        scale, predict = -(reported @ bread).T, self.predictor(tried)
         u, predicted = rows(theta) @ scale, predict(sample.rows, self.predictions, "pilot") @ scale
-        means = self.corrected(u, predicted, target.sampling.moments(sums).times(scale), size)
+        means = self.corrected(
+            u, predicted, predicted_in(self.problem.target, predict).times(scale), size
+        )
         return replace(means, values=reported @ theta + means.values), masses @ u**2
 
     def label_costs(self, u: OfOutcome) -> tuple[Array, Array]:
@@ -298,6 +302,10 @@ def _predicted(
             for part, u, _ in tried.over(rows, role, weights)
         ]
     )
+
+
+def predicted_in(target: PredictedTarget, predict: Any) -> Moments:
+    return target.sampling.moments(target.blocks.total(partial(_sums, predict, target.sampling)))
 
 
 def _sums(predict: Any, sampling: SamplingDesign, block: Block) -> Any:

@@ -105,7 +105,7 @@ def choose(call: Call, reference: Reference, default: Default, check: Assumption
         return default
 
     if call.drift:
-        _require_for_drift(reference.source)
+        require_for_drift(reference.source)
     drift = free = Drift.of(default, reference.canonical, check)
     if isinstance(call.drift, float):
         drift = Drift.of(default, reference.canonical, check, call.drift)
@@ -125,7 +125,7 @@ def choose(call: Call, reference: Reference, default: Default, check: Assumption
     return Borrowing(default.problem, drift, pilot) if call.drift else pilot
 
 
-def _require_for_drift(source: Source) -> None:
+def require_for_drift(source: Source) -> None:
     source.require_prevalence("drift, which blends in regression imputation,")
     source.require_every_class("drift")
     for column in source.encoding.columns.values():

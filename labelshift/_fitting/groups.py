@@ -1,26 +1,32 @@
 """The steps of `Fit.by`: each group of the target is solved and checked against one source."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from .._checks.assumption import Assumption, TargetSums, test_assumption
-from .._core.estimator import SOURCE
+from .._core.estimator import SOURCE, Weighting
 from .._core.target import PredictedTarget, Problem
-from .._errors import LabelShiftError, count
+from .._errors import LabelShiftError, count, shown
 from .._estimators.default import Default, solve_together
+from .._estimators.few_labels import FewLabels
+from .._estimators.hierarchy import Order, Shape, shapes_of, weighed_by_gaps
+from .._estimators.pilot import Powered
+from .._estimators.pooling import Pool, Pooled
 from .._formula import frames
 from .._samples.blocks import InMemory
 from .._samples.sample import WITHIN, Plan, Sample, matches
 from .._samples.tally import MIN_ROWS
 from .._samples.target import read_pilot
 from .._types import Array
-from .analysis import Analysis, choose
+from .analysis import Analysis, choose, require_for_drift
 from .call import Call
 from .keys import Grouping, pilot_groups
+from .order import on_a_line
 
 Selection = Callable[[pd.DataFrame], Array]  # marks some of a frame's rows
 
@@ -31,10 +37,27 @@ class Members:
 
     whole: Analysis
     grouping: Grouping
-    analyses: dict[int, Callable[[], Analysis]]  # recipes, which take little room
+    recipes: dict[int, Callable[[], Analysis]]  # for the analyses, which would take much room
     left_out: dict[int, str]  # why each of the others has no estimate
     rows: dict[int, int]  # that each group uses
     of_pilot: Array | None = None  # the group of each of its rows, or -1
+    pool: Pool | None = None  # if the groups borrow from each other
+
+    def analysis(self, group: int) -> Analysis:
+        own = self.recipes[group]()
+        if self.pool is None:
+            return own
+        return replace(
+            own, chosen=Pooled(own.problem, own.chosen.weighting, self.pool, self._places[group])
+        )
+
+    @cached_property
+    def _places(self) -> dict[int, int]:
+        return {group: place for place, group in enumerate(self.recipes)}
+
+    def anew(self) -> "Members":
+        """Return the same groups for another request, of which their pool knows nothing yet."""
+        return replace(self, pool=self.pool and replace(self.pool))
 
 
 def are_given(whole: Analysis, columns: list[Hashable]) -> bool:
@@ -43,7 +66,7 @@ def are_given(whole: Analysis, columns: list[Hashable]) -> bool:
     return set(columns) <= set(given) and SOURCE in whole.estimator.rests_on
 
 
-def analyse_groups(whole: Analysis, grouping: Grouping) -> Members:
+def analyse_groups(whole: Analysis, grouping: Grouping, pool: bool = False) -> Members:
     target, source = whole.problem.target, whole.problem.source
     if whole.call.solver != "auto" and not isinstance(target.blocks, InMemory):
         raise LabelShiftError(
@@ -55,27 +78,102 @@ def analyse_groups(whole: Analysis, grouping: Grouping) -> Members:
     reasons = {group: _too_small(targets.get(group)) for group in range(len(grouping.keys))}
     values = [dict(zip(columns, key, strict=True)) for key in grouping.tuples]
     rows = {group: each.sampling.rows for group, each in targets.items()}
-    if are_given(whole, columns):
+    if are_given(whole, columns) and not pool:
         return _given_groups(whole, grouping, values, rows, reasons)
-    calls = dict.fromkeys(reasons, whole.call)
     of_pilot = pilot_groups(whole.call.pilot.frame, grouping) if whole.call.pilot else None
-    if of_pilot is not None:
+    calls = dict.fromkeys(reasons, _call_to_pool(whole, columns) if pool else whole.call)
+    if of_pilot is not None and not pool:
         for group in [group for group, reason in reasons.items() if not reason]:
-            pilot = _own_pilot(whole, of_pilot, group)
-            calls[group] = whole.call.changed(pilot=pilot)
-            try:
-                read_pilot(source, pilot)
-            except LabelShiftError as error:
-                reasons[group] = str(error)
+            calls[group], reasons[group] = _with_own_pilot(whole, of_pilot, group)
     used = [group for group, reason in reasons.items() if not reason]
 
     problems = [Problem(source, targets[group]) for group in used]
     solved = dict(zip(used, solve_together(problems, guess) if used else [], strict=True))
     requests = {group: TargetSums.of(whole.reference, each) for group, each in solved.items()}
     sums = grouping.totals(target, targets, requests) if requests else {}
-    analyses = {g: _Recipe(calls[g], whole, solved[g], sums[g]) for g in used}
+    recipes = {g: _Recipe(calls[g], whole, solved[g], sums[g]) for g in used}
     left_out = {group: reason for group, reason in reasons.items() if reason}
-    return Members(whole, grouping, dict(analyses), left_out, rows, of_pilot)
+    members = Members(whole, grouping, dict(recipes), left_out, rows, of_pilot)
+    return replace(members, pool=_pool_of(members, recipes)) if pool and used else members
+
+
+def _with_own_pilot(whole: Analysis, of_pilot: Array, group: int) -> tuple[Call, str]:
+    """Return a group's call, and the reason if its part of the pilot cannot be used."""
+    call = whole.call.changed(pilot=_own_pilot(whole, of_pilot, group))
+    try:
+        read_pilot(whole.source, cast(Sample, call.pilot))
+    except LabelShiftError as error:
+        return call, f"{error} With by(..., pool=True), any number of labels in a group will do."
+    return call, ""
+
+
+def _call_to_pool(whole: Analysis, columns: list[Hashable]) -> Call:
+    """Return the call for a group's estimate without labels. With a pilot it allows for drift."""
+    given = [column.name for column in whole.source.encoding.given_columns]
+    if set(columns) <= set(given):
+        raise LabelShiftError(
+            f"The groups are levels of the given variable {shown(columns[0])}, which borrow from "
+            "each other already. Leave out pool=True, or take the column out of the formula."
+        )
+    if not whole.call.pilot:
+        return whole.call
+    try:
+        require_for_drift(whole.source)
+    except LabelShiftError as error:
+        raise LabelShiftError(
+            f"With a pilot, pool=True starts from each group's estimate with drift. {error}"
+        ) from None
+    return whole.call.changed(pilot=None, drift=whole.call.drift or True)
+
+
+def _pool_of(members: Members, recipes: dict[int, "_Recipe"]) -> Pool:
+    whole, used = members.whole, list(recipes)
+    order = _order_of(members.grouping.keys[used])
+    shapes, labels = shapes_of(len(used), order), None
+    if whole.call.drift or whole.call.pilot:
+        shapes = _weighed(shapes, [recipe.check for recipe in recipes.values()])
+    else:
+        shapes = [shape for shape in shapes if not shape.shared]
+    if whole.call.pilot:
+        powered = cast(Powered, whole.estimator.rivals()["with pilot"])
+        places = pd.Index(used).get_indexer(
+            pilot_groups(powered.sample.rows.frame, members.grouping)
+        )
+        if places.max() < 0:
+            raise LabelShiftError(
+                "No row of the pilot is in a group that can be estimated. Check its labels of the "
+                "groups, or use update(pilot=None)."
+            )
+        labels = FewLabels(powered, [r.default.problem.target for r in recipes.values()], places)
+    estimators = [recipe.estimator for recipe in recipes.values()]
+    return Pool(list(estimators), order, shapes, labels, whole.problem.target.sampling.clustered)
+
+
+def _weighed(shapes: list[Shape], checks: list[Assumption]) -> list[Shape]:
+    if not any(check.test.df for check in checks):
+        return shapes
+    gaps = np.array([check.gap(check.weighted) for check in checks])
+    return weighed_by_gaps(shapes, gaps, np.array([check.noise for check in checks]))
+
+
+def _order_of(keys: pd.Index) -> Order | None:
+    """With several keys, just one may have an order, and neighbours agree in the others."""
+    levels = [keys.get_level_values(j) for j in range(keys.nlevels)]
+    lines = {j: line for j, level in enumerate(levels) if (line := on_a_line(level))}
+    if len(lines) != 1:
+        return None
+    ((along, line),) = lines.items()
+    series = keys.droplevel(along).factorize()[0] if levels[1:] else np.zeros(len(keys))
+    return Order(line.positions, series) if np.ptp(line.positions) > 0 else None
+
+
+def before_pooling(members: Members) -> Members:
+    """Return each group on its own: with its labels if they are enough, and otherwise without."""
+    recipes = dict(members.recipes)
+    for group, recipe in recipes.items() if members.of_pilot is not None else ():
+        call, reason = _with_own_pilot(members.whole, cast(Array, members.of_pilot), group)
+        recipes[group] = recipe if reason else partial(recipe, call)
+    return replace(members, recipes=recipes, pool=None)
 
 
 def _given_groups(
@@ -99,19 +197,34 @@ def _given_groups(
     return Members(whole, grouping, dict(analyses), left_out, rows)
 
 
+@dataclass(frozen=True)
 class _Recipe:
     """Makes a group's analysis. It keeps the check, and nothing that has a value per source row."""
 
-    def __init__(self, call: Call, whole: Analysis, default: Default, sums: object) -> None:
-        self.call, self.whole, self.default, self.sums = call, whole, replace(default), sums
-        self.check: Assumption | None = None
+    call: Call
+    whole: Analysis
+    default: Default
+    sums: object  # of the group's rows, for the check
+    _check: list[Assumption] = field(default_factory=list)
 
-    def __call__(self) -> Analysis:
-        default, reference = replace(self.default), self.whole.reference
-        if self.check is None:
-            self.check, self.sums = test_assumption(reference, default, self.sums), None
-        chosen = choose(self.call, reference, default, self.check)
-        return Analysis(self.call, self.whole.stages, reference, default, self.check, chosen)
+    def __call__(self, call: Call | None = None) -> Analysis:
+        call, reference = call or self.call, self.whole.reference
+        default = replace(self.default)  # a copy, so that what it works out is not kept
+        check = self._checked(default)
+        chosen = choose(call, reference, default, check)
+        return Analysis(call, self.whole.stages, reference, default, check, chosen)
+
+    def estimator(self) -> Weighting:
+        return self().chosen.weighting
+
+    @property
+    def check(self) -> Assumption:
+        return self._checked(replace(self.default))
+
+    def _checked(self, default: Default) -> Assumption:
+        if not self._check:
+            self._check.append(test_assumption(self.whole.reference, default, self.sums))
+        return self._check[0]
 
 
 def _too_small(target: PredictedTarget | None) -> str:
@@ -128,7 +241,7 @@ def alone(members: Members, group: int) -> Analysis:
     whole, grouping = members.whole, members.grouping
     if are_given(whole, grouping.columns):
         whole.stages.require_unchanged()
-        return members.analyses[group]()
+        return members.analysis(group)
     changes = {"target": _where(whole.given_target, partial(grouping.has, group))}
     if members.of_pilot is not None:
         changes["pilot"] = _own_pilot(whole, members.of_pilot, group)

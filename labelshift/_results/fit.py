@@ -17,7 +17,7 @@ from .._checks.shift import test_shift
 from .._checks.verdicts import SMOOTHNESS, prior_doubts
 from .._core.equations import Estimating, user_function
 from .._core.estimator import LABEL_SHIFT, SOURCE, Findings
-from .._errors import Doubt, LabelShiftError, between, warn
+from .._errors import Doubt, LabelShiftError, between, shown, warn
 from .._estimands.distribution import target_cdf, target_quantiles
 from .._estimands.inference import Inference
 from .._estimands.mean import mean_or_shares
@@ -272,13 +272,16 @@ class Fit(Estimates):
         doubts = doubts_about_update(earlier.call, analysis.call, changes)
         return Fit._of(analysis, doubts)._announced()
 
-    def by(self, columns: Any, *more: Any) -> Groups:
+    def by(self, columns: Any, *more: Any, pool: bool = False) -> Groups:
         """Estimate each group of the target as a target of its own.
 
         Parameters
         ----------
         columns : column of the target, Series with its index, pd.Grouper, or several
             Such as the month or the district. The source need not have them.
+        pool : bool
+            Let the groups borrow from each other. A pilot may then have any number of rows in a
+            group, and the intervals hold on average over the groups.
 
         Returns
         -------
@@ -287,7 +290,15 @@ class Fit(Estimates):
             group that is too small gets NaN. One warning counts the doubtful groups.
         """
         self._analysis.stages.require_unchanged()
-        return Groups._of(self, columns, *more)
+        if (
+            more
+            and isinstance(more[-1], bool)
+            and more[-1] not in self._analysis.given_target.frame.columns
+        ):
+            more, pool = more[:-1], more[-1]  # as in by("week", True)
+        if not isinstance(pool, (bool, np.bool_)):
+            raise LabelShiftError(f"pool must be True or False, not {shown(pool)}.")
+        return Groups._of(self, columns, *more, pool=bool(pool))
 
     def rho(self, y: Any, given: Mapping[Hashable, Any] | None = None) -> Any:
         """Return the fitted ratio of the target's density to the source's.

@@ -1,9 +1,9 @@
 """The result of `Fit.by`: estimates for each group of the target, with their joint covariance."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,17 +11,20 @@ from numpy.typing import ArrayLike
 
 from .._checks.doubts import serious
 from .._checks.verdicts import ALARM, verdict_of
+from .._core.estimator import Findings
 from .._core.means import Means
 from .._errors import Doubt, LabelShiftError, count, shown, warn
 from .._estimands.distribution import target_cdf, target_quantiles
 from .._estimands.inference import Inference
 from .._estimands.mean import mean_or_shares
 from .._estimands.stacking import naming_the_memory, require_room, stacked
+from .._estimands.terms import read_terms, target_means
 from .._fitting.analysis import Analysis
-from .._fitting.groups import Members, alone, analyse_groups, are_given
+from .._fitting.groups import Members, alone, analyse_groups, are_given, before_pooling
 from .._fitting.keys import doubts_about_labels, grouped
 from .._fitting.order import slopes
-from .._fitting.report import findings_of
+from .._fitting.report import check_further_columns, findings_of
+from .._formula.functions import caller_scope
 from .._hypotheses.names import Names, printed
 from .._plots.tables import draw_groups
 from .._samples.tally import MANY_DROPPED, design_doubts
@@ -60,90 +63,90 @@ class Groups(Estimates):
     _checks: pd.DataFrame
 
     @classmethod
-    def _of(cls, whole: "Fit", first: Any, *more: Any) -> "Groups":
+    def _of(cls, whole: "Fit", first: Any, *more: Any, pool: bool) -> "Groups":
         analysis, grouping = grouped(whole._analysis, first, *more)
         require_room(len(grouping.keys), len(whole._inference.names))
         with naming_the_memory(len(grouping.keys) * len(whole._inference.names)):
-            return cls._of_members(whole, analyse_groups(analysis, grouping))
+            return cls._of_members(whole, analyse_groups(analysis, grouping, pool))
 
     @classmethod
     def _of_members(cls, whole: "Fit", members: Members) -> "Groups":
-        columns, lines, drifts = members.grouping.columns, {}, {}
+        found = {group: _not_estimated(members, group) for group in members.left_out}
 
         def estimate(group: int) -> tuple[Inference, Means]:
-            analysis = members.analyses[group]()
+            analysis = members.analysis(group)
             inference, means, findings = findings_of(analysis)
-            target, test = analysis.problem.target, analysis.assumption.test
-            doubts = [*design_doubts(target.sampling, "group"), *findings.doubts]
-            dropped = members.grouping.rows[group] - members.rows[group]
-            if dropped > MANY_DROPPED * members.grouping.rows[group]:
-                cause = f"{count(dropped)} of the group lack a term, and were dropped."
-                doubts.append(Doubt("dropped rows", cause))
-            doubts = serious(doubts, analysis.estimator, known=whole._analysis.source.doubts)
-            figures = test.statistic, test.df, test.pvalue, verdict_of(test)
-            lines[group] = (members.rows[group], *figures, findings.figures["gap"], tuple(doubts))
-            drifts[group] = findings.figures.get("drift", np.nan)
+            found[group] = _checked(members, group, analysis, findings)
             return inference, means
 
-        classes = bool(whole._analysis.source.outcome.levels)
+        part = "class" if whole._analysis.source.outcome.levels else None
         again = partial(_again, members, mean_or_shares, ())
-        inference = _stacked(
-            members, estimate, again, whole._inference, "class" if classes else None
-        )
-        for group, reason in members.left_out.items():
-            no_test = np.nan, 0, np.nan, "no estimate", np.nan
-            lines[group] = (members.grouping.rows[group], *no_test, (Doubt("no estimate", reason),))
+        inference = _stacked(members, estimate, again, whole._inference, part)
+        checked = [found[group] for group in sorted(found)]
 
         # A doubt about the source applies to every group, and the fit has raised it already.
-        shared = [
-            w for w in whole._findings.doubts if all(w in lines[g][-1] for g in members.analyses)
-        ]
-        own = {g: [w for w in lines[g][-1] if w not in shared] for g in members.analyses}
-        parts = [*_doubtful(members, own), *_left_out(members)]
-        doubts = (
-            [Doubt("groups", " ".join(parts), "check() has each group's reasons.")] if parts else []
-        )
-        doubts += _by_covariates(whole._analysis, columns)
-        doubts += doubts_about_labels(members.grouping)
-
-        headings = ["rows", "statistic", "df", "pvalue", "verdict", "gap", "warnings"]
-        checks = pd.DataFrame([lines[g] for g in sorted(lines)], members.grouping.keys, headings)
-        calm, calmer = _calmer_than_the_rest(checks, drifts)
-        calm = calm if serious([calmer], members.whole.estimator) else []
-        if calm:
+        estimated = {group: found[group].doubts for group in members.recipes}
+        shared = [d for d in whole._findings.doubts if all(d in own for own in estimated.values())]
+        own = {group: [d for d in each if d not in shared] for group, each in estimated.items()}
+        doubts = _about_the_groups(members, own)
+        calm, calmer = _calmer_than_the_rest(checked)
+        if calm and not members.pool and serious([calmer], members.whole.estimator):
             doubts.append(replace(calmer, cause=f"In {_listed(members, calm)}: {calmer.cause}"))
-        checks["warnings"] = [
-            tuple(map(str, [*lines[g][-1], *[calmer] * (g in calm)])) for g in sorted(lines)
-        ]
+            for group in calm:
+                checked[group] = checked[group]._replace(doubts=(*checked[group].doubts, calmer))
         doubts = serious(doubts, members.whole.estimator)
         warn(doubts)
+
+        checks = pd.DataFrame(checked, members.grouping.keys).drop(columns="drift")
+        checks["warnings"] = [tuple(map(str, each)) for each in checks.pop("doubts")]
         source = whole._analysis.source
-        warnings = map(str, (*source.doubts, *source.model_doubts, *shared, *doubts))
-        facts = [
-            fact
-            for fact in whole._context.facts
-            if fact[0] not in ("Solver", "Drift", "Pilot rows")
-        ]
-        facts.append(
-            ("Groups", f"{len(checks):,}, by {' and '.join(map(str, checks.index.names))}")
+        warnings = dict.fromkeys(map(str, (*source.doubts, *source.model_doubts, *shared, *doubts)))
+        context = Context(
+            _facts(whole, members), _verdicts(whole, members, checks), tuple(warnings), whole.nobs
         )
-        verdict = [_check_line(checks)]
-        if are_given(whole._analysis, columns):
-            verdict = [f"{whole._context.checks[0]} This is one test of all the levels."]
-        else:
-            verdict += whole._analysis.estimator.wording().notes.get("by", [])
-        context = Context(facts, verdict, tuple(dict.fromkeys(warnings)), whole.nobs)
         return cls(inference, context, whole, members, checks)
+
+    def mean(self, terms: str | Sequence[str], where: str | None = None) -> Estimates:
+        """Estimate the means of terms in each group, as `Fit.mean` does.
+
+        Parameters
+        ----------
+        terms : str or sequence of str
+        where : str, optional
+            A group in which no row meets it gets NaN.
+
+        Returns
+        -------
+        Estimates
+            A row for each group and term.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from labelshift import datasets, labelshift
+        >>> source, target = datasets.paper_design(2000, seed=0)
+        >>> target["month"] = np.resize(["April", "May"], len(target))
+        >>> months = labelshift("y ~ x1 + x2 + x3", source, target).by("month")
+        >>> months.mean("I(y > 1)").params.round(2).tolist()
+        [0.0]
+        """
+        whole = self._whole._analysis
+        columns = whole.given_target.frame.columns
+        asked = read_terms(whole.estimator, terms, where, caller_scope(), columns)
+        found = check_further_columns(whole, asked.further_columns)
+        return self._estimated(
+            "term", target_means, asked, more=serious(found.doubts, whole.estimator)
+        )
 
     def quantile(self, q: ArrayLike = 0.5) -> Estimates:
         """Estimate quantiles in each group, as `Fit.quantile` does."""
         levels = quantile_levels(self._whole._analysis.outcome, q)
-        return self._of_the_cdf("quantile", target_quantiles, levels)
+        return self._estimated("quantile", target_quantiles, levels)
 
     def cdf(self, y: Any) -> Estimates:
         """Estimate P(Y <= y) in each group, as `Fit.cdf` does."""
         outcome = self._whole._analysis.outcome
-        return self._of_the_cdf(outcome.name, target_cdf, *cdf_points(outcome, y))
+        return self._estimated(outcome.name, target_cdf, *cdf_points(outcome, y))
 
     def trend(self) -> Estimates:
         """Estimate the least-squares slope of the groups' values on their keys.
@@ -180,12 +183,28 @@ class Groups(Estimates):
         A group that has a warning gets an open marker. ``notes=False`` leaves out the captions
         and the warnings, for a paper.
         """
-        return draw_groups(ax, self._inference, self._checks, self._whole._analysis, notes)
+        before = None
+        if self._members.pool:
+            alone = before_pooling(self._members)
+            again = partial(_again, alone, mean_or_shares, ())
+            before = _stacked(
+                alone,
+                lambda group: alone.analysis(group).estimate(mean_or_shares),
+                again,
+                self._whole._inference,
+                None,
+            )
+        return draw_groups(ax, self._inference, self._checks, self._whole._analysis, notes, before)
 
     def __getitem__(self, group: Any) -> "Fit":
         """Return one group's own `Fit`."""
         keys = self._members.grouping.keys
         position = Names(keys.tolist()).position(group)
+        if self._members.pool:
+            raise LabelShiftError(
+                f"The pooled estimate of {shown(group)} rests on all the groups, so it has no fit "
+                "of its own. Take its row of params or tidy(), or call by() without pool=True."
+            )
         if position in self._members.left_out:
             raise LabelShiftError(
                 f"The group {shown(group)} has no fit. {self._members.left_out[position]}"
@@ -198,29 +217,97 @@ class Groups(Estimates):
     def __len__(self) -> int:
         return len(self._members.grouping.keys)
 
-    def _of_the_cdf(self, part: str, estimand: Callable[..., Any], *arguments: Any) -> Estimates:
-        members, own = self._members, {}
+    def _estimated(
+        self, part: str, estimand: Callable[..., Any], *arguments: Any, more: Sequence[Doubt] = ()
+    ) -> Estimates:
+        members, own = self._members.anew(), {}
         members.whole.stages.require_unchanged()
 
         def estimate(group: int) -> tuple[Inference, Means]:
-            inference, means = members.analyses[group]().estimate(estimand, *arguments)
+            inference, means = members.analysis(group).estimate(estimand, *arguments)
             own[group] = list(inference.doubts)
             return inference, means
 
-        template = estimand(self._whole._analysis.estimator, *arguments)[0]
+        template = self._whole._analysis.estimate(estimand, *arguments)[0]
+        if np.isnan(template.values).any():
+            raise LabelShiftError(str(template.doubts[0]))
         require_room(len(self), len(template.names))
         again = partial(_again, members, estimand, arguments)
         with naming_the_memory(len(self) * len(template.names)):
             inference = _stacked(members, estimate, again, template, part)
-        doubts = [Doubt("groups", cause) for cause in _doubtful(members, own)]
+        doubts = [*(Doubt("groups", cause) for cause in _doubtful(members, own)), *more]
         warn(doubts)
         return Estimates(replace(inference, doubts=tuple(doubts)), self._context)
+
+
+class _Checked(NamedTuple):
+    """One group's line of `check()`."""
+
+    rows: int
+    statistic: float
+    df: int
+    pvalue: float
+    verdict: str
+    gap: float
+    doubts: tuple[Doubt, ...]
+    drift: float = np.nan
+
+
+def _checked(members: Members, group: int, analysis: Analysis, findings: Findings) -> _Checked:
+    test, rows, everyone = (
+        analysis.assumption.test,
+        members.rows[group],
+        members.grouping.rows[group],
+    )
+    doubts = [*design_doubts(analysis.problem.target.sampling, "group"), *findings.doubts]
+    if everyone - rows > MANY_DROPPED * everyone:
+        cause = f"{count(everyone - rows)} of the group lack a term, and were dropped."
+        doubts.append(Doubt("dropped rows", cause))
+    doubts = serious(doubts, analysis.estimator, known=analysis.source.doubts)
+    figures = test.statistic, test.df, test.pvalue, verdict_of(test), findings.figures["gap"]
+    return _Checked(rows, *figures, tuple(doubts), findings.figures.get("drift", np.nan))
+
+
+def _not_estimated(members: Members, group: int) -> _Checked:
+    reason = Doubt("no estimate", members.left_out[group])
+    return _Checked(
+        members.grouping.rows[group], np.nan, 0, np.nan, "no estimate", np.nan, (reason,)
+    )
+
+
+def _about_the_groups(members: Members, own: dict[int, list[Doubt]]) -> list[Doubt]:
+    parts = [*_doubtful(members, own), *_left_out(members)]
+    doubts = (
+        [Doubt("groups", " ".join(parts), "check() has each group's reasons.")] if parts else []
+    )
+    doubts += _by_covariates(members.whole, members.grouping.columns)
+    return doubts + doubts_about_labels(members.grouping)
+
+
+def _facts(whole: "Fit", members: Members) -> list[tuple[str, str]]:
+    """Return the whole fit's facts that hold for its groups too, and what those are."""
+    keys, own = members.grouping.keys, ["Solver", *["Pilot rows"] * (not members.pool)]
+    facts = {name: fact for name, fact in whole._context.facts if name not in own}
+    facts["Groups"] = f"{len(keys):,}, by {' and '.join(map(str, keys.names))}"
+    if members.pool:
+        facts["Groups"] += "; pooled"
+        if members.pool.labels:
+            facts["Estimator"] = "with drift, corrected by all the groups' labels"
+    return list(facts.items())
+
+
+def _verdicts(whole: "Fit", members: Members, checks: pd.DataFrame) -> list[str]:
+    if members.pool:
+        return [_check_line(checks), *members.pool.learnt()]
+    if are_given(whole._analysis, members.grouping.columns):
+        return [f"{whole._context.checks[0]} This is one test of all the levels."]
+    return [_check_line(checks), *whole._analysis.estimator.wording().notes.get("by", [])]
 
 
 def _again(
     members: Members, estimand: Callable[..., Any], arguments: tuple[Any, ...], group: int
 ) -> Inference:
-    return members.analyses[group]().estimate(estimand, *arguments)[0]
+    return members.analysis(group).estimate(estimand, *arguments)[0]
 
 
 def _stacked(
@@ -229,7 +316,7 @@ def _stacked(
     """`part` says what the rows of one group stand for; None if it has only the one."""
     names = [*map(str, members.grouping.keys.names), *([part] if part else [])]
     template = replace(template, index_names=tuple(names), doubts=(), notes=())
-    keys, used = members.grouping.tuples, list(members.analyses)
+    keys, used = members.grouping.tuples, list(members.recipes)
     return stacked(keys, used, estimate, again, template, bool(part))
 
 
@@ -277,21 +364,20 @@ def _left_out(members: Members) -> list[str]:
     return parts
 
 
-def _calmer_than_the_rest(
-    checks: pd.DataFrame, drifts: dict[int, float]
-) -> tuple[list[int], Doubt]:
+def _calmer_than_the_rest(checked: list[_Checked]) -> tuple[list[int], Doubt]:
     """Return the groups with under half the drift that is usual where the check rejects, and why.
 
     Drift must be common: rejected in a quarter of the groups, and in two at least.
     """
-    rejected = np.flatnonzero(checks["verdict"] == "REJECTED").tolist()
-    common = len(rejected) >= max(2, len(drifts) / 4)
-    usual = np.median([drifts[group] for group in rejected]) if common else 0.0
-    return [group for group, drift in drifts.items() if drift < usual / 2], Doubt(
+    rejected = [each.drift for each in checked if each.verdict == "REJECTED"]
+    common = len(rejected) >= max(2, sum(each.verdict != "no estimate" for each in checked) / 4)
+    usual = np.median(rejected) if common else 0.0
+    return [group for group, each in enumerate(checked) if each.drift < usual / 2], Doubt(
         "calmer than the rest",
         f"The other groups show much more drift, about {usual:.2f} sd. A group's own check can "
         "miss drift, and its interval is then too narrow.",
-        f"To allow that much in every group, use fit.update(drift={usual:.2f}).by(...).",
+        f"To allow that much in every group, use fit.update(drift={usual:.2f}).by(...), or "
+        "pool=True.",
     )
 
 

@@ -1,0 +1,248 @@
+"""The estimator of `by(pool=True)`, in which each group borrows from the others.
+
+A `Pool` estimates some functions for all groups at once, by the model in `hierarchy`. `Pooled` is
+one group's view of it, and an estimator like any other.
+"""
+
+from collections.abc import Callable, Collection, Hashable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import cast
+
+import numpy as np
+
+from .._core.equations import Estimating
+from .._core.estimator import Estimator, Findings, Weighting, Wording
+from .._core.means import Means, Mixture, OfOutcome, Scores, below
+from .._core.target import Problem
+from .._errors import Doubt, count
+from .._estimands.stacking import jointly
+from .._models.base import interpolation
+from .._progress import progress
+from .._samples.target import Pilot
+from .._sampling.sums import correlations, square_root, standard_errors
+from .._types import Array
+from .few_labels import FewLabels, Predicted
+from .hierarchy import NO_LABELS, Borrowed, Order, Shape, Unlabelled, borrow
+
+KNOTS = np.r_[-np.inf, np.linspace(-2.5, 2.5, 11)]  # the normal scores at which a CDF is pooled
+
+
+@dataclass(frozen=True)
+class Together:
+    """The pooled estimates of some functions, in all groups."""
+
+    alone: list[Means]  # each group's, without labels
+    borrowed: list[Borrowed]  # for each function
+    first_line: int  # of their scores, which follow those of the pool's earlier functions
+
+    def means(self, place: int) -> Means:
+        rows = self._rows(place)
+        values = np.array([each.values[place] for each in self.borrowed])
+        scores = partial(self._scores, place)
+        covariance = rows.T @ rows
+        return Means(
+            values, covariance, 0 * covariance, scores, self.alone[place].df, self._mixture(place)
+        )
+
+    def _scores(self, place: int) -> Scores:
+        return Scores(np.pad(self._rows(place), ((self.first_line, 0), (0, 0))))
+
+    def _rows(self, place: int) -> Array:
+        between, by_function = self._roots
+        return np.asarray(between[:, None, :] * by_function[:, place].T).reshape(-1, len(between))
+
+    @cached_property
+    def _roots(self) -> tuple[Array, Array]:
+        """The functions' errors are taken to be correlated as they are without pooling."""
+        between = correlations(np.sum([each.covariance for each in self.alone], axis=0))
+        between = square_root(between)
+        roots = [square_root(each.errors.covariance) for each in self.borrowed]
+        return between / np.linalg.norm(between, axis=0), np.array(roots)
+
+    def _mixture(self, place: int) -> Mixture:
+        """Put the functions' components side by side, filled up with some that have no chance."""
+        mixtures = [each.errors.mixture for each in self.borrowed]
+        parts = np.zeros((3, max(len(each.offsets) for each in mixtures), len(mixtures)))
+        for j, each in enumerate(mixtures):
+            own = each.probabilities, each.offsets, each.variances
+            parts[:, : len(each.offsets), j] = [part[:, place] for part in own]
+        return Mixture(*parts)
+
+
+@dataclass(frozen=True)
+class Pool:
+    """It serves one request, and keeps what it has found until all groups have asked."""
+
+    groups: list[Callable[[], Weighting]]  # recipes for their estimators without labels
+    order: Order | None
+    shapes: list[Shape]
+    labels: FewLabels | None
+    clustered: bool  # whether the groups' own rows may have errors in common
+    found: dict[Hashable, Together] = field(default_factory=dict, init=False)
+
+    def of_outcome(self, u: OfOutcome, steps: bool = False) -> Together:
+        if (u, steps) not in self.found:
+            self.found[u, steps] = self._together(
+                lambda own: (own.for_steps if steps else own).means(u),
+                lambda labels, _: labels.of_outcome(u),
+            )
+        return self.found[u, steps]
+
+    def of_equation(self, equation: Estimating) -> Together:
+        """Each group makes its own copy of an equation, so it is known by its names."""
+        if (key := tuple(equation.names)) not in self.found:
+            weights = (group().weights for group in self.groups)
+            self.found[key] = self._together(
+                lambda own: own.solve(equation)[0],
+                lambda labels, roots: labels.of_equation(equation, roots, weights),
+            )
+        return self.found[key]
+
+    def _together(
+        self,
+        estimate: Callable[[Weighting], Means],
+        predict: Callable[[FewLabels, Array], Predicted],
+    ) -> Together:
+        alone, joint = jointly(len(self.groups), lambda place: estimate(self.groups[place]()))
+        values = np.array([each.values for each in alone])
+        size = values.shape[1]
+        labelled = [NO_LABELS] * size
+        if self.labels:
+            labelled = self.labels.estimates(predict(self.labels, values), values)
+        borrowed = [
+            borrow(
+                self._split(alone, j, joint[j::size, j::size]), labelled[j], self.shapes, self.order
+            )
+            for j in progress(range(size), size, "Pooling the groups")
+        ]
+        earlier = sum(len(each.alone) * len(each.borrowed) for each in self.found.values())
+        return Together(alone, borrowed, earlier)
+
+    def _split(self, alone: list[Means], j: int, joint: Array) -> Unlabelled:
+        """Split the covariance of one function's estimates by where it comes from."""
+        values = np.array([each.values[j] for each in alone])
+        drift = np.array([0.0 if each.by_drift is None else each.by_drift[j] for each in alone])
+        sampling = joint - np.diag(drift)
+        total = np.maximum(np.diag(sampling), 0)
+        own = np.clip([np.asarray(each.by_target)[j, j] for each in alone], 0, total)
+        if not self.clustered:
+            return Unlabelled(values, np.diag(own), sampling - np.diag(own), drift)
+        share = own / np.maximum(total, 1e-300)
+        parts = (sampling * np.sqrt(np.outer(part, part)) for part in (share, 1 - share))
+        return Unlabelled(values, *parts, drift)
+
+    def learnt(self) -> list[str]:
+        """Say what the groups showed of the first estimand, for the summary."""
+        borrowed = next(iter(self.found.values())).borrowed
+        gain = 1 - np.mean([each.kept for each in borrowed])
+        lines = [
+            "Pooling: the intervals hold on average over the groups. An unusual group is pulled "
+            "towards the rest, and its own interval is less sure.",
+            f"Sampling: the groups' likeness removes {max(gain, 0):.0%} of the variance that comes "
+            "from drawing their rows.",
+        ]
+        if next(iter(self.found.values())).alone[0].by_drift is None:
+            return lines
+        chances = np.mean([each.errors.shapes for each in borrowed], axis=0)
+        shared, neighbours = chances @ [(s.shared, s.neighbours) for s in self.shapes]
+        line = f"Drift: the groups share about {shared:.0%} of its variance"
+        if self.order:
+            line += f", and in the rest two neighbours have a correlation of about {neighbours:.2f}"
+        if not self.labels:
+            return [*lines, f"{line}. With no labels, only the covariates show that."]
+        size = np.sqrt(np.median([each.errors.factor for each in borrowed]))
+        have = len(set(self.labels.group.tolist()) - {-1})
+        return [
+            *lines,
+            f"{line}. The labels, in {have:,} of {count(len(self.groups), 'group')}, show it to be "
+            f"about {size:.2g} times as large as the covariates suggest.",
+        ]
+
+
+@dataclass(frozen=True)
+class Pooled(Estimator):
+    problem: Problem
+    weighting: Weighting  # the group's own estimator, without labels
+    pool: Pool
+    place: int
+
+    def means(self, u: OfOutcome) -> Means:
+        return self._own(self.pool.of_outcome(u))
+
+    def solve(self, equation: Estimating) -> tuple[Means, list[Doubt]]:
+        return self._own(self.pool.of_equation(equation)), []
+
+    def _own(self, together: Together) -> Means:
+        means, alone = together.means(self.place), together.alone[self.place]
+        kept = np.array([each.kept[self.place] for each in together.borrowed])
+        size = self.weighting.binomial_size if alone.binomial_size is None else alone.binomial_size
+        means = replace(means, binomial_size=size / np.clip(kept, 1e-3, 1))
+        if self.pool.labels:
+            return replace(means, df=min(means.df, self.pool.labels.whole.sample.sampling.df))
+        return replace(means, sampling=means.sampling - alone.bias, bias=alone.bias)
+
+    # The CDF is pooled at a few outcomes, and what that changes is interpolated between them.
+
+    def cumulative(self) -> Array:
+        own, scores = self.weighting.for_steps.cumulative(), self.problem.outcome.scores
+        change = np.r_[self._at_knots.values - own[self._knots[:-1]], 0]
+        return np.asarray(own + np.interp(scores, scores[self._knots], change))
+
+    def cdf(self, points: Array) -> Means:
+        means, scores = self._at_knots, self.problem.outcome.scores
+        at = np.searchsorted(self.support, points, side="right") - 1
+        between = interpolation(scores[at], scores[self._knots]).toarray()[:, :-1].T * (at >= 0)
+        errors, nearest = standard_errors(means.covariance), between.argmax(axis=0)
+        wanted = errors @ between  # which an average of two knots' errors would fall short of
+        short = standard_errors(between.T @ means.covariance @ between)
+        scale, own = wanted / np.maximum(errors[nearest], 1e-150), cast(Mixture, means.mixture)
+        return replace(
+            means.times(between * wanted / np.maximum(short, 1e-150)),
+            values=np.r_[0, self.cumulative()][at + 1],
+            mixture=Mixture(
+                own.probabilities[:, nearest],
+                own.offsets[:, nearest] * scale,
+                own.variances[:, nearest] * scale**2,
+            ),
+            binomial_size=np.asarray(means.binomial_size)[nearest],
+        )
+
+    @cached_property
+    def _knots(self) -> Array:
+        """Positions in the support. At the last, the CDF is one."""
+        scores = self.problem.outcome.scores
+        if len(scores) <= len(KNOTS) + 1:
+            return np.arange(len(scores))
+        return np.unique(np.r_[np.searchsorted(scores[:-1], KNOTS), len(scores) - 1])
+
+    @cached_property
+    def _at_knots(self) -> Means:
+        return self._own(self.pool.of_outcome(below(self.support[self._knots[:-1]]), steps=True))
+
+    # Without labels, what the covariates cannot show of rho stays in doubt.
+
+    def step_bias(self, below: OfOutcome) -> tuple[Array, Array]:
+        return super().step_bias(below) if self.pool.labels else self.weighting.step_bias(below)
+
+    def between_peaks(self, points: Array) -> Array:
+        return self.weighting.between_peaks(points)
+
+    def variance_slopes(self, covariance: Array) -> tuple[Array, Array]:
+        if self.pool.labels:
+            return super().variance_slopes(covariance)
+        return self.weighting.variance_slopes(covariance)
+
+    @property
+    def rests_on(self) -> Collection[str]:
+        return () if self.pool.labels else self.weighting.rests_on
+
+    @property
+    def further_samples(self) -> list[Pilot]:
+        return self.pool.labels.whole.further_samples if self.pool.labels else []
+
+    def wording(self) -> Wording:
+        return self.weighting.wording()
+
+    def findings(self, means: Means) -> Findings:
+        return self.weighting.findings(means)
