@@ -135,10 +135,39 @@ def _grouped(groups: int) -> tuple[float, float, float]:
     return seconds, apart / len(few) * groups, peak_gib()
 
 
+def _sources() -> list[float]:
+    target = wide(250 * 200, 0.5, 1).assign(group=np.arange(250 * 200) // 250)
+    fits = [labelshift(WIDE, wide(n, 0, 0), target) for n in (200_000, 2000)]
+    return timed(*(partial(fit.by, "group") for fit in fits), rounds=3)
+
+
+def _pooled(drift: bool) -> list[float]:
+    target = wide(250_000, 0.5, 1).assign(group=np.arange(250_000) // 250)
+    fit = labelshift(WIDE, wide(20_000, 0, 0), target, drift=drift)
+    return timed(
+        *(lambda p=pool: fit.by("group", pool=p).confint() for pool in (True, False)), rounds=1
+    )
+
+
+def pooling() -> list[dict[str, str]]:
+    works = {
+        "`pool=True`; 1,000 ordered groups of 250 rows": False,
+        "The same with `drift=True`": True,
+    }
+    times = {work: _pooled(drift) for work, drift in works.items()}
+    return [
+        line(work, pooled, "`by` without it", apart, False)
+        for work, (pooled, apart) in times.items()
+    ]
+
+
 def targets() -> list[dict[str, str]]:
     from sklearn.ensemble import RandomForestRegressor
 
-    lines = []
+    large, small = (seconds / 200 for seconds in _sources())
+    lines = [
+        line("A group of `by`; source of 200,000 rows", large, "a source of 2,000", small, False)
+    ]
     for groups in 100, 1000:
         ours, apart, memory = in_new_process(_grouped, groups)
         work = f"Fit and `by`; {groups:,} groups of 250 rows, source of 20,000"
@@ -214,7 +243,7 @@ def importing() -> list[dict[str, str]]:
     return [line("`import labelshift`", times[0], "`import statsmodels.api`", times[1], False)]
 
 
-def _on_cluster(files: list[str]) -> tuple[float, float, float]:
+def _on_cluster(files: list[str], grouped: bool) -> tuple[float, float, float]:
     import dask.dataframe as dd
     from dask.distributed import Client, LocalCluster
 
@@ -223,7 +252,7 @@ def _on_cluster(files: list[str]) -> tuple[float, float, float]:
     with LocalCluster(host="127.0.0.1", **settings) as cluster, Client(cluster) as client:
         start = time.perf_counter()
         fit = labelshift(WIDE, source, dd.read_parquet(files))
-        fit.quantile(0.5), fit.check()
+        fit.by("group").confint() if grouped else (fit.quantile(0.5), fit.check())
         seconds = time.perf_counter() - start
         return seconds, peak_gib(), max(client.run(peak_gib).values())
 
@@ -233,10 +262,12 @@ def parquet() -> list[dict[str, str]]:
     with tempfile.TemporaryDirectory() as folder:
         files = [f"{folder}/{j:03}.parquet" for j in range(20_000_000 // PARTITION)]
         for j, name in enumerate(files):
-            wide(PARTITION, 0.5, j + 1).drop(columns="y").to_parquet(name, use_dictionary=False)
-        for used in files[: len(files) // 10], files:
-            seconds, client, worker = in_new_process(_on_cluster, used)
-            work = f"Fit, median and check; Dask, {len(used) * PARTITION:,} Parquet rows"
+            rows = wide(PARTITION, 0.5, j + 1).assign(group=np.arange(PARTITION) % 1000)
+            rows.drop(columns="y").to_parquet(name, use_dictionary=False)
+        for used, grouped in (files[: len(files) // 10], False), (files, False), (files, True):
+            seconds, client, worker = in_new_process(_on_cluster, used, grouped)
+            work = "Fit and `by`, 1,000 groups" if grouped else "Fit, median and check"
+            work += f"; Dask, {len(used) * PARTITION:,} Parquet rows"
             result = f"{client:.2f} GiB in the client, {worker:.2f} GiB in the larger worker"
             lines.append(
                 {"Work": work, "Time": f"{seconds:.3g} s", "Against": "", "Result": result}
@@ -247,7 +278,7 @@ def parquet() -> list[dict[str, str]]:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (small, classes, targets, features, large, kernel, importing, parquet)
+        for part in (small, classes, targets, pooling, features, large, kernel, importing, parquet)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))

@@ -104,8 +104,8 @@ class Solution(Weighting):
         """
         design, ratio = self.problem.target.sampling, np.maximum(self.entries.ratio, 1e-300)
         residuals = source.products(self.table.masses * source.scale**2 / ratio)
-        worth = _worth_of_clusters(in_target, design)
-        worth = design.effective_size if worth is None else worth * design.unsampled
+        by_clusters = _worth_of_clusters(in_target, design)
+        worth = design.effective_size if by_clusters is None else by_clusters * design.unsampled
         return np.asarray(design.fraction * residuals / np.sqrt(np.outer(worth, worth)))
 
     def influence(self, u: RowValues) -> Influence:

@@ -497,8 +497,8 @@ def _joined(estimator: Estimator, terms: Terms, pieces: list[tuple[Array, _Piece
     size, done = len(joint.values), np.zeros(0, dtype=int)
     placed = [piece.means.times(np.eye(size)[rows]) for rows, piece in pieces]
     covariance = joint.covariance
+    borrows = np.repeat(np.array(terms.routes) != "own", [t.size for t in terms.averaged.terms])
     if "own" in terms.routes:
-        borrows = np.repeat(np.array(terms.routes) != "own", [t.size for t in terms.averaged.terms])
         in_target = joint.sampling - _from_the_source(estimator, joint.scores())
         alone = standard_errors(np.sum([each.sampling for each in placed], axis=0))
         kept = np.where(borrows, 1, np.minimum(alone / (standard_errors(in_target) + 1e-150), 1))
@@ -513,7 +513,11 @@ def _joined(estimator: Estimator, terms: Terms, pieces: list[tuple[Array, _Piece
     values, bias = (
         np.sum([getattr(m, part) for m in placed], axis=0) for part in ("values", "bias")
     )
-    scores = partial(_all_scores, [each.scores for each in placed])
+    # Between groups, the joint estimate's errors stand in for those of the pieces that borrow.
+    scale = standard_errors(covariance) / (standard_errors(joint.covariance) + 1e-150)
+    parts = [each for each, (rows, _) in zip(placed, pieces, strict=True) if not borrows[rows[0]]]
+    parts.append(joint.times(np.diag(scale * borrows)))
+    scores = partial(_all_scores, [each.scores for each in parts])
     return Means(values, covariance - bias, bias, scores, min(each.df for each in placed))
 
 
@@ -541,10 +545,7 @@ def _all_scores(recipes: list[Any]) -> Scores:
     def added(a: Scores, b: Scores) -> Scores:
         lines = max(len(a.rows), len(b.rows))
         rows = np.add(*(np.pad(s.rows, ((0, lines - len(s.rows)), (0, 0))) for s in (a, b)))
-        bias = a.bias or b.bias
-        if a.bias and b.bias:
-            bias = replace(a.bias, root=a.bias.root + b.bias.root)
-        return Scores(rows, a.clusters + b.clusters, a.strata + b.strata, bias)
+        return Scores(rows, a.clusters + b.clusters, a.strata + b.strata, a.bias or b.bias)
 
     return reduce(added, [recipe() for recipe in recipes])
 

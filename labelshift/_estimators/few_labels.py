@@ -1,4 +1,4 @@
-"""A pilot with a few rows in each group, whose slope and residual variance are common to all."""
+"""A pilot with a few rows in each group, which share a slope and a typical variance."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -95,8 +95,10 @@ class FewLabels:
         information = worth @ (averaging @ f_left**2) + doubt
         slopes = (worth @ (averaging @ (u_left * f_left)) + doubt) / information
         residuals = u_left - slopes * f_left
-        squares = worth @ (averaging @ residuals**2)
-        variances = (SOURCE_LABELS * found.in_source + squares) / (SOURCE_LABELS + df.sum())
+        own = worth[:, None] * (averaging @ residuals**2)
+        variances = (SOURCE_LABELS * found.in_source + own.sum(axis=0)) / (SOURCE_LABELS + df.sum())
+        # The posterior mean of each group's own variance, which allows for its being an estimate.
+        spreads = np.sqrt((SOURCE_LABELS * variances + own) / (SOURCE_LABELS + df[:, None] - 2))
         values = found.offsets[seen] + averaging @ u + slopes * gaps
 
         beside = [self.whole.beside_the_pilot(self.targets[group].sampling) for group in seen]
@@ -106,7 +108,15 @@ class FewLabels:
             if design.clustered:
                 noise += design.unsampled * _by_clusters(amounts, place, residuals[:, j])
             own_rows = slope**2 * np.array([each.noise[j, j] for each in in_groups])
-            estimates.append(Labelled(seen, values[:, j], variances[j] * noise, own_rows))
+            estimates.append(
+                Labelled(
+                    seen,
+                    values[:, j],
+                    noise * np.outer(spreads[:, j], spreads[:, j]),
+                    own_rows,
+                    variances[j],
+                )
+            )
         return estimates
 
 

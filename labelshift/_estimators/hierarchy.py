@@ -22,6 +22,7 @@ SMOOTH = 0.8  # of the rest, the share that is like the neighbours', if any is
 OWN_SIZE = 0.4  # the share of a group's drift that goes by its own check, and not by the average
 UNUSUAL = 0.05  # the chance that a group is unlike the others,
 WIDER = 9.0  # and the variance of its own part then, against theirs
+HIDDEN_SIZE = 0.4  # of a drift that only labels show, in standard deviations of a label's residual
 IMPLAUSIBLE = 1e-3  # the chance under which a size is left out
 
 
@@ -33,7 +34,9 @@ class Sizes(NamedTuple):
 
 
 _LOGS = np.arange(-3, 6, 0.2)  # of a standard deviation
-DRIFT_SIZES = Sizes(np.exp(2 * _LOGS), stats.t.logpdf(_LOGS, 4, scale=0.5))  # near one, or anything
+DRIFT_SIZES = Sizes(
+    np.exp(2 * _LOGS), stats.t.logpdf(_LOGS, 4, scale=0.25)
+)  # near one, or anything
 SPREADS = Sizes(np.exp(2 * (_LOGS - 2)), _LOGS)  # flat in the standard deviation
 
 
@@ -117,9 +120,10 @@ class Labelled:
     values: Array
     noise: Array  # the covariance from drawing the labels
     own_rows: Array  # the variance from drawing the group's rows, which its predictions bring
+    residual: float  # the variance of one label about its prediction
 
 
-NO_LABELS = Labelled(np.zeros(0, dtype=int), np.zeros(0), np.zeros((0, 0)), np.zeros(0))
+NO_LABELS = Labelled(np.zeros(0, dtype=int), np.zeros(0), np.zeros((0, 0)), np.zeros(0), 0.0)
 
 
 @dataclass(frozen=True)
@@ -156,8 +160,21 @@ def borrow(
     observed = labels.values - first.values[seen] - (1 - alike) * shift[seen]
 
     model = Model(left + first.source, cross, _whitening(in_labels), seen, True)
-    errors = model.conditioned(observed, shapes, _sizes(first.drift), DRIFT_SIZES)
+    errors = model.conditioned(observed, shapes, *_prior_of_drift(first.drift, labels.residual))
     return Borrowed(first.values + shift + errors.mean, errors, np.diag(left) / own)
+
+
+def _prior_of_drift(drift: Array, residual: float) -> tuple[Array, Sizes]:
+    """Return each group's variance, and the prior of the factor that multiplies them all.
+
+    Labels must be able to overrule quiet covariates, so with them half of it is vague.
+    """
+    if not residual:
+        return _sizes(drift), DRIFT_SIZES
+    hidden = HIDDEN_SIZE**2 * residual
+    unit = _sizes(drift) + hidden / 400  # which keeps that size within the grid
+    vague = stats.norm.pdf(_LOGS, np.log(hidden / unit.mean()) / 2)
+    return unit, Sizes(DRIFT_SIZES.factors, np.log(np.exp(DRIFT_SIZES.log_odds) + vague))
 
 
 def _sizes(drift: Array) -> Array:

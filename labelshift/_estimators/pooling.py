@@ -34,7 +34,6 @@ class Together:
 
     alone: list[Means]  # each group's, without labels
     borrowed: list[Borrowed]  # for each function
-    first_line: int  # of their scores, which follow those of the pool's earlier functions
 
     def means(self, place: int) -> Means:
         rows = self._rows(place)
@@ -46,7 +45,7 @@ class Together:
         )
 
     def _scores(self, place: int) -> Scores:
-        return Scores(np.pad(self._rows(place), ((self.first_line, 0), (0, 0))))
+        return Scores(self._rows(place))
 
     def _rows(self, place: int) -> Array:
         between, by_function = self._roots
@@ -116,8 +115,7 @@ class Pool:
             )
             for j in progress(range(size), size, "Pooling the groups")
         ]
-        earlier = sum(len(each.alone) * len(each.borrowed) for each in self.found.values())
-        return Together(alone, borrowed, earlier)
+        return Together(alone, borrowed)
 
     def _split(self, alone: list[Means], j: int, joint: Array) -> Unlabelled:
         """Split the covariance of one function's estimates by where it comes from."""
@@ -129,8 +127,8 @@ class Pool:
         if not self.clustered:
             return Unlabelled(values, np.diag(own), sampling - np.diag(own), drift)
         share = own / np.maximum(total, 1e-300)
-        parts = (sampling * np.sqrt(np.outer(part, part)) for part in (share, 1 - share))
-        return Unlabelled(values, *parts, drift)
+        own_rows, source = (sampling * np.sqrt(np.outer(part, part)) for part in (share, 1 - share))
+        return Unlabelled(values, own_rows, source, drift)
 
     def learnt(self) -> list[str]:
         """Say what the groups showed of the first estimand, for the summary."""

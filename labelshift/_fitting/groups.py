@@ -172,7 +172,7 @@ def before_pooling(members: Members) -> Members:
     recipes = dict(members.recipes)
     for group, recipe in recipes.items() if members.of_pilot is not None else ():
         call, reason = _with_own_pilot(members.whole, cast(Array, members.of_pilot), group)
-        recipes[group] = recipe if reason else partial(recipe, call)
+        recipes[group] = recipe if reason else partial(cast(_Recipe, recipe), call)
     return replace(members, recipes=recipes, pool=None)
 
 
