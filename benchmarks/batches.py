@@ -82,7 +82,9 @@ def schools(given: Any) -> None:
         if "cluster" in design:
             everyone["N"] = everyone["dnum"].nunique()
         rows = everyone.dropna(subset=weights)
-        fit = labelshift("api00 ~ x", everyone, Sample(rows, weights=weights, fpc="N", **design))
+        fit = labelshift(
+            "api00 ~ x", everyone[["api00", "x"]], Sample(rows, weights=weights, fpc="N", **design)
+        )
         mean, error = (
             np.average(rows["api00"], weights=rows[weights]),
             svymean_error(rows, weights, **design),
