@@ -1,4 +1,4 @@
-"""Groups that borrow from each other: real years, queries and counties, and a published benchmark."""
+"""Groups that borrow from each other: real years, queries and counties, and a benchmark."""
 
 import warnings
 from typing import Any
@@ -17,7 +17,7 @@ PUBLISHED = {"pas_amazon": ["stars ~ base", "stars ~ tuned"], "pas_galaxy": ["sp
 
 
 def scene(split: Split, rng: np.random.Generator) -> tuple[pd.DataFrame, Any]:
-    """Return a third of the groups as the source, and the others, in the source's standard deviations."""
+    """Return a third of the groups as the source, and the others, in the source's units of sd."""
     groups, y = np.array(split.groups), split.outcome
     groups = groups if split.group == "year" else rng.permutation(groups)
     first = split.rows[split.group].isin(groups[: max(len(groups) // 3, 1)])

@@ -72,7 +72,7 @@ class TargetSums:
         low, high = self.ranker.limits
         for part, values in self.ranker.pieces(rows):
             past = (values < low) | (values > high)
-            far = (values < 2 * low - high) | (values > 2 * high - low)
+            far = (values < 2 * low - high) | (values > 2 * high - low) if past.any() else past
             tallies += [
                 m @ masses[part] for m in (values, past, far, values != self.ranker.medians)
             ]

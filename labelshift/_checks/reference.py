@@ -15,6 +15,7 @@ from .._formula.given import products
 from .._models.base import Predictions
 from .._samples.target import Target
 from .._sampling.influence import RowValues
+from .._sampling.summed import Summed
 from .._sampling.sums import PIECE, gram, weighted_quantiles
 from .._types import Array
 from .samples import Copies
@@ -132,10 +133,10 @@ class Ranker:
         return self.mid_ranks.take(self.starts + _bins(values, self.medians, self.scales))
 
     def __call__(self, rows: Rows) -> Array:
-        found = np.empty((len(self), len(rows)))
+        found = np.empty((len(rows), len(self)))
         for part, values in self.pieces(rows):
-            found[:, part] = self.ranks(values)
-        return found.T
+            found[part] = self.ranks(values).T
+        return found
 
 
 # How much the covariates say about the outcome, judged on held-out predictions.
@@ -234,7 +235,8 @@ class Reference:
     def ranks(self) -> RowValues:
         """The functions of the source rows that the check compares, as its table has them."""
         values = self.tested(self.ranker(self._rows), self.source.held_out.given)
-        return self.source.table.summed(RowValues(values))
+        summed = self.source.table.summed(RowValues(values))
+        return summed.without_rows() if isinstance(summed, Summed) else summed
 
     @cached_property
     def minus_ranks(self) -> RowValues:

@@ -83,12 +83,16 @@ class FittedSource(Source):
     @cached_property
     def table(self) -> SourceTable:
         """The rows, summed once for all targets."""
-        return SourceTable.of(self, self.cells, self.held_out)
+        return SourceTable.of(self._as_read(), self.cells, self.held_out)
 
     @cached_property
     def row_table(self) -> SourceTable:
         """The same with an entry for each row, for a rho that may change within a cell."""
-        return SourceTable.of_rows(self, self.cells, self.held_out)
+        return SourceTable.of_rows(self._as_read(), self.cells, self.held_out)
+
+    def _as_read(self) -> Source:
+        """A table that pointed back here would keep a large fit in memory after its last use."""
+        return Source(**fields_of(self, Source))
 
     @property
     def basis(self) -> Basis:

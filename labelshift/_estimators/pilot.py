@@ -56,6 +56,7 @@ class Powered(Estimator):
     chances: Features  # of each cell, corrected for the shift
     in_target: Moments  # of those
     apart: bool  # the pilot's rows are not among the target's
+    inside: bool  # they surely are, and do not merely have covariates that many rows have
 
     @classmethod
     def of(cls, plain: Solution, predictor: Weighting, sample: Pilot, copies: Copies) -> "Powered":
@@ -68,9 +69,12 @@ class Powered(Estimator):
         own = np.bincount(pattern, sample.amounts.rows)
         found = problem.target.blocks.total(partial(_found, keys))
         apart = np.minimum(own, found).sum() < MATCHED * own.sum()
+        inside = bool(not apart and found.sum() < 2 * own.sum())
         in_target = problem.target.moments(chances)
         problem = _with_every_class(problem)
-        return cls(problem, plain, copies, sample, predictions, chances, in_target, bool(apart))
+        return cls(
+            problem, plain, copies, sample, predictions, chances, in_target, bool(apart), inside
+        )
 
     def labels_only(self) -> "Powered":
         """Return the estimator with predictions that say nothing: the pilot's own means."""
@@ -157,8 +161,8 @@ class Powered(Estimator):
         )
 
     def beside_the_pilot(self, target: SamplingDesign) -> float:
-        """Return 1 / N if the pilot is no part of a finite target, whose residuals are its own."""
-        elsewhere = self.apart and not self.sample.sampling.fraction
+        """Return 1 / N if the pilot may be no part of a finite target, whose residuals differ."""
+        elsewhere = not (self.inside or self.sample.sampling.fraction)
         return elsewhere * target.fraction / target.effective_size
 
     def predictor(self, tried: Tried) -> Callable[[Rows, Predictions, str], Array]:

@@ -70,6 +70,11 @@ class Summed(RowValues):
         squared = self.squared and self.squared.times(matrix)
         return replace(self, table=(matrix.T @ self.table.T).T, within=within, squared=squared)
 
+    def without_rows(self) -> "Summed":
+        """Free the memory of the rows, where nothing will ask for them again."""
+        nothing = RowValues(np.zeros((0, self.table.shape[1])))
+        return replace(self, rows=nothing, squared=self.squared and self.squared.without_rows())
+
     @property
     def unsummed(self) -> RowValues:
         return self.rows
@@ -92,10 +97,9 @@ class Summed(RowValues):
         """Find `within`: each node's products over its rows, less those of its entries' means."""
         if self.mix is None:
             return self
-        centred = np.subtract(self.table, self.table[0], order="C")  # to keep their digits
-        means, entries = self.mix @ centred, self._entries_of_nodes
-        within = _grams(entries @ self.mix, centred) - _grams(entries, means)
-        table = np.add(means, self.table[0], order="F")
+        means, entries, origin = self.mix @ self.table, self._entries_of_nodes, self.table[0]
+        within = _grams(entries @ self.mix, self.table, origin) - _grams(entries, means, origin)
+        table = np.asfortranarray(means)
         return replace(self, table=table, mix=None, within=within[:, 1:, 1:])
 
     @cached_property
@@ -103,7 +107,7 @@ class Summed(RowValues):
         """Each node's `gram`, for a mass of one."""
         own = self._condensed()
         hidden = np.pad(np.asarray(own.within), ((0, 0), (1, 0), (1, 0)))
-        return np.asarray(_grams(self._entries_of_nodes, own.table) + hidden)
+        return np.asarray(_grams(self._entries_of_nodes, own.table, own.table[0]) + hidden)
 
     @property
     def _entries_of_nodes(self) -> sparse.csr_array:
@@ -111,7 +115,9 @@ class Summed(RowValues):
         return membership(self.node, self.node.max() + 1, shares).T.tocsr()
 
 
-def _grams(weights: sparse.csr_array, values: Array) -> Array:
-    """Return the `gram` of some values under each line of weights."""
+def _grams(weights: sparse.csr_array, values: Array, origin: Array) -> Array:
+    """Return the `gram` under each line of weights, about an origin that keeps the digits."""
     parts = (slice(start, end) for start, end in pairwise(weights.indptr))
-    return np.array([gram(values[weights.indices[part]], weights.data[part]) for part in parts])
+    return np.array(
+        [gram(values[weights.indices[part]] - origin, weights.data[part]) for part in parts]
+    )
