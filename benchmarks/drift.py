@@ -260,11 +260,11 @@ def one_site(item: tuple[pd.DataFrame, str], rng: np.random.Generator) -> pd.Dat
     truth, found = target["cause"].value_counts(normalize=True), []
     filled = source.fillna(0), target.fillna(0)
     fits = {
-        "logistic learner, gaps as 0": labelshift(
+        "logistic learner, missing as 0": labelshift(
             "cause ~ .", *filled, cond_model=LogisticRegression(C=0.1, max_iter=300)
         ),
-        "default, gaps as 0": labelshift("cause ~ .", *filled),
-        "default, gaps kept": labelshift("cause ~ .", source, target, missing="keep"),
+        "default, missing as 0": labelshift("cause ~ .", *filled),
+        "default, missing kept": labelshift("cause ~ .", source, target, missing="keep"),
     }
     for (model, fit), rows in zip(fits.items(), (filled[1], filled[1], target), strict=True):
         drifting = fit.update(drift=True)

@@ -1,4 +1,4 @@
-"""Label shift within strata: the target is drawn by the outcome and the strata together."""
+"""Given variables: the target is drawn by the outcome and by them together."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -23,14 +23,14 @@ GIVEN = {
 
 
 @dataclass(frozen=True)
-class Stratified:
+class Conditioned:
     """Rows of a population, drawn into the target with chances that depend on y and z."""
 
     rows: pd.DataFrame
     covariates: str  # the formula up to the bar
     given: str
     chance: np.ndarray
-    cells: pd.Series  # the strata that separate fits would use
+    cells: pd.Series  # the levels that separate fits would use
     size: int = ROWS
 
     @property
@@ -51,12 +51,12 @@ def rank(values: pd.Series) -> np.ndarray:
     return values.rank(pct=True).to_numpy() - 0.5
 
 
-def simulated(strata: int, classes: bool, needless: bool = False) -> Stratified:
-    """With no number of strata, z is continuous. It acts on y and x, unless it is needless."""
+def simulated(levels: int, classes: bool, needless: bool = False) -> Conditioned:
+    """With no number of levels, z is continuous. It acts on y and x, unless it is needless."""
     rng, n = np.random.default_rng(0), 400_000
-    z = rng.integers(strata, size=n) if strata else rng.uniform(-1.7, 1.7, n)
+    z = rng.integers(levels, size=n) if levels else rng.uniform(-1.7, 1.7, n)
     effects = [
-        rng.normal(size=strata)[z] if strata else f(z)
+        rng.normal(size=levels)[z] if levels else f(z)
         for f in (np.sin, np.positive, np.tanh, np.cos)
     ]
     on_y, on_x, on_share, on_slope = (effect * (not needless) for effect in effects)
@@ -68,11 +68,11 @@ def simulated(strata: int, classes: bool, needless: bool = False) -> Stratified:
     )
     rows["x3"] = rng.normal(0.5 * on_x - 0.5 * signal)
     chance = np.exp(0.5 * on_share + (0.6 + 0.3 * on_slope) * signal)
-    cells = rows["z"] if strata else pd.qcut(rows["z"], 4, labels=False)
-    return Stratified(rows, "y ~ x1 + x2 + x3", "C(z)" if strata else "z", chance, cells)
+    cells = rows["z"] if levels else pd.qcut(rows["z"], 4, labels=False)
+    return Conditioned(rows, "y ~ x1 + x2 + x3", "C(z)" if levels else "z", chance, cells)
 
 
-def real(folder: Any) -> dict[str, Stratified]:
+def real(folder: Any) -> dict[str, Conditioned]:
     found = {}
     if (rows := read("nhanes_2009_2012", folder)) is not None:
         rows = rows.query("Age >= 20").dropna(
@@ -83,7 +83,7 @@ def real(folder: Any) -> dict[str, Stratified]:
         y = rank(rows["BMI"])
         chance = np.exp(1.2 * female + 2 * age + y * (1 + female + age))
         cells = rows["Gender"] + pd.qcut(rows["Age"], 3, labels=False).astype(str)
-        found["NHANES"] = Stratified(
+        found["NHANES"] = Conditioned(
             rows, "BMI ~ np.log(Weight) + BPSysAve + DirectChol", "Gender + Age", chance, cells
         )
     if (rows := read("lingcod", folder)) is not None:
@@ -95,14 +95,14 @@ def real(folder: Any) -> dict[str, Stratified]:
         y = rank(rows["age"])
         chance = np.exp(1.2 * female + 2 * north + y * (1 + female + north))
         cells = rows["sex"] + pd.qcut(rows["latitude"], 3, labels=False).astype(str)
-        found["lingcod"] = Stratified(
+        found["lingcod"] = Conditioned(
             rows, "age ~ np.log(length) + np.log(weight)", "sex + latitude", chance, cells
         )
     if (rows := read("insects_wingbeat", folder)) is not None:
         warm, y = rank(rows["temperature"]), rank(rows["species"])
         cells = pd.qcut(rows["temperature"], 4, labels=False, duplicates="drop")
         chance = np.exp(3 * warm + y * (1.5 + 2 * warm))
-        found["insects"] = Stratified(
+        found["insects"] = Conditioned(
             rows, "C(species) ~ bs(wbf, df=5)", "temperature", chance, cells
         )
     return found
@@ -125,9 +125,9 @@ def separately(formula: str, source: pd.DataFrame, target: pd.DataFrame) -> pd.S
     return total / rows
 
 
-def line(name: str, design: Stratified, given: Any) -> dict[str, str]:
+def line(name: str, design: Conditioned, given: Any) -> dict[str, str]:
     estimators = {
-        "strata": partial(with_check, f"{design.covariates} | {design.given}"),
+        "given": partial(with_check, f"{design.covariates} | {design.given}"),
         "plain": partial(labelshift, design.covariates),
         "separate": partial(separately, design.covariates),
     }
@@ -136,33 +136,33 @@ def line(name: str, design: Stratified, given: Any) -> dict[str, str]:
     rmse = np.sqrt(figures["mse"])
     return {
         "Design": name,
-        "RMSE": number(rmse["strata"]),
-        "Against separate fits": f"{rmse['strata'] / rmse['separate']:.2f}",
-        "Against no strata": f"{rmse['strata'] / rmse['plain']:.2f}",
-        "Coverage": f"{figures['coverage']['strata']:.3f}",
-        "With no strata": f"{figures['coverage']['plain']:.3f}",
-        "Warned": f"{figures['warned']['strata']:.0%}",
+        "RMSE": number(rmse["given"]),
+        "Against separate fits": f"{rmse['given'] / rmse['separate']:.2f}",
+        "Against none given": f"{rmse['given'] / rmse['plain']:.2f}",
+        "Coverage": f"{figures['coverage']['given']:.3f}",
+        "With none given": f"{figures['coverage']['plain']:.3f}",
+        "Warned": f"{figures['warned']['given']:.0%}",
         "False alarms": f"{table['bias']['rejected'].item():.1%}",
     }
 
 
 def simulations(given: Any) -> None:
     kinds = {
-        "6 strata": (6, False),
-        "30 strata": (30, False),
+        "6 levels": (6, False),
+        "30 levels": (30, False),
         "continuous": (0, False),
         "6 needless": (6, True),
     }
     found = [
         line(
             f"{name}, {'two classes' if classes else 'a number'}",
-            simulated(strata, classes, needless),
+            simulated(levels, classes, needless),
             given,
         )
-        for name, (strata, needless) in kinds.items()
+        for name, (levels, needless) in kinds.items()
         for classes in (False, True)
     ]
-    show("Simulated strata", found)
+    show("Simulated given variables", found)
 
 
 def populations(given: Any) -> None:
@@ -175,7 +175,7 @@ def conditioned(split: Split, _: Any) -> pd.DataFrame:
     for group in split.groups:
         source, target = split.natural(group)
         plain = labelshift(split.formula, source, target)
-        fits = {"no strata": plain, "strata": plain.update(f". ~ . - {name} | {name}")}
+        fits = {"none given": plain, "given": plain.update(f". ~ . - {name} | {name}")}
         fits |= {f"{key}, with drift": fit.update(drift=True) for key, fit in fits.items()}
         parts = [tidy(key, fit) for key, fit in fits.items()]
         found.append(with_truth(parts, target[split.outcome], source[split.outcome].std()))

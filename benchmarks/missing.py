@@ -1,4 +1,4 @@
-"""Covariates with gaps: dropping rows, leaving columns out, and missing="keep"."""
+"""Missing covariates: dropping rows, leaving columns out, and missing="keep"."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -23,7 +23,7 @@ RATES = {"rejected": 0, "source differs": 0, "target differs": 0}  # each is the
 
 
 @dataclass(frozen=True)
-class Gaps:
+class Missing:
     """Draws of real rows under a tilt, whose laboratory values may be blanked anew."""
 
     population: Population
@@ -57,7 +57,7 @@ def estimate(formula: str, missing: str, source: pd.DataFrame, target: pd.DataFr
     return [fit, {"rejected": fit.check().pvalue < 0.05, **differ}]
 
 
-def lines(name: str, design: Gaps, chosen: list[str], given: Any) -> list[dict[str, Any]]:
+def lines(name: str, design: Missing, chosen: list[str], given: Any) -> list[dict[str, Any]]:
     estimators = {label: partial(estimate, *ESTIMATORS[label]) for label in chosen}
     tables = study(design, estimators, given).table()
     found = []
@@ -66,8 +66,8 @@ def lines(name: str, design: Gaps, chosen: list[str], given: Any) -> list[dict[s
         rates = table.bias
         found.append(
             {
-                "Gaps": name,
-                "Columns with gaps": label,
+                "Missing": name,
+                "Their columns": label,
                 **figures(table.loc["mean"]),
                 "check() rejects": f"{rates['rejected']:.1%}",
                 "Dropped rows differ: source, target": f"{rates['source differs']:.1%}, "
@@ -86,13 +86,13 @@ if __name__ == "__main__":
     population = Population(patients[columns + LABS], WITH_LABS, "sofa", classes=False)
     designs = {
         "real": {
-            "as recorded": (Gaps(population), list(ESTIMATORS)),
-            "a fifth more in the target": (Gaps(population, more_in_target=0.2), ['"keep"']),
+            "as recorded": (Missing(population), list(ESTIMATORS)),
+            "a fifth more in the target": (Missing(population, more_in_target=0.2), ['"keep"']),
         },
         "made": {
-            "5%, at random": (Gaps(population, at_random=0.05), ['"drop"']),
-            "30%, at random": (Gaps(population, at_random=0.3), ['"drop"', '"keep"']),
-            "5%, among the ill": (Gaps(population, among_the_ill=0.05), ['"drop"', '"keep"']),
+            "5%, at random": (Missing(population, at_random=0.05), ['"drop"']),
+            "30%, at random": (Missing(population, at_random=0.3), ['"drop"', '"keep"']),
+            "5%, among the ill": (Missing(population, among_the_ill=0.05), ['"drop"', '"keep"']),
         },
     }
     rows = [

@@ -87,7 +87,8 @@ class SourceTable:
         row = np.repeat(np.arange(len(line)), np.diff(split.indptr))
         low, high = _outermost(outcome)
         kind = (source.amounts.unit * 4 + low + 2 * high) * (line.max() + 1) + line
-        entry, keys = pd.factorize(kind[row] * len(cells) + split.indices)
+        kinds = int(kind.max()) + 1
+        entry, keys = pd.factorize(split.indices.astype(np.int64) * kinds + kind[row], sort=True)
         pieces = sparse.csr_array((split.data, entry, split.indptr), (len(line), len(keys)))
 
         a_row, own = np.empty(len(keys), dtype=np.intp), source.amounts
@@ -98,7 +99,7 @@ class SourceTable:
         else:
             sums = pieces.T @ (own.mass[:, None] * predictions.rows(predictions.table))
             of_entries = Predictions.per_row(sums / mass[:, None])
-        used, node = np.unique(keys % len(cells), return_inverse=True)
+        used, node = np.unique(keys // kinds, return_inverse=True)
         amounts = Amounts(rows, mass, square, own.unit[a_row])
         return cls(
             source, amounts, node, Lines.of(of_entries), cells, cells.scores[used], None, pieces
@@ -127,7 +128,8 @@ class SourceTable:
         """Return each entry's mean of some values at the rows."""
         if self.pieces is None:
             return values
-        return np.asarray((self._parts @ values).T / self.amounts.mass).T
+        sums = self.pieces.T @ (values.T * self.source.amounts.mass).T
+        return np.asarray(sums.T / self.amounts.mass).T
 
     def at_rows(self, values: Array) -> Array:
         return values if self.pieces is None else np.asarray(self.pieces @ values)

@@ -22,7 +22,7 @@ class Summed(RowValues):
     """
 
     rows: RowValues  # as they were before
-    node: Array  # the entries of one node are taken to vary alike
+    node: Array  # in rising order; the entries of one node are taken to vary alike
     masses: Array  # of the entries
     mix: sparse.csr_array | None = None
     within: Array | None = None  # the covariance inside an entry, for each node
@@ -97,8 +97,10 @@ class Summed(RowValues):
         """Find `within`: each node's products over its rows, less those of its entries' means."""
         if self.mix is None:
             return self
-        means, entries, origin = self.mix @ self.table, self._entries_of_nodes, self.table[0]
-        within = _grams(entries @ self.mix, self.table, origin) - _grams(entries, means, origin)
+        means, origin = self.mix @ self.table, self.table[0]
+        within = self._grams(self.mix, self.table, origin) - self._grams(
+            self._itself, means, origin
+        )
         table = np.asfortranarray(means)
         return replace(self, table=table, mix=None, within=within[:, 1:, 1:])
 
@@ -107,17 +109,16 @@ class Summed(RowValues):
         """Each node's `gram`, for a mass of one."""
         own = self._condensed()
         hidden = np.pad(np.asarray(own.within), ((0, 0), (1, 0), (1, 0)))
-        return np.asarray(_grams(self._entries_of_nodes, own.table, own.table[0]) + hidden)
+        return np.asarray(self._grams(self._itself, own.table, own.table[0]) + hidden)
 
     @property
-    def _entries_of_nodes(self) -> sparse.csr_array:
+    def _itself(self) -> sparse.csr_array:
+        return membership(np.arange(len(self.node)), len(self.node))
+
+    def _grams(self, mix: sparse.csr_array, values: Array, origin: Array) -> Array:
+        """Return each node's `gram` of what its entries hold, about an origin that keeps digits."""
         shares = self.masses / np.bincount(self.node, self.masses)[self.node]
-        return membership(self.node, self.node.max() + 1, shares).T.tocsr()
-
-
-def _grams(weights: sparse.csr_array, values: Array, origin: Array) -> Array:
-    """Return the `gram` under each line of weights, about an origin that keeps the digits."""
-    parts = (slice(start, end) for start, end in pairwise(weights.indptr))
-    return np.array(
-        [gram(values[weights.indices[part]] - origin, weights.data[part]) for part in parts]
-    )
+        weights = mix.data * shares.repeat(np.diff(mix.indptr))
+        ends = mix.indptr[np.r_[0, np.cumsum(np.bincount(self.node))]]
+        parts = (slice(start, end) for start, end in pairwise(ends))
+        return np.array([gram(values[mix.indices[p]] - origin, weights[p]) for p in parts])
