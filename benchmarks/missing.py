@@ -27,9 +27,9 @@ class Missing:
     """Draws of real rows under a tilt, whose laboratory values may be blanked anew."""
 
     population: Population
-    at_random: float = 0.0  # the share of rows to blank, in place of the real gaps
+    at_random: float = 0.0  # the share of rows to blank, in place of the real missing values
     among_the_ill: float = 0.0  # the same, with a chance that grows with the outcome
-    more_in_target: float = 0.0  # further gaps in lactate, which break the assumption
+    more_in_target: float = 0.0  # more missing lactate, which breaks the assumption
 
     def __call__(self, rng: np.random.Generator) -> tuple[Any, ...]:
         source, target, truth = self.population(rng)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._checks.labelled import BothLabelled, test_with_labels
+from ._checks.labelled import BothLabelled, check_with_labels
 from ._checks.reference import Ranker, learn_covariates, with_missing
 from ._checks.samples import unmatched_clusters
 from ._checks.verdicts import verdict_of
@@ -64,7 +64,7 @@ def check_labelled(formula: str, source: Any, target: Any, *, missing: str = "dr
     patchy = with_missing(known.rows, [column.name for column in columns if column.kind != "date"])
     of = learn_covariates(columns, labelled.rows, labelled.amounts.mass, patchy)
     stacked = np.concatenate([Ranker(of)(each.rows) for each in (labelled, known)])
-    joint, each = test_with_labels(BothLabelled(labelled, known), stacked)
+    joint, each = check_with_labels(BothLabelled(labelled, known), stacked)
 
     table = pd.DataFrame([vars(test) for test in each], [covariate.label for covariate in of])
     used = f"{labelled.sampling.rows:,} source and {size:,} target rows were used."

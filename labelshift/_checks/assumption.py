@@ -81,7 +81,7 @@ class TargetSums:
         return self.sampling.sums(block.amounts, *both), tallies / self.sampling.mass
 
 
-def test_assumption(reference: Reference, solution: Solution, sums: Any = None) -> Assumption:
+def check_assumption(reference: Reference, solution: Solution, sums: Any = None) -> Assumption:
     """`sums` is the target's total of `TargetSums`, if that has been taken already."""
     source, target = solution.problem.source, solution.problem.target
     products, tallies = sums or target.blocks.total(TargetSums.of(reference, solution))

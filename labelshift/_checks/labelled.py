@@ -60,7 +60,9 @@ def _total(sample: Source | Pilot, values: Array) -> Moments:
     return design.moments(design.sums(sample.amounts, values * design.effective_size))
 
 
-def test_with_labels(both: BothLabelled, ranks: Array) -> tuple[ChiSquareTest, list[ChiSquareTest]]:
+def check_with_labels(
+    both: BothLabelled, ranks: Array
+) -> tuple[ChiSquareTest, list[ChiSquareTest]]:
     """Test the covariates together and one by one; `ranks` covers both samples.
 
     Regress each covariate's rank, and the sample indicator, on the outcome. Under label

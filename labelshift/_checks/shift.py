@@ -18,7 +18,7 @@ from .chisquare import ChiSquareTest, chi_square, omnibus
 DEGREE = 3  # location, spread and skew
 
 
-def test_shift(problem: Problem, canonical: Canonical) -> ChiSquareTest:
+def check_shift(problem: Problem, canonical: Canonical) -> ChiSquareTest:
     """Compare the samples' predicted class probabilities, or moments, by Hotelling's test.
 
     With given variables, compare what the predictions say beside the given variables.

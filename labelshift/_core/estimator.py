@@ -1,6 +1,7 @@
 """The one interface of every estimator. Nothing outside an estimator asks which one it is.
 
-Only `means` must be written. docs/contributing.md builds a whole estimator as an example.
+An estimator writes `means`, says what it `rests_on`, and names a `weighting`, which may be the
+default's. docs/contributing.md builds a whole one as an example.
 """
 
 from abc import ABC, abstractmethod

@@ -111,7 +111,7 @@ class Means:
 
     @classmethod
     def unbiased(cls, values: Array, covariance: Array) -> "Means":
-        """Return means whose errors are normal, and owe nothing to the source."""
+        """Return means with normal errors, infinite df, and no covariance with other groups."""
         return cls(values, covariance, 0 * covariance, partial(Scores, np.zeros((0, len(values)))))
 
     @property

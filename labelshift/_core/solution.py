@@ -71,39 +71,39 @@ class Solution(Weighting):
     ) -> Means:
         """Unless `finite`, the target's `fpc` is ignored."""
         problem, u, design = self.problem, self.table.summed(u), self.problem.target.sampling
-        source, loaded = self._influence(u)
-        as_drawn, in_source = self._target_term(source.coefficients, k)
+        influence, loaded = self._influence(u)
+        as_drawn, in_source = self._target_term(influence.coefficients, k)
         target = as_drawn.corrected if finite else as_drawn
-        unseen = self.unseen(source) if with_unseen else np.zeros((0, u.table.shape[1]))
+        unseen = self.unseen(influence) if with_unseen else np.zeros((0, u.table.shape[1]))
 
-        from_source = source.meat()
+        from_source = influence.meat()
         from_target = by_target = pooled_noise(target, design, in_source, self.effective_size)
         if target is not as_drawn:
-            from_target = by_target + self._own_rows(source, as_drawn)
+            from_target = by_target + self._own_rows(influence, as_drawn)
         sampling = from_source + from_target + unseen.T @ unseen
         if problem.shared_clusters:
-            sampling += problem.between_samples(source.scores(), target.scores)
+            sampling += problem.between_samples(influence.scores(), target.scores)
         return Means(
             values=u.weighted_sums(self.entries.weights)
             + (k.in_target.mean[: len(sampling)] if k else 0),
             sampling=(sampling + sampling.T) / 2,
             bias=loaded.T @ self.bias @ loaded,
-            scores=partial(self._scores, source, unseen, target, loaded),
+            scores=partial(self._scores, influence, unseen, target, loaded),
             df=problem.df(np.diag(from_source), np.diag(from_target)),
             binomial_size=_worth_of_clusters(as_drawn, design),
             by_target=by_target,
-            coefficients=source.coefficients,
+            coefficients=influence.coefficients,
             in_target=target,
         )
 
-    def _own_rows(self, source: Influence, in_target: Moments) -> Array:
+    def _own_rows(self, influence: Influence, in_target: Moments) -> Array:
         """Return the variance that stays however much of a finite population is drawn.
 
         Its rows' own mean of u is the estimand, and b(x) stands in for each u. The weighted source
         shows how far apart they lie. Clusters are taken to cost here what they cost for b(x).
         """
         design, ratio = self.problem.target.sampling, np.maximum(self.entries.ratio, 1e-300)
-        residuals = source.products(self.table.masses * source.scale**2 / ratio)
+        residuals = influence.products(self.table.masses * influence.scale**2 / ratio)
         by_clusters = _worth_of_clusters(in_target, design)
         worth = design.effective_size if by_clusters is None else by_clusters * design.unsampled
         return np.asarray(design.fraction * residuals / np.sqrt(np.outer(worth, worth)))
@@ -143,9 +143,11 @@ class Solution(Weighting):
         )
         return k.in_target.times(np.r_[np.eye(alpha.shape[1]), alpha]), in_source
 
-    def _scores(self, source: Influence, unseen: Array, target: Moments, loaded: Array) -> Scores:
+    def _scores(
+        self, influence: Influence, unseen: Array, target: Moments, loaded: Array
+    ) -> Scores:
         designs = self.problem.source.sampling, self.problem.target.sampling
-        own = source.scores()
+        own = influence.scores()
         clusters = [
             (d.labels, s) for d, s in zip(designs, (own, target.scores), strict=True) if d.clustered
         ]

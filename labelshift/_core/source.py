@@ -172,7 +172,7 @@ class FittedSource(Source):
 
     @cached_property
     def _weighted_lines(self) -> dict[bool, tuple[Predictions, Array]]:
-        """The lines and their masses, held out and not."""
+        """The distinct predictions and their masses, held out and not."""
         table, fitted = self.table, self.in_sample
         held_out = table.lines.predictions, table.lines.add(table.masses)
         if table.pieces is None or fitted.countable:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from .._checks.assumption import test_assumption
+from .._checks.assumption import check_assumption
 from .._checks.reference import Reference
 from .._core.estimator import Findings, Wording
 from .._core.means import Means
@@ -83,7 +83,7 @@ class Sites:
             for rows in (site == each for each in fold):
                 target = PredictedTarget.of(as_target(source, rows), others.source)
                 plain = solve_default(Problem(others.source, target), None)
-                drift = Drift.of(plain, others.canonical, test_assumption(others, plain))
+                drift = Drift.of(plain, others.canonical, check_assumption(others, plain))
                 error = source.masses * rows / (source.masses @ rows)
                 error[rest] -= drift.imputed.weights
                 signs.append(Signs.of(drift, spreads))

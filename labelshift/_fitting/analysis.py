@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
-from .._checks.assumption import Assumption, test_assumption
+from .._checks.assumption import Assumption, check_assumption
 from .._checks.reference import Reference
 from .._checks.verdicts import against_default
 from .._core.estimator import Estimator, Weighting
@@ -78,8 +78,9 @@ def analyse(call: Call, scope: Mapping[str, Any], earlier: "Stages | None" = Non
         [*rows, call.held_cond_model, call.seed],
         lambda: FittedSource.of(as_read, call.cond_model, call.seed),
     )
+    # The reference holds the fitted source, and all that the checks work out of it.
     reference = stages.run(
-        "fitted", [source, trained], lambda: Reference(trained.recounted(source))
+        "reference", [source, trained], lambda: Reference(trained.recounted(source))
     )
     reference = reference.for_target(target)
     problem = stages.run(
@@ -88,7 +89,7 @@ def analyse(call: Call, scope: Mapping[str, Any], earlier: "Stages | None" = Non
         lambda: Problem(reference.source, PredictedTarget.of(target, reference.source)),
     )
     default = stages.run("solved", [problem, guess], lambda: solve_default(problem, guess))
-    check = stages.run("checked", [default], lambda: test_assumption(reference, default))
+    check = stages.run("checked", [default], lambda: check_assumption(reference, default))
     return Analysis(
         call, stages, reference, default, check, choose(call, reference, default, check)
     )
@@ -106,15 +107,8 @@ def choose(call: Call, reference: Reference, default: Default, check: Assumption
 
     if call.drift:
         require_for_drift(reference.source)
-    drift = free = Drift.of(default, reference.canonical, check)
-    if isinstance(call.drift, float):
-        drift = Drift.of(default, reference.canonical, check, call.drift)
-    elif call.sites:
-        if call.sites not in reference.sites:  # they serve every target
-            reference.sites[call.sites] = Sites.of(
-                reference, call.sites, call.cond_model, call.seed
-            )
-        drift = reference.sites[call.sites].inform(free, reference)
+    free = Drift.of(default, reference.canonical, check)
+    drift = _as_asked(call, reference, free)
     if not call.pilot:
         return drift
     # The predictions that allow for drift suit most targets, but lean on the source's prevalence.
@@ -123,6 +117,17 @@ def choose(call: Call, reference: Reference, default: Default, check: Assumption
         default, predictor, read_pilot(reference.source, call.pilot), reference.copies
     )
     return Borrowing(default.problem, drift, pilot) if call.drift else pilot
+
+
+def _as_asked(call: Call, reference: Reference, free: Drift) -> Drift:
+    """Return the estimator with drift, at the call's fixed size or with its sites if it has any."""
+    if isinstance(call.drift, float):
+        return Drift.of(free.plain, reference.canonical, free.evidence.check, call.drift)
+    if not call.sites:
+        return free
+    if call.sites not in reference.sites:  # they are kept, since they serve every target
+        reference.sites[call.sites] = Sites.of(reference, call.sites, call.cond_model, call.seed)
+    return reference.sites[call.sites].inform(free, reference)
 
 
 def require_for_drift(source: Source) -> None:
@@ -151,7 +156,7 @@ class Analysis:
     reference: Reference
     default: Default  # the default solver's solution, on which the checks rest
     assumption: Assumption
-    chosen: Estimator
+    chosen: Estimator  # what the call asks for; results come from `estimator`
 
     @property
     def problem(self) -> Problem:
@@ -167,7 +172,7 @@ class Analysis:
         return self.estimator.problem.outcome
 
     @property
-    def given_target(self) -> Sample:
+    def target_sample(self) -> Sample:
         return target_of(self.call, self.source)
 
     @cached_property

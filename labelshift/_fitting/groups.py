@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from .._checks.assumption import Assumption, TargetSums, test_assumption
+from .._checks.assumption import Assumption, TargetSums, check_assumption
 from .._core.estimator import SOURCE, Weighting
 from .._core.target import PredictedTarget, Problem
 from .._errors import LabelShiftError, count, shown
@@ -223,7 +223,7 @@ class _Recipe:
 
     def _checked(self, default: Default) -> Assumption:
         if not self._check:
-            self._check.append(test_assumption(self.whole.reference, default, self.sums))
+            self._check.append(check_assumption(self.whole.reference, default, self.sums))
         return self._check[0]
 
 
@@ -242,7 +242,7 @@ def alone(members: Members, group: int) -> Analysis:
     if are_given(whole, grouping.columns):
         whole.stages.require_unchanged()
         return members.analysis(group)
-    changes = {"target": _where(whole.given_target, partial(grouping.has, group))}
+    changes = {"target": _where(whole.target_sample, partial(grouping.has, group))}
     if members.of_pilot is not None:
         changes["pilot"] = _own_pilot(whole, members.of_pilot, group)
     return whole.updated(**changes)

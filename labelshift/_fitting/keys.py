@@ -153,7 +153,7 @@ WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
 
 def grouped(whole: Analysis, first: Any, *more: Any) -> tuple[Analysis, Grouping]:
     """Read the arguments of `by`. A Series or a Grouper becomes a new column of the samples."""
-    samples = {"target": whole.given_target}
+    samples = {"target": whole.target_sample}
     if whole.call.pilot:
         samples["pilot"] = whole.call.pilot
     target = samples["target"].frame
@@ -226,7 +226,7 @@ def _as_a_column(key: Any, target: Any) -> Any:
 
 def _by_series(series: Any, whole: Analysis) -> tuple[Hashable, dict[str, Any]]:
     """Return the key's name, and the labels of the target's rows and of the pilot's."""
-    target, name = whole.given_target.frame, "group" if series.name is None else series.name
+    target, name = whole.target_sample.frame, "group" if series.name is None else series.name
     if frames.is_dask(target) == isinstance(series, pd.Series):
         raise LabelShiftError(
             f"The Series {shown(name)} and the target must both be Dask's, or both in memory. "
@@ -277,7 +277,7 @@ def _indexed_alike(pilot: pd.DataFrame, target: pd.DataFrame, whole: Analysis) -
 
 def _by_grouper(grouper: Any, whole: Analysis) -> tuple[Hashable, dict[str, Any]]:
     """Return the key's name, and the labels of the target's rows and of the pilot's."""
-    values = _read_by(grouper, whole.given_target.frame, "target")
+    values = _read_by(grouper, whole.target_sample.frame, "target")
     name, labels = "group" if values.name is None else values.name, {"target": values}
     if whole.call.pilot:
         labels["pilot"] = _read_by(grouper, whole.call.pilot.frame, "pilot")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks.assumption import test_assumption
+from .._checks.assumption import check_assumption
 from .._checks.reference import Reference
 from .._checks.samples import overlap_doubts, unmatched_clusters
 from .._checks.verdicts import examine, judge_label_shift
@@ -164,7 +164,7 @@ def check_further_columns(analysis: Analysis, columns: list[Column]) -> Findings
     added = tuple(column for column in columns if column.name not in known)
     if not added:
         return Findings()
-    line, doubts = judge_label_shift(test_assumption(Reference(source, added), analysis.default))
+    line, doubts = judge_label_shift(check_assumption(Reference(source, added), analysis.default))
     names = ", ".join(str(column.name) for column in added)
     return Findings(
         [f"Label shift, with {names} added: {line}"],

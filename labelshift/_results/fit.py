@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .. import _version
 from .._checks.chisquare import ChiSquareTest
 from .._checks.doubts import serious
-from .._checks.shift import test_shift
+from .._checks.shift import check_shift
 from .._checks.verdicts import SMOOTHNESS, prior_doubts
 from .._core.equations import Estimating, user_function
 from .._core.estimator import LABEL_SHIFT, SOURCE, Findings
@@ -136,7 +136,7 @@ class Fit(Estimates):
         1.4
         """
         analysis = self._analysis
-        columns = analysis.given_target.frame.columns
+        columns = analysis.target_sample.frame.columns
         asked = read_terms(analysis.estimator, terms, where, caller_scope(), columns)
         inference, means = analysis.estimate(target_means, asked)
         if np.isnan(inference.values).any():
@@ -235,7 +235,7 @@ class Fit(Estimates):
         {'Intercept': 0.4, 'x1': -0.2, 'x2': 0.2, 'x3': 0.4}
         """
         analysis, source = self._analysis, self._analysis.source
-        columns = analysis.given_target.frame.columns
+        columns = analysis.target_sample.frame.columns
         model = build_regression(source, formula, family, caller_scope(), columns)
         inference, means = solve_regression(analysis.estimator, model)
         found = check_further_columns(analysis, model.columns)
@@ -293,7 +293,7 @@ class Fit(Estimates):
         if (
             more
             and isinstance(more[-1], bool)
-            and more[-1] not in self._analysis.given_target.frame.columns
+            and more[-1] not in self._analysis.target_sample.frame.columns
         ):
             more, pool = more[:-1], more[-1]  # as in by("week", True)
         if not isinstance(pool, (bool, np.bool_)):
@@ -384,7 +384,7 @@ class Fit(Estimates):
         True
         """
         self._analysis.source.require_prevalence("shift_test()")
-        return test_shift(self._analysis.problem, self._analysis.reference.canonical)
+        return check_shift(self._analysis.problem, self._analysis.reference.canonical)
 
     def compare(self, intervals: bool = False, level: float = 0.95) -> pd.DataFrame:
         """Return the main estimand by several estimators: a row each, and a column per parameter.

@@ -131,7 +131,7 @@ class Groups(Estimates):
         [0.0]
         """
         whole = self._whole._analysis
-        columns = whole.given_target.frame.columns
+        columns = whole.target_sample.frame.columns
         asked = read_terms(whole.estimator, terms, where, caller_scope(), columns)
         found = check_further_columns(whole, asked.further_columns)
         return self._estimated(
