@@ -6,7 +6,7 @@ default's. docs/contributing.md builds a whole one as an example.
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -58,8 +58,17 @@ class Estimator(ABC):
         raise LabelShiftError(f"{type(self).__name__} cannot solve an estimating equation.")
 
     def cdf(self, points: Array) -> Means:
-        """Estimate P(Y <= point) for each point."""
+        """Estimate P(Y <= point) for each point, with values that rise from 0 to 1."""
+        rising = np.r_[0, self.rearranged()][np.searchsorted(self.support, points, side="right")]
+        return replace(self.along_the_cdf(points), values=rising)
+
+    def along_the_cdf(self, points: Array) -> Means:
+        """Return the errors of `cumulative` at some outcomes."""
         return self.means(below(points))
+
+    def rearranged(self) -> Array:
+        """Return `cumulative`, rearranged to rise from 0 to 1."""
+        return np.r_[np.sort(np.clip(self.cumulative()[:-1], 0, 1)), 1]
 
     def cumulative(self) -> Array:
         """Return the estimate of the CDF at `support`. It need not rise, nor stay in [0, 1]."""

@@ -109,9 +109,8 @@ class Equation:
             scale = spread(theta)
             try:
                 theta = self._descend(theta, np.where(scale > 0, scale, 1))
-                rounding = (
-                    1e-12 * (np.abs(self.jacobian(theta)) + np.abs(self.slope)) @ np.abs(theta)
-                )
+                slopes = np.abs(self.jacobian(theta)) + np.abs(self.slope)
+                rounding = 1e-10 * slopes @ np.abs(theta)
             except LabelShiftError:  # the search ran off to where the equation is flat
                 break
             if np.all(np.abs(self(theta)) <= 1e-7 * spread(theta) + rounding):

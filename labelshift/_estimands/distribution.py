@@ -18,15 +18,9 @@ THRESHOLDS = 100  # the CDF's standard error is exact at this many values, and i
 HARMFUL_BIAS = 0.65  # in standard errors: a 95% interval then covers 90%
 
 
-def cumulative(estimator: Estimator) -> Array:
-    """Return the CDF at the estimator's support, rearranged to rise from 0 to 1."""
-    return np.r_[np.sort(np.clip(estimator.cumulative()[:-1], 0, 1)), 1]
-
-
 def target_cdf(estimator: Estimator, points: Array, names: list[Any]) -> tuple[Inference, Means]:
     estimator, outcome = estimator.for_steps, estimator.problem.outcome
     support, means = estimator.support, estimator.cdf(points)
-    values = np.r_[0, cumulative(estimator)][np.searchsorted(support, points, side="right")]
     source = np.r_[0, np.cumsum(estimator.source_shares)][
         np.searchsorted(outcome.support, points, side="right")
     ]
@@ -45,10 +39,10 @@ def target_cdf(estimator: Estimator, points: Array, names: list[Any]) -> tuple[I
     inference = Inference(
         title="CDF",
         names=names,
-        values=values,
+        values=means.values,
         covariance=means.covariance,
         source_values=np.minimum(source, 1),
-        interval=for_shares(estimator, means, values, Leeway(beside_trend)),
+        interval=for_shares(estimator, means, means.values, Leeway(beside_trend)),
         doubts=(*doubts, *_sharp_feature(estimator, points, means)),
         df=means.df,
     )
@@ -66,11 +60,11 @@ def cdf_band(estimator: Estimator) -> Stretched:
         )
         at = np.unique(np.r_[0, grid, size - 2, size - 1])
     u = below(estimator.support[at])
-    means = estimator.cdf(estimator.support[at])
+    means = estimator.along_the_cdf(estimator.support[at])
     spread = cast(Callable[[Array], Array], partial(np.interp, everywhere, at))
     exact = for_shares(estimator, means, means.values)
     rows = spread(exact.plain.size * np.ones(len(at)))
-    plain = ShareInterval(cumulative(estimator), spread(exact.plain.variances), rows)
+    plain = ShareInterval(estimator.rearranged(), spread(exact.plain.variances), rows)
     stretches = [Interpolated(stretch, spread) for stretch in exact.stretches]
     return Stretched(plain, (*stretches, Leeway(spread(estimator.step_bias(u)[0]))))
 
@@ -104,7 +98,7 @@ def target_quantiles(estimator: Estimator, q: Array) -> tuple[Inference, Means]:
     support, band = estimator.support, cdf_band(estimator)
     at = np.searchsorted(band.shares, q - 1e-12)
     points = support[np.minimum(at, len(support) - 2)]
-    means = estimator.cdf(points)
+    means = estimator.along_the_cdf(points)
     interval = _QuantileInterval(support, outcome.bounded, band, q)
     inference = Inference(
         title="Quantiles",

@@ -393,6 +393,8 @@ def _sizes(estimator: Estimator, terms: Terms) -> tuple[float, float]:
     if terms.routes[0] != "own":
         assert terms.in_source
         inside, ratio = terms.in_source[1], estimator.weighting.row_ratio
+        if not inside.any():
+            source.require_every_class("A condition that no row of the source meets")
         require(inside.any(), "source")
         share, labelled = _worth(source.amounts, ratio, inside)
         for pilot in estimator.further_samples:

@@ -1,22 +1,21 @@
 """A pilot with a few rows in each group, which share a slope and a typical variance."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from .._core.equations import Estimating, trials_for
-from .._core.means import OfOutcome
+from .._core.means import OfOutcome, main_functions
 from .._core.projection import Tried
-from .._core.roots import Equation
 from .._core.target import PredictedTarget
+from .._errors import Doubt
 from .._sampling.design import Amounts, Moments
 from .._sampling.influence import RowValues
 from .._sampling.sums import membership
 from .._types import Array
-from .hierarchy import Labelled
-from .pilot import SLOPE_SPREAD, Powered, predicted_in
+from .hierarchy import NO_LABELS, Labelled
+from .pilot import SLOPE_SPREAD, UNLIKE, Powered, predicted_in
 
 SOURCE_LABELS = 10  # a variance that is known from elsewhere counts as this many labels
 
@@ -27,8 +26,8 @@ class Predicted:
 
     u: Array  # at the pilot's rows
     f: Array
+    counts: Array  # marks the pilot's rows that are averaged
     in_groups: list[Moments]  # of f
-    offsets: Array  # for each group: its estimand less its mean of u
     in_source: Array  # the variance of u - f
 
 
@@ -46,36 +45,67 @@ class FewLabels:
         return Predicted(
             u=u(self.whole.sample.y).dense(),
             f=f(self.whole.predictions),
+            counts=np.full(len(self.group), True),
             in_groups=[target.moments(f) for target in self.targets],
-            offsets=np.zeros((len(self.targets), len(spread))),
             in_source=spread,
         )
 
-    def of_equation(
-        self, estimating: Estimating, roots: Array, weights: Iterable[Array]
-    ) -> Predicted:
-        """Linearise it at each group's root, which some weights on the source gave."""
+    def of_equation(self, estimating: Estimating) -> Predicted:
+        """Read the equation of a conditional mean, which is  condition * (u - theta).
+
+        Under a condition, only the labels that meet it count, and no prediction is used.
+        """
         source, sample, bind = self.whole.problem.source, self.whole.sample, estimating.bind
-        rows, size = bind(source.rows.frame, "source"), len(estimating.start)
-        names, nothing = list(map(str, estimating.names)), np.zeros((size, size))
-        trials = trials_for(source, bind, roots[0], rows(roots[0]))
-        (u, f), in_groups, spreads = np.zeros((2, len(self.group), size)), [], []
-        for place, (theta, own, target) in enumerate(
-            zip(roots, weights, self.targets, strict=True)
-        ):
-            equation = Equation(rows, own, names, nothing[0], nothing)
-            scale = -equation.inverse_jacobian(theta).T
-            predict = self.whole.predictor(Tried(trials, bind, theta, equation.steps(theta)))
-            in_groups.append(predicted_in(target, predict).times(scale))
-            spreads.append(np.abs(own) @ (rows(theta) @ scale) ** 2)
-            if len(at := np.flatnonzero(self.group == place)):
-                u[at] = bind(sample.rows.frame.iloc[at], "pilot")(theta) @ scale
-                f[at] = predict(sample.rows[at], self.whole.predictions[at], "pilot") @ scale
-        return Predicted(u, f, in_groups, roots, np.median(spreads, axis=0))
+        zero, one = np.zeros(len(estimating.start)), np.ones(len(estimating.start))
+        rows = bind(source.rows.frame, "source"), bind(sample.rows.frame, "pilot")
+        (in_source, u), (known, counts) = zip(
+            *((r(zero), r(zero) - r(one)) for r in rows), strict=True
+        )
+        known, counts = known[:, 0] > 0.5, counts[:, 0] > 0.5
+        weights = source.masses * known / (source.masses @ known)
+        spread = np.diag(RowValues(in_source).covariance(weights))
+        if not (known.all() and counts.all()):
+            nothing = Moments(zero, np.diag(zero), np.diag(zero), zero[None])
+            return Predicted(u, 0 * u, counts, [nothing] * len(self.targets), spread)
+        predict = self.whole.predictor(
+            Tried(trials_for(source, bind, zero, in_source), bind, zero, one)
+        )
+        f = predict(sample.rows, self.whole.predictions, "pilot")
+        return Predicted(
+            u, f, counts, [predicted_in(each, predict) for each in self.targets], spread
+        )
+
+    def doubts(self) -> list[Doubt]:
+        """Return the doubts about the pilot. It need be a random sample only within each group."""
+        u = main_functions(self.whole.problem.outcome)
+        doubts = [
+            d for d in self.whole.findings(self.whole.means(u)).doubts if d.kind != "unlike pilot"
+        ]
+        found, used, sample = self.of_outcome(u), self.group >= 0, self.whole.sample
+        means = np.array([each.mean for each in found.in_groups])[self.group]
+        variances = np.array([np.diag(each.covariance) for each in found.in_groups])[self.group]
+        gaps = sample.sampling.moments_of(sample.amounts, (found.f - means) * used[:, None])
+        by_rows = (sample.amounts.square * used) @ variances / sample.sampling.mass**2
+        shares = np.bincount(self.group[used], sample.amounts.mass[used], len(self.targets))
+        of_targets = (shares / sample.sampling.mass) ** 2 @ [
+            np.diag(each.noise) for each in found.in_groups
+        ]
+        errors = np.sqrt(np.maximum(np.diag(gaps.noise), by_rows) + of_targets)
+        z = np.abs(gaps.mean) / (errors + 1e-9 * np.abs(means).max() + 1e-300)
+        if 2 * len(z) * special.stdtr(min(sample.sampling.df, 1e9), -z.max()) >= UNLIKE:
+            return doubts
+        cause = (
+            "The pilot does not look like a random sample within the groups: its mean prediction "
+            f"is {z.max():.1f} standard errors from theirs. The estimates may be far outside their "
+            "intervals."
+        )
+        return [*doubts, Doubt("unlike pilot", cause, "Draw each group's labels at random.")]
 
     def estimates(self, found: Predicted, unlabelled: Array) -> list[Labelled]:
         """Estimate each function in each group that has labels, as `Powered` does."""
-        design, used = self.whole.sample.sampling, self.group >= 0
+        design, used = self.whole.sample.sampling, (self.group >= 0) & found.counts
+        if not used.any():
+            return [NO_LABELS] * len(found.in_source)
         amounts, u, f = self.whole.sample.amounts[used], found.u[used], found.f[used]
         seen, place = np.unique(self.group[used], return_inverse=True)
         totals = np.bincount(place, amounts.mass)
@@ -88,7 +118,7 @@ class FewLabels:
         # without labels. It then includes drift, which errs on the safe side.
         df, centres = worth - 1, averaging @ u
         if design.clustered:
-            df, centres = worth, (unlabelled - found.offsets)[seen] - gaps
+            df, centres = worth, unlabelled[seen] - gaps
         u_left, f_left = u - centres[place], f - (averaging @ f)[place]
 
         doubt = found.in_source / SLOPE_SPREAD**2 + 1e-300
@@ -99,14 +129,18 @@ class FewLabels:
         variances = (SOURCE_LABELS * found.in_source + own.sum(axis=0)) / (SOURCE_LABELS + df.sum())
         # The posterior mean of each group's own variance, which allows for its being an estimate.
         spreads = np.sqrt((SOURCE_LABELS * variances + own) / (SOURCE_LABELS + df[:, None] - 2))
-        values = found.offsets[seen] + averaging @ u + slopes * gaps
+        values = averaging @ u + slopes * gaps
 
         beside = [self.whole.beside_the_pilot(self.targets[group].sampling) for group in seen]
-        by_rows, estimates = np.diag(design.unsampled / worth + beside), []
+        left = 1 - design.fractions[design.stratum[design.positions(amounts)]]
+        left = np.bincount(place, amounts.square * left) / np.bincount(place, amounts.square)
+        by_rows, estimates = np.diag(left / worth + beside), []
         for j, slope in enumerate(slopes):
             noise = by_rows + np.outer(gaps[:, j], gaps[:, j]) / information[j]
             if design.clustered:
-                noise += design.unsampled * _by_clusters(amounts, place, residuals[:, j])
+                noise += np.sqrt(np.outer(left, left)) * _by_clusters(
+                    amounts, place, residuals[:, j]
+                )
             own_rows = slope**2 * np.array([each.noise[j, j] for each in in_groups])
             estimates.append(
                 Labelled(

@@ -61,6 +61,7 @@ class Powered(Estimator):
     @classmethod
     def of(cls, plain: Solution, predictor: Weighting, sample: Pilot, copies: Copies) -> "Powered":
         problem, corrected = plain.problem, predictor.corrected_chances()
+        _require_one_population(sample, problem.target.sampling)
         ratio = np.maximum(corrected.denominator, LEAST_RATIO)
         chances = replace(cell_weights(ratio, ratio), tilt=corrected.tilt)
         unlabelled = sample.rows.frame.drop(columns=problem.source.outcome_columns)
@@ -273,6 +274,21 @@ class Powered(Estimator):
         size = np.where(seen, binomial / np.maximum(own + added, 1e-300), worth)
         unforeseen = correlations(alone.covariance) * np.sqrt(np.outer(added, added))
         return replace(means, sampling=means.sampling + unforeseen, binomial_size=size)
+
+
+def _require_one_population(sample: Pilot, target: SamplingDesign) -> None:
+    """A fraction of clusters says little of the rows, and one of rows may have been rounded."""
+    pilot, units, tally = sample.sampling, sample.sampling.units, sample.tally
+    if not pilot.fraction or (pilot.clustered and pilot.fraction < 1):
+        return
+    drawn = units.drawn if units.drawn.any() else tally.kept + tally.dropped + tally.weightless
+    size = np.sum(drawn / units.fraction[units.stratum])
+    if size < 0.9 * target.rows:
+        raise LabelShiftError(
+            f"The pilot's fpc makes its population {count(round(size))}, but the target alone has "
+            f"{target.rows:,}. Both must be samples of one population: give the pilot that size as "
+            "its fpc, or none."
+        )
 
 
 def _with_every_class(problem: Problem) -> Problem:

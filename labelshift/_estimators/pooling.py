@@ -16,7 +16,7 @@ from .._core.estimator import Estimator, Findings, Weighting, Wording
 from .._core.means import Means, Mixture, OfOutcome, Scores, below
 from .._core.target import Problem
 from .._errors import Doubt, count
-from .._estimands.stacking import jointly
+from .._estimands.stacking import MAX_ESTIMATES, jointly
 from .._models.base import interpolation
 from .._progress import progress
 from .._samples.target import Pilot
@@ -25,7 +25,7 @@ from .._types import Array
 from .few_labels import FewLabels, Predicted
 from .hierarchy import NO_LABELS, Borrowed, Order, Shape, Unlabelled, borrow
 
-KNOTS = np.r_[-np.inf, np.linspace(-2.5, 2.5, 11)]  # the normal scores at which a CDF is pooled
+KNOTS = 40  # the outcomes at which a CDF is pooled for its quantiles, if there is room
 
 
 @dataclass(frozen=True)
@@ -84,31 +84,29 @@ class Pool:
         if (u, steps) not in self.found:
             self.found[u, steps] = self._together(
                 lambda own: (own.for_steps if steps else own).means(u),
-                lambda labels, _: labels.of_outcome(u),
+                lambda labels: labels.of_outcome(u),
             )
         return self.found[u, steps]
 
     def of_equation(self, equation: Estimating) -> Together:
         """Each group makes its own copy of an equation, so it is known by its names."""
         if (key := tuple(equation.names)) not in self.found:
-            weights = (group().weights for group in self.groups)
             self.found[key] = self._together(
-                lambda own: own.solve(equation)[0],
-                lambda labels, roots: labels.of_equation(equation, roots, weights),
+                lambda own: own.solve(equation)[0], lambda labels: labels.of_equation(equation)
             )
         return self.found[key]
 
     def _together(
         self,
         estimate: Callable[[Weighting], Means],
-        predict: Callable[[FewLabels, Array], Predicted],
+        predict: Callable[[FewLabels], Predicted],
     ) -> Together:
         alone, joint = jointly(len(self.groups), lambda place: estimate(self.groups[place]()))
         values = np.array([each.values for each in alone])
         size = values.shape[1]
         labelled = [NO_LABELS] * size
         if self.labels:
-            labelled = self.labels.estimates(predict(self.labels, values), values)
+            labelled = self.labels.estimates(predict(self.labels), values)
         borrowed = [
             borrow(
                 self._split(alone, j, joint[j::size, j::size]), labelled[j], self.shapes, self.order
@@ -180,24 +178,37 @@ class Pooled(Estimator):
             return replace(means, df=min(means.df, self.pool.labels.whole.sample.sampling.df))
         return replace(means, sampling=means.sampling - alone.bias, bias=alone.bias)
 
-    # The CDF is pooled at a few outcomes, and what that changes is interpolated between them.
-
-    def cumulative(self) -> Array:
-        own, scores = self.weighting.for_steps.cumulative(), self.problem.outcome.scores
-        change = np.r_[self._at_knots.values - own[self._knots[:-1]], 0]
-        return np.asarray(own + np.interp(scores, scores[self._knots], change))
+    @property
+    def support(self) -> Array:
+        return self.pool.labels.whole.support if self.pool.labels else self.weighting.support
 
     def cdf(self, points: Array) -> Means:
-        means, scores = self._at_knots, self.problem.outcome.scores
-        at = np.searchsorted(self.support, points, side="right") - 1
-        between = interpolation(scores[at], scores[self._knots]).toarray()[:, :-1].T * (at >= 0)
+        means, rank = (
+            self._own(self.pool.of_outcome(below(points), steps=True)),
+            points.argsort().argsort(),
+        )
+        return replace(means, values=np.sort(np.clip(means.values, 0, 1))[rank])
+
+    # Each group has its quantiles elsewhere. For those the CDF is pooled at some knots, and what
+    # that changes is interpolated between them.
+
+    def cumulative(self) -> Array:
+        known, places = self.weighting.support, self._places
+        own = np.r_[0, self.weighting.for_steps.cumulative()]
+        own = own[np.searchsorted(known, self.support, side="right")]
+        change = np.r_[self._at_knots.values - own[self._knots[:-1]], 0]
+        return np.asarray(own + np.interp(places, places[self._knots], change))
+
+    def along_the_cdf(self, points: Array) -> Means:
+        means, at = self._at_knots, np.searchsorted(self.support, points)
+        between = interpolation(self._places[at], self._places[self._knots]).toarray()[:, :-1].T
         errors, nearest = standard_errors(means.covariance), between.argmax(axis=0)
         wanted = errors @ between  # which an average of two knots' errors would fall short of
         short = standard_errors(between.T @ means.covariance @ between)
         scale, own = wanted / np.maximum(errors[nearest], 1e-150), cast(Mixture, means.mixture)
         return replace(
             means.times(between * wanted / np.maximum(short, 1e-150)),
-            values=np.r_[0, self.cumulative()][at + 1],
+            values=self.cumulative()[at],
             mixture=Mixture(
                 own.probabilities[:, nearest],
                 own.offsets[:, nearest] * scale,
@@ -207,12 +218,19 @@ class Pooled(Estimator):
         )
 
     @cached_property
+    def _places(self) -> Array:
+        """Where each outcome of the support lies: halfway between its rank and its normal score."""
+        scores = self.problem.outcome.to_scores(self.support)
+        return np.asarray(np.linspace(0, 1, len(scores)) + (scores - scores[0]) / np.ptp(scores))
+
+    @cached_property
     def _knots(self) -> Array:
         """Positions in the support. At the last, the CDF is one."""
-        scores = self.problem.outcome.scores
-        if len(scores) <= len(KNOTS) + 1:
-            return np.arange(len(scores))
-        return np.unique(np.r_[np.searchsorted(scores[:-1], KNOTS), len(scores) - 1])
+        size, last = min(KNOTS, MAX_ESTIMATES // len(self.pool.groups)), len(self.support) - 1
+        if last <= size:
+            return np.arange(last + 1)
+        even = np.searchsorted(self._places[:-2], np.linspace(0, 2, size))
+        return np.unique(np.r_[even, last])
 
     @cached_property
     def _at_knots(self) -> Means:

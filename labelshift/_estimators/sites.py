@@ -35,7 +35,7 @@ OWN_CHECK = 0.25  # the share of a site's drift that goes by its own check, and 
 SCALES = np.geomspace(0.1, 100, 28)  # of the errors, against the drift that the covariates show
 SCALE_PRIOR = stats.t(4, scale=0.5)  # of its log: the tail lets sites show what covariates hide
 TRENDS = (0.0, 0.5, 1.0, 2.0)  # how far the errors follow the covariates' means, on that scale
-UNLIKE = 0.05  # the p-value under which a target is no longer taken for one more site
+FAR_OFF = 0.05  # the p-value under which a target is no longer taken for one more site
 SURELY = 0.1  # the quantile of the sites' drift below which the target's is not taken to lie
 EVEN_ODDS = 3  # with this many sites, they count as much as the model without them
 
@@ -174,7 +174,7 @@ def _likeness(everyone: list[Signs]) -> float:
     *sites, target = everyone
     moved = max(float(np.mean([site.gap_squared - site.gap_noise for site in sites])), 0)
     pvalue = special.fdtrc(1, len(sites), target.gap_squared / (moved + target.gap_noise))
-    return float(min(pvalue / UNLIKE, 1))
+    return float(min(pvalue / FAR_OFF, 1))
 
 
 def _units(reference: Reference) -> tuple[Array, Array]:

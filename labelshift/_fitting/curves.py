@@ -13,7 +13,7 @@ from .._core.estimator import GUESS, LABEL_SHIFT, SOURCE, Estimator, Path
 from .._core.means import Observable
 from .._core.source import FittedSource
 from .._core.target import Block
-from .._estimands.distribution import cumulative, target_cdf
+from .._estimands.distribution import target_cdf
 from .._estimands.inference import Z95, Fieller, Inference, for_shares
 from .._estimands.mean import class_shares, mean_or_shares
 from .._estimands.prediction import given_at
@@ -244,6 +244,6 @@ def _points(estimator: Estimator) -> Array:
     source = np.interp(
         support, estimator.problem.outcome.support, np.cumsum(estimator.source_shares)
     )
-    length = cumulative(estimator) + source + (support - support[0]) / np.ptp(support)
+    length = estimator.rearranged() + source + (support - support[0]) / np.ptp(support)
     at = np.searchsorted(length, np.linspace(length[0], length[-1], POINTS))
     return np.asarray(support[np.unique(at)])

@@ -89,6 +89,8 @@ class Groups(Estimates):
         shared = [d for d in whole._findings.doubts if all(d in own for own in estimated.values())]
         own = {group: [d for d in each if d not in shared] for group, each in estimated.items()}
         doubts = _about_the_groups(members, own)
+        for doubt in members.pool.labels.doubts() if members.pool and members.pool.labels else ():
+            (shared if doubt in whole._findings.doubts else doubts).append(doubt)
         calm, calmer = _calmer_than_the_rest(checked)
         if calm and not members.pool and serious([calmer], members.whole.estimator):
             doubts.append(replace(calmer, cause=f"In {_listed(members, calm)}: {calmer.cause}"))

@@ -198,3 +198,54 @@ def test_what_cannot_be_pooled_says_so(small):
     given = labelshift(f"{FORMULA} | C(g)", source.assign(g=source.index % 8), target)
     with pytest.raises(LabelShiftError, match="borrow from each other already"):
         given.by("g", pool=True)
+
+
+def test_a_pilot_must_be_random_within_the_groups_only(small):
+    source, target, _, _ = small
+    uneven = pd.concat([target.query("g == 7"), target.groupby("g").head(2)])
+    fit = labelshift(FORMULA, source, target, pilot=uneven)
+    assert "random sample" in " ".join(fit.warnings)
+    assert "random sample" not in " ".join(fit.by("g", pool=True).warnings)
+    fit = fit.update(pilot=target.sort_values("y").groupby("g").tail(10))
+    with pytest.warns(LabelShiftWarning, match="random sample within the groups"):
+        fit.by("g", pool=True)
+
+
+def test_labels_that_fail_a_condition_say_nothing_of_its_mean(small):
+    source, target, _, _ = small
+    pilot = target.groupby("g").head(30).query("g != 0 or x1 < 0.5")
+    groups = labelshift(FORMULA, source, target, pilot=pilot).by("g", pool=True)
+    found = groups.mean("y", where="x1 > 0.5")
+    fewer = labelshift(FORMULA, source, target, pilot=pilot.query("g != 0")).by("g", pool=True)
+    assert_same(found, fewer.mean("y", where="x1 > 0.5"))
+
+
+def test_the_cdf_follows_the_labels_at_a_lump_and_past_the_source():
+    source, target, _ = batches(np.random.default_rng(0), np.zeros(4), 400)
+    source = source.query("y < 2")
+    target.loc[target.eval("g == 0 and -0.3 < y < 0.25"), "y"] = 0.25
+    target.loc[target["g"] == 1, "y"] += 2
+    groups = labelshift(FORMULA, source, target, pilot=target.groupby("g").head(150)).by(
+        "g", pool=True
+    )
+    for point in 0.2, 1.98, 2.5:
+        truth, limits = (
+            (target["y"] <= point).groupby(target["g"]).mean(),
+            groups.cdf(point).confint(),
+        )
+        assert np.all(abs(groups.cdf(point).params.to_numpy() - truth) < 0.1)
+        assert np.all(
+            (limits["lower"].to_numpy() < truth + 0.03)
+            & (truth - 0.03 < limits["upper"].to_numpy())
+        )
+    assert_near(groups.quantile(0.8), target.groupby("g")["y"].quantile(0.8))
+
+
+def test_each_group_gets_its_own_sampled_fraction(small):
+    source, target, _, _ = small
+    pilot = target[(target["g"] == 0) | (target.index % 150 < 15)].assign(N=150)
+    fit = labelshift(
+        FORMULA, source, Sample(target, fpc=1), pilot=Sample(pilot, strata="g", fpc="N")
+    )
+    errors = fit.by("g", pool=True).bse
+    assert errors[0] < 1e-3 and errors[1:].min() > 0.05

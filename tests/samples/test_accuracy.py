@@ -91,3 +91,11 @@ def test_no_other_result_shows_the_made_up_prevalence():
     for ask in fit.shift_test, lambda: fit.rho(1), lambda: fit.weights, lambda: fit.plot("rho"):
         with pytest.raises(LabelShiftError, match="needs the source's prevalence"):
             ask()
+
+
+def test_a_predictive_value_where_the_prevalence_is_estimated_at_zero():
+    source = Sample.from_accuracy(FORMULA, sensitivity=0.9, specificity=0.99)
+    fit = labelshift(FORMULA, source, pd.DataFrame({"positive": [1] + [0] * 199}))
+    assert fit.mean("I(ill == 0)", where="positive == 0").params.item() == pytest.approx(
+        1, abs=0.01
+    )

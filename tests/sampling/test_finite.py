@@ -6,7 +6,7 @@ import pytest
 from helpers import FORMULA, assert_same, clustered_noise, linear, width
 from test_against_survey import survey
 
-from labelshift import Sample, labelshift, validate
+from labelshift import LabelShiftError, Sample, labelshift, validate
 
 
 @pytest.fixture(scope="module")
@@ -103,3 +103,9 @@ def test_validate_judges_the_rows_own_value(frames):
     assert_same(
         fit.update(target=Sample(rows.query("site == 0"), fpc=(rows["site"] == 0).sum())), fit
     )
+
+
+def test_a_pilots_population_cannot_be_smaller_than_the_target(frames):
+    source, target = frames
+    with pytest.raises(LabelShiftError, match="makes its population 24 rows"):
+        labelshift(FORMULA, source, Sample(target, fpc=1), pilot=Sample(target[:24], fpc=1))
