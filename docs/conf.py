@@ -3,22 +3,24 @@
 The pages hold nothing for Sphinx alone. What it needs beyond them is added here.
 """
 
+import re
 import shutil
 from pathlib import Path
 
 from docutils import nodes
 from sphinx import addnodes
 
-from labelshift import __version__
+import labelshift
 
 # The sidebar. A page under docs/ that is left out of it fails the build.
 CONTENTS = {
     "Guide": [
+        "docs/start",
         "docs/guide",
+        "docs/rejected",
         "docs/formulas",
         "docs/estimands",
         "docs/checks",
-        "docs/rejected",
         "docs/given",
         "docs/surveys",
         "docs/missing",
@@ -29,7 +31,6 @@ CONTENTS = {
     "Vignettes": ["vignettes/*"],
     "Look up": [
         "docs/reference",
-        "docs/api",
         "docs/combinations",
         "docs/from-r",
         "docs/upgrading",
@@ -40,13 +41,35 @@ CONTENTS = {
 }
 # The classes that users build themselves.
 SETTINGS = {"DensityRatio", "Kernel", "Landweber", "RawColumns", "Sample", "Tilt"}
+# Where other libraries' types are described. Intersphinx would need a network to find out.
+PYTHON, PANDAS = "https://docs.python.org/3/library/", "https://pandas.pydata.org/docs/reference/"
+TYPES = {
+    **{name: f"{PYTHON}functions.html#{name}" for name in ("bool", "callable", "float", "int")},
+    **{name: f"{PYTHON}stdtypes.html#{name}" for name in ("dict", "list", "str", "tuple")},
+    **{name: f"{PANDAS}api/pandas.{name}.html" for name in ("DataFrame", "Grouper", "Series")},
+    "Axes": "https://matplotlib.org/stable/api/_as_gen/matplotlib.axes.Axes.html",
+    "BaseEstimator": "https://scikit-learn.org/stable/developers/develop.html",
+    "Family": "https://www.statsmodels.org/stable/glm.html#families",
+    "Hashable": f"{PYTHON}collections.abc.html#collections.abc.Hashable",
+    "ndarray": "https://numpy.org/doc/stable/reference/generated/numpy.ndarray.html",
+    "Path": f"{PYTHON}pathlib.html#pathlib.Path",
+}
+# The classes of the results that the pages' examples name.
+OWNERS = {"fit": "Fit", "groups": "Groups", "months": "Groups", "estimates": "Estimates"}
 
 project = "labelshift"
-release = __version__
+release = labelshift.__version__
 root_doc = "README"
 include_patterns = ["README.rst", "docs/*.md", "docs/*.rst", "vignettes/*.ipynb", "data/README.md"]
 exclude_patterns = [".*", "build"]
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.napoleon",
+    "sphinx-mathjax-offline",
+    "sphinx_copybutton",
+]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
@@ -57,7 +80,14 @@ default_role = "py:obj"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
-napoleon_use_rtype = False
+autosummary_generate = False
+add_module_names = False
+toc_object_entries_show_parents = "hide"
+
+# Copy an example's code, without its prompts and its output.
+copybutton_prompt_text = r">>> |\.\.\. "
+copybutton_prompt_is_regexp = True
+copybutton_selector = "div:not(.output) > div.highlight pre"
 
 html_theme = "furo"
 html_title = f"labelshift {release}"
@@ -93,6 +123,45 @@ def link_pages(app, doctree):
             link.replace_self(page)
 
 
+def documented(name):
+    """Return the name under which the reference has a public name or member, if it does."""
+    first, _, member = name.partition(".")
+    owner = OWNERS.get(first, first) if member else first
+    if owner not in labelshift.__all__ or owner == "datasets":
+        return None
+    if not member:
+        return f"labelshift.{owner}"
+    for kind in getattr(getattr(labelshift, owner), "__mro__", ()):
+        if member in vars(kind):
+            return f"labelshift.{kind.__name__}.{member}"
+    return None
+
+
+def link_names(app, doctree):
+    """Link code such as `fit.mean(...)` or `Sample` in the prose to its docstring."""
+    if app.env.docname in (root_doc, "docs/reference"):
+        return
+    for code in list(doctree.findall(nodes.literal)):
+        call = re.fullmatch(r"([\w.]+)(\(.*\))?", code.astext())
+        if call and isinstance(code.parent, nodes.paragraph) and (name := documented(call[1])):
+            link = addnodes.pending_xref(refdomain="py", reftype="obj", reftarget=name)
+            code.replace_self(link)
+            link += code
+
+
+def link_types(app, env, node, text):
+    """Resolve another library's type, or a member that a class inherits."""
+    if node["refdomain"] != "py":
+        return None
+    target = node["reftarget"]
+    if target in TYPES:
+        return nodes.reference("", "", text, refuri=TYPES[target])
+    if name := documented(f"{node.get('py:class')}.{target}"):
+        domain = env.get_domain("py")
+        return domain.resolve_xref(env, "docs/reference", app.builder, "obj", name, node, text)
+    return None
+
+
 def trim_examples(app, doctree):
     """Drop the blank line that doctest needs before a closing fence."""
     for block in doctree.findall(nodes.literal_block):
@@ -116,6 +185,8 @@ def write_index(app, error):
 def setup(app):
     app.connect("source-read", add_contents)
     app.connect("doctree-read", link_pages)
+    app.connect("doctree-read", link_names)
     app.connect("doctree-read", trim_examples)
+    app.connect("missing-reference", link_types)
     app.connect("autodoc-process-signature", hide_constructors)
     app.connect("build-finished", write_index)

@@ -128,8 +128,9 @@ def steps():
     }
     ax = canvas(6.4, 2.7)
     for line, fit in enumerate(fits.values()):
-        colour = BLUE if run.covers(fit) else ORANGE
-        ax.hlines(line, *fit.confint().loc["mean"], color=colour, lw=2)
+        lower, upper = fit.confint().loc["mean"]
+        colour = BLUE if lower <= run.truth <= upper else ORANGE
+        ax.hlines(line, lower, upper, color=colour, lw=2)
         ax.plot(fit.params.item(), line, "o", color=colour)
     ax.axvline(run.truth, color=INK, lw=1, ls="--", label="The truth")
     ax.set_yticks(range(len(fits)), list(fits))
@@ -138,11 +139,17 @@ def steps():
     ax.legend(loc="upper right")
 
 
+def composition():
+    ax = example("start.md").composition.plot(canvas(height=2.6), notes=False)
+    ax.set(xlabel="Share of the catch", ylabel="Age", yticklabels=["≤7", 8, 9, 10, 11, "12+"])
+
+
 FIGURES = {
     "overview": overview,
     "assumption": assumption,
     "variables": variables,
     "steps": steps,
+    "composition": composition,
     "rho": lambda: example("guide.md").fit.plot("rho", canvas()),
     "balance": lambda: example("checks.md").fit.plot("balance", canvas(height=2.6)),
     "drift": lambda: example("rejected.md").fit.plot("drift", canvas(height=3.6)),

@@ -1,5 +1,6 @@
 """The entry function. Read the package from here: next is `analyse`, in `_fitting/analysis.py`."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from ._estimators.paper import Landweber
@@ -8,22 +9,24 @@ from ._fitting.call import Call
 from ._formula.functions import caller_scope
 from ._keywords import explains_keywords
 from ._results.fit import Fit
+from ._samples.sample import Sample
+from ._types import Frame
 
 
 @explains_keywords
 def labelshift(
     formula: str,
-    source: Any,
-    target: Any = None,
+    source: Frame | Sample,
+    target: Frame | Sample | None = None,
     *,
-    rho: Any = "auto",
+    rho: str | Callable[..., Any] | Mapping[Any, float] = "auto",
     cond_model: Any = "auto",
     method: str = "flexible",
     solver: str | Landweber = "auto",
     missing: str = "drop",
     seed: int = 0,
     drift: bool | str | float = False,
-    pilot: Any = None,
+    pilot: Frame | Sample | None = None,
 ) -> Fit:
     """Estimate the outcome's distribution in an unlabelled target, under label shift.
 
@@ -37,23 +40,25 @@ def labelshift(
         log y, and ``C(y) ~`` the shares of y's values. ``y ~ x | sex + age`` assumes only
         that X given Y, sex and age is the same. A formula runs Python code: never pass one that
         you do not trust.
-    source : pandas or polars DataFrame, pyarrow Table, or Sample
-        The labelled sample. A `Sample` adds weights, clusters, strata or counts.
-    target : pandas, polars or Dask DataFrame, or Sample, optional
-        The unlabelled sample; an outcome column in it is never read. By default, the rows
-        of `source` that lack the outcome.
+    source : DataFrame or Sample
+        The labelled sample, from pandas, polars or pyarrow. A `Sample` adds weights, clusters,
+        strata or counts.
+    target : DataFrame or Sample, optional
+        The unlabelled sample, which may also be a Dask frame. An outcome column in it is never
+        read. By default, the rows of `source` that lack the outcome.
     rho : "auto", "uniform", callable, mapping, Tilt or DensityRatio
         The working ratio rho*(y) of the target's density to the source's, up to a constant;
         a mapping gives it by class. The default solver takes it as a first guess.
         Landweber's keeps it fixed, and takes the default solver's estimate for "auto".
-    cond_model : str, statsmodels family, Kernel, scikit-learn estimator or callable
+    cond_model : str, Family, Kernel, RawColumns, BaseEstimator or callable
         The working model of Y given X. "auto" is a Gaussian GLM of the outcome's normal
         scores, or a logistic one for classes. The other names are "gaussian", "gamma",
         "poisson", "negbin", "inverse_gaussian", "binomial", "multinomial" and "kernel". A
         callable takes a frame and returns a frozen SciPy distribution with one entry per
         row. A kernel or a scikit-learn estimator gives the singly flexible estimator.
     method : {"flexible", "shift-dependent"}
-        The second is the paper's baseline. It only weights by `rho`, which must be given.
+        The first corrects the working ratio, by the estimator of Lee, Ma and Zhao ("the paper").
+        The second is their baseline. It only weights by `rho`, which must be given.
     solver : "auto", "landweber" or Landweber
         How the integral equation is regularised: by a smoothness prior, or as in the paper.
     missing : {"drop", "keep", "raise"}
@@ -62,7 +67,7 @@ def labelshift(
         of a missing value given Y is the same in both samples.
     seed : int
         For a learner's folds, and for the rows that a GLM is fitted on past 20,000.
-    drift : bool, column name or number
+    drift : bool, str or float
         True allows that X given Y has also drifted at random, by as much as the covariates
         show. The name of a source column of sites or periods also learns from how those differ.
         A number fixes the drift, in standard deviations.
@@ -85,6 +90,18 @@ def labelshift(
     -----
     LabelShiftWarning
         For each reason to doubt the result. They stay in ``fit.warnings`` and the summary.
+
+    References
+    ----------
+    Lee, S., Ma, Y. and Zhao, J. (2025). Doubly flexible estimation under label shift.
+    *Journal of the American Statistical Association* 120(549), 278-290.
+    https://doi.org/10.1080/01621459.2024.2321653
+
+    Lee, S., Ma, Y. and Zhao, J. (2025). Efficient inference under label shift in unsupervised
+    domain adaptation. https://arxiv.org/abs/2508.17780
+
+    Angelopoulos, A., Duchi, J. and Zrnic, T. (2023). PPI++: efficient prediction-powered
+    inference. https://arxiv.org/abs/2311.01453
 
     Examples
     --------

@@ -29,7 +29,8 @@ class LabelShiftError(ValueError):
     ...     datasets.load("penguin")
     ... except LabelShiftError as error:
     ...     print(error)
-    name must be one of 'abalone', ..., not 'penguin'. Did you mean 'penguins'?
+    name must be one of 'abalone', 'breast_cancer', 'penguins', 'randhie', not 'penguin'.
+    Did you mean 'penguins'?
     """
 
 

@@ -1,7 +1,5 @@
 """The check of label shift for a target that has labels too."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -14,14 +12,17 @@ from ._formula import frames
 from ._formula.functions import caller_scope
 from ._keywords import explains_keywords
 from ._results.check import Check
-from ._samples.sample import as_sample
+from ._samples.sample import Sample, as_sample
 from ._samples.source import read_source
 from ._samples.tally import screened
 from ._samples.target import read_pilot, read_target
+from ._types import Frame
 
 
 @explains_keywords
-def check_labelled(formula: str, source: Any, target: Any, *, missing: str = "drop") -> Check:
+def check_labelled(
+    formula: str, source: Frame | Sample, target: Frame | Sample, *, missing: str = "drop"
+) -> Check:
     """Test label shift directly, on a target whose outcome is known.
 
     This is the paper's own check: given Y, is X independent of the sample? It looks at the
@@ -30,24 +31,33 @@ def check_labelled(formula: str, source: Any, target: Any, *, missing: str = "dr
 
     Parameters
     ----------
-    formula, source, missing
+    formula : str
         As for `labelshift`.
-    target : pandas or polars DataFrame, or Sample
-        With the outcome.
+    source, target : DataFrame or Sample
+        Both with the outcome.
+    missing : {"drop", "keep", "raise"}
+        As for `labelshift`.
 
     Returns
     -------
     Check
         The joint test, and in ``table`` one ``statistic``, ``df`` and ``pvalue`` per covariate.
 
+    References
+    ----------
+    Lee, Ma and Zhao (2025). Doubly flexible estimation under label shift.
+    https://arxiv.org/abs/2307.04250
+
     Examples
     --------
     >>> from labelshift import check_labelled, datasets
     >>> source, target = datasets.paper_design(1000, seed=0)
     >>> moved = target.assign(x1=target["x1"] + 1)
-    >>> check = check_labelled("y ~ x1 + x2 + x3", source, moved)
-    >>> check.pvalue < 0.001, check.table["pvalue"].idxmin()
-    (True, 'x1')
+    >>> check_labelled("y ~ x1 + x2 + x3", source, moved).table.round(1)
+        statistic  df  pvalue
+    x1      160.5   2     0.0
+    x2        6.3   2     0.0
+    x3        0.3   2     0.8
     """
     one_of("missing", missing, ["drop", "keep", "raise"])
     unlabelled = as_sample(target, "labelled target")

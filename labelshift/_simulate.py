@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,9 @@ from ._plots import canvas
 from ._progress import watched
 from ._results.arguments import normal_quantile
 from ._results.estimates import Estimates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _COLUMNS = ["term", "estimate", "std_error", "conf_low", "conf_high"]
 
@@ -31,6 +34,16 @@ class Simulation:
         ``conf_low``, ``conf_high``, ``truth``, and whether it ``warned``.
     failures : DataFrame
         The replicates in which an estimator raised `LabelShiftError`, with the message.
+
+    Examples
+    --------
+    >>> from labelshift import datasets, labelshift, simulate
+    >>> default = {"default": lambda source, target: labelshift("y ~ .", source, target)}
+    >>> study = simulate(
+    ...     lambda rng: datasets.paper_design(500, rng), default, 5, truth={"mean": 1}
+    ... )
+    >>> study.results["estimate"].round(1).tolist()
+    [1.0, 1.0, 1.1, 0.9, 0.9]
     """
 
     results: pd.DataFrame
@@ -45,6 +58,18 @@ class Simulation:
             ``mse``, ``bias``, the empirical ``se``, the ``mean_se`` that was estimated,
             ``coverage``, the median ``width``, the share that ``warned``, the ``replicates``
             that ran, and Monte Carlo errors in ``mse_mc``, ``bias_mc`` and ``coverage_mc``.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift, simulate
+        >>> default = {"default": lambda source, target: labelshift("y ~ .", source, target)}
+        >>> study = simulate(
+        ...     lambda rng: datasets.paper_design(500, rng), default, 5, truth={"mean": 1}
+        ... )
+        >>> study.table()[["bias", "se", "coverage"]].round(2)
+                        bias    se  coverage
+        term estimator
+        mean default   -0.02  0.09       1.0
         """
         rows = self.results
         error = rows["estimate"] - rows["truth"]
@@ -71,10 +96,31 @@ class Simulation:
         terms = pd.factorize(table.index.get_level_values("term"))[0]
         return table.iloc[np.argsort(terms, kind="stable")]
 
-    def plot(self, term: Any = None, ax: Any = None) -> Any:
+    def plot(self, term: Any = None, ax: "Axes | None" = None) -> "Axes":
         """Draw a box plot of each estimator for one term, by default the first.
 
         Where the truth changes between replicates, the boxes show errors instead.
+
+        Parameters
+        ----------
+        term : Hashable, optional
+            One of the terms in `table`.
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift, simulate
+        >>> default = {"default": lambda source, target: labelshift("y ~ .", source, target)}
+        >>> study = simulate(
+        ...     lambda rng: datasets.paper_design(500, rng), default, 5, truth={"mean": 1}
+        ... )
+        >>> study.plot().get_ylabel()
+        'Estimator'
         """
         terms = self.results["term"].unique().tolist()
         term = terms[0] if term is None else term
@@ -123,11 +169,12 @@ def simulate(
     generate : callable
         ``generate(rng)`` returns ``(source, target)``, or ``(source, target, truth)`` if
         the truth changes between replicates. It must draw from `rng` alone.
-    estimators : mapping from name to callable
+    estimators : mapping of str to callable
         ``estimator(source, target)`` returns `Estimates`, a frame like their ``tidy()``, a
         dict or Series of bare estimates by term, or a list of these.
     replicates : int
-    truth : mapping from term to number, optional
+        The number of data sets.
+    truth : mapping, optional
         Terms are the names in ``params``: ``"mean"``, a class, or a quantile such as 0.5.
         Where one estimator returns a name twice, each gets its estimand in front, as in
         ``"Quantiles: 0.5"`` and ``"CDF: 0.5"``.
@@ -156,8 +203,11 @@ def simulate(
     ...     replicates=20,
     ...     truth={"mean": 1},
     ... )
-    >>> study.table().loc["mean", "bias"].abs().round().to_dict()
-    {'flexible': 0.0, 'source mean': 1.0}
+    >>> study.table().loc["mean", ["bias", "se"]].round(2)
+                 bias    se
+    estimator
+    flexible    -0.05  0.10
+    source mean -1.00  0.06
     """
     tqdm = optional("tqdm", "simulate")
     if not (callable(generate) and isinstance(estimators, Mapping) and estimators):

@@ -1,11 +1,18 @@
 """The types that every layer shares."""
 
 from dataclasses import fields
-from typing import Any
+from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+
+class Frame(Protocol):
+    """A data frame of pandas, polars or Dask, or a table of pyarrow."""
+
+    @property
+    def columns(self) -> Any: ...
 
 
 def fields_of(value: Any, kind: Any) -> dict[str, Any]:

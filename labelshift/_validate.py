@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ._api import labelshift
 from ._errors import LabelShiftError, count, shown, silenced, warn, whole
@@ -23,12 +24,18 @@ from ._results.validation import Validation
 from ._samples.sample import Sample, as_sample, matches
 from ._samples.target import read_pilot
 from ._sampling.sums import weighted_quantiles
+from ._types import Frame
 
 OPTIONS = ["rho", "cond_model", "missing", "seed", "drift", "pilot"]
 
 
 def validate(
-    formula: str, data: Any, by: Hashable, *, quantiles: Any = None, **options: Any
+    formula: str,
+    data: Frame | Sample,
+    by: Hashable,
+    *,
+    quantiles: ArrayLike | None = None,
+    **options: Any,
 ) -> Validation:
     """Try the estimators on labelled data, with each site or period in turn as the target.
 
@@ -41,8 +48,8 @@ def validate(
         As for `labelshift`.
     data : DataFrame or Sample
         Labelled rows of two groups or more.
-    by : column name
-        The groups.
+    by : str
+        The column of the groups.
     quantiles : sequence of float, optional
         Quantiles to judge too, beside the mean or the shares.
     **options
@@ -53,14 +60,20 @@ def validate(
     Returns
     -------
     Validation
+        Each group is judged against its own rows' value, as with ``Sample(fpc=1)``.
 
     Examples
     --------
     >>> from labelshift import datasets, validate
-    >>> shells = datasets.load("abalone")
-    >>> result = validate("rings ~ length + shell_weight + shucked_weight", shells, by="sex")
-    >>> result.ranking().loc[["flexible", "with drift"], "coverage"].round(1).tolist()
-    [0.3, 1.0]
+    >>> shells = datasets.load("abalone")[::4]
+    >>> found = validate("rings ~ length + shell_weight + shucked_weight", shells, "sex")
+    >>> found.ranking().round(1)
+                           error  coverage  width  score  groups
+    estimator
+    with drift               0.5       1.0    6.0    5.8       3
+    flexible                 1.2       0.3    2.2   22.0       3
+    regression imputation    0.5       NaN    NaN    NaN       3
+    source only              1.9       NaN    NaN    NaN       3
     """
     require_known("validate", options, OPTIONS)
     sample = as_sample(data, "data")

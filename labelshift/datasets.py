@@ -58,11 +58,17 @@ def paper_design(
     n : int
         Rows in all. A fair coin sends each to the source or the target.
     seed : int or numpy.random.Generator
+        The source of randomness.
 
     Returns
     -------
     source, target : DataFrame
         The target keeps its ``y`` to check against; `labelshift` never reads it.
+
+    References
+    ----------
+    Lee, Ma and Zhao (2025). Doubly flexible estimation under label shift.
+    https://arxiv.org/abs/2307.04250
 
     Examples
     --------

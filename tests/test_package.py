@@ -1,5 +1,6 @@
 """The package as it is installed: its wheel, its imports, its data and its progress line."""
 
+import doctest
 import inspect
 import re
 import shutil
@@ -46,28 +47,65 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     assert printed.startswith(str(site)) and "Label Shift Estimates" in printed
 
 
-@pytest.mark.parametrize("page", ["reference.md", "api.rst"])
-def test_the_reference_lists_every_public_name(page):
-    words = set(re.findall(r"\w+", (ROOT / "docs" / page).read_text()))
-    assert {*labelshift.__all__, *datasets.__all__} - words == set()
+def public_objects():
+    """Return each public function, class and method, by the name that the reference gives it."""
+    found = {name: getattr(labelshift, name) for name in labelshift.__all__ if name != "datasets"}
+    for name, kind in list(found.items()):
+        if inspect.isclass(kind):
+            own = {key: getattr(kind, key) for key in vars(kind) if not key.startswith("_")}
+            found |= {f"{name}.{key}": f for key, f in own.items() if inspect.isfunction(f)}
+    return found | {f"datasets.{name}": getattr(datasets, name) for name in datasets.__all__}
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["Check", "Fit", "Groups", "Sample", "SavedFit", "Simulation", "Summary", "Validation"],
-)
-def test_the_reference_lists_every_public_member(name):
-    code = " ".join(re.findall(r"`[^`\n]+`", (ROOT / "docs/reference.md").read_text()))
-    kind = getattr(labelshift, name)
-    members = {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}
-    assert {m for m in members if not m.startswith("_")} - set(re.findall(r"\w+", code)) == set()
+PUBLIC = public_objects()
+SETTINGS = {"DensityRatio", "Kernel", "Landweber", "RawColumns", "Sample", "Tilt"}
+ESTIMATORS = [
+    *("labelshift", "check_labelled", "Kernel", "Landweber", "Sample.from_accuracy"),
+    *(f"Fit.{name}" for name in ("by", "cdf", "estimate", "mean", "quantile", "regress")),
+]
 
 
-@pytest.mark.parametrize("function", [labelshift.labelshift, labelshift.Sample])
-def test_the_reference_gives_every_argument(function):
-    reference = (ROOT / "docs/reference.md").read_text()
-    written = re.search(rf"`{function.__name__}\((.*?)\)`", reference)[1]
-    assert re.findall(r"(?:^|, )(\w+)", written) == list(inspect.signature(function).parameters)
+def sections(name):
+    parts = re.split(r"\n\n(\w+)\n-{4,}\n", inspect.getdoc(PUBLIC[name]))
+    return dict(zip(parts[1::2], parts[2::2], strict=True))
+
+
+def test_the_reference_has_every_public_name():
+    page = (ROOT / "docs/reference.rst").read_text()
+    entries = dict(
+        re.findall(r"^\.\. auto\w+:: (?:labelshift\.)?(\S+)(\n +:members:)?", page, re.M)
+    )
+    for name in PUBLIC:
+        assert name in entries or entries[name.partition(".")[0]], name
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_docstring_is_complete(name):
+    found, is_function = sections(name), inspect.isfunction(PUBLIC[name])
+    assert ">>>" in found["Examples"]
+    assert "Returns" in found or not is_function
+    if is_function or name in SETTINGS:
+        arguments = dict(inspect.signature(PUBLIC[name]).parameters)
+        arguments.pop("self", None)
+        entries = re.findall(r"^(\S.*?)(?: : .*)?\n    \S", found.get("Parameters", ""), re.M)
+        assert re.findall(r"\w+", " ".join(entries)) == list(arguments)
+        if name != "DensityRatio":  # whose source and target are distributions
+            for key in {"source", "target", "pilot", "data", "frame"} & set(arguments):
+                assert "Frame" in str(arguments[key].annotation)
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_an_estimator_cites_its_sources(name):
+    assert re.search(r"\(\d{4}\)", sections(name)["References"])
+
+
+def test_examples_show_their_results():
+    pages = [ROOT / "README.rst", *(ROOT / "docs").glob("*.md")]
+    texts = {page.name: page.read_text() for page in pages}
+    texts |= {name: inspect.getdoc(each) for name, each in PUBLIC.items()}
+    for name, text in texts.items():
+        for example in doctest.DocTestParser().get_examples(text):
+            assert not re.search(r"\.\.\.|^\(?(True|False)\b", example.want), name
 
 
 @pytest.mark.parametrize("watched", [True, False])

@@ -18,10 +18,21 @@ class ChiSquareTest:
     Attributes
     ----------
     hypothesis : str
+        What was tested.
     statistic : float
+        The chi-square, or F for a design with finite degrees of freedom.
     df : int
+        Its degrees of freedom.
     pvalue : float
         NaN when no degrees of freedom are left, so that nothing could be tested.
+
+    Examples
+    --------
+    >>> from labelshift import datasets, labelshift
+    >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+    >>> test = fit.wald_test("mean = 1")
+    >>> test.df, round(test.pvalue, 2)
+    (1, 0.17)
     """
 
     hypothesis: str

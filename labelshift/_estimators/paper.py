@@ -61,6 +61,14 @@ class Landweber:
         at the nodes, no binning, and each source row predicted by a model that saw it.
         The result then depends on the outcome's units, and a narrow kernel biases it.
 
+    References
+    ----------
+    Lee, Ma and Zhao (2025). Doubly flexible estimation under label shift.
+    https://arxiv.org/abs/2307.04250
+
+    Landweber, L. (1951). An iteration formula for Fredholm integral equations of the first kind.
+    *American Journal of Mathematics* 73(3), 615-624.
+
     Examples
     --------
     >>> from labelshift import Landweber, Tilt, datasets, labelshift

@@ -18,7 +18,7 @@ def load(path: str | os.PathLike[str] | IO[bytes], *, refit: bool = True) -> Any
 
     Parameters
     ----------
-    path : str, path, or a file open for reading bytes
+    path : str, Path or file
         A file from `Fit.save`, or one from pickle or joblib of a `Fit` or of a list, tuple or
         dict with fits in it. It may be compressed. Other pickled results open too.
     refit : bool

@@ -31,6 +31,11 @@ class Kernel:
     standardize : bool
         False keeps the columns in their own units, and the bandwidth with them.
 
+    References
+    ----------
+    Lee, Ma and Zhao (2025). Doubly flexible estimation under label shift.
+    https://arxiv.org/abs/2307.04250
+
     Examples
     --------
     >>> from labelshift import Kernel, datasets, labelshift

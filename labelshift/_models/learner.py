@@ -43,7 +43,8 @@ class RawColumns:
 
     Parameters
     ----------
-    learner : scikit-learn estimator
+    learner : BaseEstimator
+        Anything with scikit-learn's interface, unfitted.
 
     Examples
     --------

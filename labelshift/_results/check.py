@@ -18,7 +18,7 @@ class Check(ChiSquareTest):
 
     Attributes
     ----------
-    statistic, df, pvalue
+    statistic, df, pvalue : float
         The chi-square test. A small p-value says that X given Y differs between the
         samples. The p-value is NaN when the covariates leave nothing to test.
     table : DataFrame
@@ -36,9 +36,13 @@ class Check(ChiSquareTest):
     Examples
     --------
     >>> from labelshift import datasets, labelshift
-    >>> check = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(1000, seed=0)).check()
-    >>> check.df, check.table.index.tolist()
-    (2, ['x1', 'x2', 'x3'])
+    >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+    >>> check = fit.check()
+    >>> check.table[["before", "after", "z"]].round(2)
+        before  after     z
+    x1   -0.51  -0.01 -0.50
+    x2    0.47  -0.03 -0.49
+    x3    0.79  -0.00  0.44
     """
 
     table: pd.DataFrame
@@ -68,7 +72,23 @@ class Check(ChiSquareTest):
         )
 
     def summary(self) -> Summary:
-        """Return the report, as text, HTML or LaTeX."""
+        """Return the report, as text, HTML or LaTeX.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> print(fit.check().summary().tables[0])
+                       Check of Label Shift
+        =================================================
+        Hypothesis: X given Y is the same in both samples
+              Test:              chi2(2) = 0.5, p = 0.790
+        -------------------------------------------------
+        """
         return Summary(
             "Check of Label Shift",
             [("Hypothesis", self.hypothesis), ("Test", self.figures)],

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,9 @@ from .._plots.tables import draw_estimates
 from .._types import Array
 from .arguments import level_of_alpha, normal_quantile
 from .summary import Summary, as_cells
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # The result of `t_test`, under the names of statsmodels' `ContrastResults`.
 
@@ -122,10 +125,10 @@ class Estimates:
     >>> from labelshift import datasets, labelshift
     >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
     >>> quartiles = fit.quantile([0.25, 0.75])
-    >>> quartiles.tidy().columns.tolist()
-    ['term', 'estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
-    >>> quartiles.contrast("`0.75` - `0.25`").params.round(1).item()
-    1.3
+    >>> quartiles.params.round(1).to_dict()
+    {0.25: 0.5, 0.75: 1.8}
+    >>> quartiles.bse.round(2).to_dict()
+    {0.25: 0.17, 0.75: 0.1}
     """
 
     _inference: Inference
@@ -167,28 +170,100 @@ class Estimates:
         return self._context.warnings + tuple(map(str, self._inference.doubts))
 
     def cov_params(self) -> pd.DataFrame:
-        """Return the covariance matrix of the estimates."""
+        """Return the covariance matrix of the estimates.
+
+        Returns
+        -------
+        DataFrame
+            With a row and a column for each estimate.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> fit.quantile([0.25, 0.75]).cov_params().round(3)
+               0.25   0.75
+        0.25  0.029 -0.001
+        0.75 -0.001  0.009
+        """
         with naming_the_memory(len(index := self._index)):
             return pd.DataFrame(self._inference.covariance, index, index, copy=True)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """Return confidence intervals, in the columns ``lower`` and ``upper``.
+        """Return confidence intervals.
 
-        Intervals for shares and the CDF stay within [0, 1]. Those for quantiles invert the
-        CDF's, and are infinite where they reach the edge of the source's outcomes.
+        Most are the estimate plus or minus some standard errors. Those for shares and the CDF stay
+        within [0, 1]. Those for quantiles invert the CDF's, and are infinite where they reach the
+        edge of the source's outcomes.
+
+        Parameters
+        ----------
+        level : float
+            A level below 50% warns, since it is probably meant for `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> fit.confint(level=0.9).round(2)
+              lower  upper
+        mean   0.98   1.18
         """
         lower, upper = self._inference.limits(normal_quantile(level))
         return pd.DataFrame({"lower": self._shown(lower), "upper": self._shown(upper)}, self._index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return `confint` at the level 1 - alpha, as statsmodels spells it."""
+        """Return `confint` at the level 1 - alpha, as statsmodels spells it.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level.
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> fit.conf_int(alpha=0.1).round(2)
+              lower  upper
+        mean   0.98   1.18
+        """
         return self.confint(level_of_alpha(alpha))
 
     def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
-        """Return one row per estimate, with broom's columns. The test is against zero.
+        """Return one row per estimate, with the columns of R's broom. The test is against zero.
 
-        As in broom, `exponentiate` turns the estimates and their limits into odds or rate
-        ratios, and leaves the standard errors and the tests on the scale of the logarithm.
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+        exponentiate : bool
+            Turn the estimates and their limits into odds or rate ratios. As in broom, the standard
+            errors and the tests stay on the scale of the logarithm.
+
+        Returns
+        -------
+        DataFrame
+            With ``term``, ``estimate``, ``std_error``, ``statistic``, ``p_value``, ``conf_low``
+            and ``conf_high``.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> fit.tidy().round(1)
+           term  estimate  std_error  statistic  p_value  conf_low  conf_high
+        0  mean       1.1        0.1       18.6      0.0       1.0        1.2
         """
         if exponentiate and self._inference.levels:
             raise LabelShiftError("These quantiles are categories. Leave out exponentiate=True.")
@@ -203,9 +278,53 @@ class Estimates:
         return table.reset_index(drop=True)
 
     def summary(self, level: float = 0.95, *, alpha: float | None = None) -> Summary:
-        """Return the report. It prints, shows as HTML in a notebook, and has ``as_latex()``.
+        """Return the report: what was fitted, the estimates, the checks and the warnings.
 
-        Give the intervals' `level`, or as in statsmodels `alpha`, which is one less that.
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+        alpha : float, optional
+            One less the level, as statsmodels spells it. Give one or the other.
+
+        Returns
+        -------
+        Summary
+            It prints, shows as HTML in a notebook, and exports to LaTeX or CSV.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> print(fit.summary(level=0.9))
+                                    Label Shift Estimates
+        ==============================================================================
+        Estimand:       Mean in the target
+        Formula:        y ~ x1 + x2 + x3
+        Estimator:      doubly flexible
+        Working rho:    fitted, with no guess
+        Working model:  Gaussian GLM of normal scores
+        Solver:         smoothness prior, 5 steps
+        Source rows:    993 used, 0 dropped
+        Target rows:    1,007 used, 0 dropped
+        ==============================================================================
+                                      estimate   std err     [0.05     0.95]    source
+        ------------------------------------------------------------------------------
+        mean                            1.0805    0.0581    0.9848    1.1761   -0.0305
+        ==============================================================================
+        Checks:
+        - Label shift: not rejected, chi2(2) = 0.5, p = 0.790, which is good, though
+          no proof. The largest gap left in a covariate's mean is 0.03 sd.
+        - Signal: good. The covariates predict the outcome with a held-out R-squared
+          of 0.60; the higher, the narrower the intervals.
+        - Overlap: good. At most 0.3% of the target is past the source's range in a
+          covariate (over 10% is poor). The weighted source is worth 318 rows (under
+          25 is poor).
+        - Solver: good. It settled, and its assumptions about rho make 17% of the main
+          estimate's variance (over 75% is poor).
+        Notes:
+        - If X given Y may have drifted, update(drift=True) gives, with 95% intervals:
+          mean = 1.067 [0.8323, 1.202].
         """
         if alpha is not None:
             if level != 0.95:
@@ -238,12 +357,38 @@ class Estimates:
 
         Parameters
         ----------
-        hypothesis : str, list of str, dict, weights, or (weights, values)
-            Such as ``"a = b = c, 2 * d = 1"``. Put names that are numbers in backticks. The
-            name of a regression's term, such as ``"g"``, tests all its columns. A
-            dict gives values: ``{"a": 0.2}`` is ``"a = 0.2"``. Weights are a matrix, or a
-            Series or DataFrame labelled by estimate; without values they are tested
-            against zero.
+        hypothesis : str, list, dict, ndarray, Series, DataFrame or tuple
+            - Text, or a list of it: ``"a = b = c, 2 * d = -1e-3"``. With no ``=``, the value is 0.
+            - Backticks go round names that are numbers, and a tuple's parts are joined by a colon:
+              ``"`0.75` - `0.25`"``, ``"`north:a`"``.
+            - A term of `Fit.regress`, such as ``"g"`` or ``"bs(x, df=4)"``, tests all its columns.
+            - A ratio: ``"a / b"``, ``"a / (1 - a)"``, ``"100 * (a / b - 1)"``.
+            - A dict gives values: ``{"a": 0.2}`` is ``"a = 0.2"``.
+            - Weights, or ``(weights, values)``: a matrix, or a Series or DataFrame that is aligned
+              by label, with zero for estimates left out. The values default to zero.
+
+        Returns
+        -------
+        ChiSquareTest
+            It is Hotelling's F for a design with finite degrees of freedom.
+
+        Notes
+        -----
+        For one estimate, or a function of one, the statistic is the z at which its interval first
+        holds the value, and is infinite if none does. In tables of more than a dozen such rows it
+        is interpolated, and exact as to the 80, 90, 95, 99 and 99.9% levels.
+
+        Otherwise the test is Wald's. An estimate whose 95% interval reaches over 1.2 times as far
+        as its standard error implies, as a share near zero does, gets the variance that this reach
+        implies. A quantile of ordered categories can be tested against a category that is a number.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> fit.wald_test("mean = 1")
+        H0: mean = 1
+        chi2(1) = 1.9, p = 0.166
         """
         return wald_test(self._inference, parse_restrictions(hypothesis, self._inference))
 
@@ -252,7 +397,7 @@ class Estimates:
 
         Parameters
         ----------
-        r_matrix : str, list of str, dict, weights, or (weights, values)
+        r_matrix : str, list, dict, ndarray, Series, DataFrame or tuple
             The restrictions, as for `wald_test`.
 
         Returns
@@ -267,7 +412,7 @@ class Estimates:
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.quantile([0.25, 0.75]).f_test("`0.25` = 0.33, `0.75` = 1.67")
         H0: `0.25` = 0.33, `0.75` = 1.67
-        F(2, inf) = 1.0, p = 0.371
+        F(2, inf) = 1.1, p = 0.348
         """
         test = self.wald_test(r_matrix)
         if isinstance(test, FTest):
@@ -275,10 +420,26 @@ class Estimates:
         return FTestResults(test.hypothesis, test.statistic / test.df, test.df, test.pvalue, np.inf)
 
     def t_test(self, r_matrix: Any) -> TTest:
-        """Test each restriction on its own, as statsmodels does. It reads what `wald_test` does.
+        """Test each restriction on its own, as statsmodels does.
 
-        The result has ``effect``, ``sd``, ``tvalue``, ``pvalue``, ``conf_int()``,
-        ``summary()`` and ``summary_frame()``.
+        Parameters
+        ----------
+        r_matrix : str, list, dict, ndarray, Series, DataFrame or tuple
+            The restrictions, as for `wald_test`.
+
+        Returns
+        -------
+        object
+            With statsmodels' ``effect``, ``sd``, ``tvalue``, ``pvalue``, ``conf_int()``,
+            ``summary()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> fit.t_test("mean = 1").summary_frame().round(1)
+                  coef  std err    z  P>|z|  Conf. Int. Low  Conf. Int. Upp.
+        mean = 1   1.1      0.1  1.4    0.2             1.0              1.2
         """
         stated = parse_restrictions(r_matrix, self._inference)
         left_sides = contrast(self._inference, stated)
@@ -287,12 +448,29 @@ class Estimates:
         return TTest(left_sides, stated.equations, statistics, doubts)
 
     def contrast(self, combination: Any) -> "Estimates":
-        """Estimate linear combinations, such as ``"`0.75` - `0.25`"`` for an IQR.
+        """Estimate linear combinations of the rows, or ratios of those.
 
-        It takes the same forms as `wald_test`, without the ``=``; here a dict gives weights.
+        Parameters
+        ----------
+        combination : str, list, dict, ndarray, Series or DataFrame
+            As for `wald_test`, without the ``=``. Here a dict gives weights.
 
-        A ratio, such as ``"a / b"`` or ``"a / (1 - a)"``, gets Fieller's interval. That is
-        unbounded, with a warning, if the denominator may be zero.
+        Returns
+        -------
+        Estimates
+            A ratio gets Fieller's interval, from those of its two parts. If the denominator may be
+            zero, it warns and is the whole line; for one share over another, only the upper limit
+            is infinite.
+
+        Examples
+        --------
+        The interquartile range:
+
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> fit.quantile([0.25, 0.75]).contrast("`0.75` - `0.25`").confint().round(1)
+                         lower  upper
+        `0.75` - `0.25`    0.9    1.7
         """
         spec = [combination] if isinstance(combination, Mapping) else combination
         stated = parse_restrictions(spec, self._inference)
@@ -307,7 +485,8 @@ class Estimates:
 
         Parameters
         ----------
-        reference : name of a row or of a group, optional
+        reference : Hashable, optional
+            The name of a row or of a group.
 
         Returns
         -------
@@ -328,18 +507,19 @@ class Estimates:
         """
         return Differences(differences(self._inference, reference), self._context)
 
-    def plot(self, ax: Any = None, *, notes: bool = True) -> Any:
+    def plot(self, ax: "Axes | None" = None, *, notes: bool = True) -> "Axes":
         """Draw each estimate with its 95% interval.
 
         Parameters
         ----------
-        ax : matplotlib Axes, optional
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
         notes : bool
             False leaves out the captions and the warnings, for a paper.
 
         Returns
         -------
-        matplotlib Axes
+        Axes
 
         Examples
         --------

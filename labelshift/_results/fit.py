@@ -44,12 +44,15 @@ from .._plots.fit import draw_fit
 from .._samples.sample import Plan, Sample
 from .._samples.tally import screened
 from .._storage.archive import Record, internals_of, label, pickled_state, save
+from .._types import Frame
 from .arguments import cdf_points, normal_quantile, outcome_values, quantile_levels, start_and_names
 from .check import Check
 from .estimates import Context, Estimates, reported
 from .groups import Groups
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from .saved import SavedFit
 
 
@@ -58,6 +61,11 @@ class Fit(Estimates):
     """The result of `labelshift`: the `Estimates` of the target's mean or class shares.
 
     It is immutable, and holds a copy of the data. `save` keeps it for later releases.
+
+    Attributes
+    ----------
+    saved : SavedFit or None
+        What `load` found in the file, if the fit came from one.
 
     Examples
     --------
@@ -102,7 +110,18 @@ class Fit(Estimates):
 
     @property
     def working_model(self) -> Any:
-        """The fitted working model: statsmodels' results for a GLM, a learner's trained copies."""
+        """The fitted working model, which describes the source.
+
+        For a GLM it is statsmodels' results, with the formula's names. For a learner it is a list
+        of the trained copies.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> fit.working_model.params.round(2).to_dict()
+        {'Intercept': 0.05, 'x1': -0.21, 'x2': 0.19, 'x3': 0.41}
+        """
         return self._analysis.problem.source.model.fitted_model(self._analysis.source)
 
     @explains_keywords
@@ -125,6 +144,11 @@ class Fit(Estimates):
         Estimates
             With a row for a number or a boolean, and a row for each level of a factor. The
             intervals of shares stay within [0, 1].
+
+        References
+        ----------
+        Lee, Ma and Zhao (2025). Doubly flexible estimation under label shift.
+        https://arxiv.org/abs/2307.04250
 
         Examples
         --------
@@ -155,6 +179,17 @@ class Fit(Estimates):
         q : float or sequence of float
             Each strictly between 0 and 1.
 
+        Returns
+        -------
+        Estimates
+            A row for each level. Quantiles of ordered categories are categories, and their
+            standard errors and differences count steps between categories.
+
+        References
+        ----------
+        Lee, Ma and Zhao (2025). Doubly flexible estimation under label shift.
+        https://arxiv.org/abs/2307.04250
+
         Examples
         --------
         >>> from labelshift import datasets, labelshift
@@ -170,7 +205,18 @@ class Fit(Estimates):
 
         Parameters
         ----------
-        y : value or sequence of values of the outcome
+        y : float, category or sequence
+            Values of the outcome.
+
+        Returns
+        -------
+        Estimates
+            A row for each value, with intervals within [0, 1].
+
+        References
+        ----------
+        Lee, Ma and Zhao (2025). Doubly flexible estimation under label shift.
+        https://arxiv.org/abs/2307.04250
 
         Examples
         --------
@@ -198,6 +244,16 @@ class Fit(Estimates):
         names : sequence of str, optional
             The default is ``theta0``, ``theta1``, and so on.
 
+        Returns
+        -------
+        Estimates
+            A row for each entry of theta.
+
+        References
+        ----------
+        Lee, Ma and Zhao (2025). Doubly flexible estimation under label shift.
+        https://arxiv.org/abs/2307.04250
+
         Examples
         --------
         >>> import numpy as np
@@ -223,9 +279,19 @@ class Fit(Estimates):
         ----------
         formula : str
             In the outcome and any columns that both samples have.
-        family : {"gaussian", "binomial", "poisson", "gamma"} or statsmodels family, optional
+        family : {"gaussian", "binomial", "poisson", "gamma"} or Family, optional
             The default is linear regression, or logistic for a response with two classes.
             The standard errors are the sandwich's, and do not assume that the model is true.
+
+        Returns
+        -------
+        Estimates
+            A row for each coefficient.
+
+        References
+        ----------
+        Lee, Ma and Zhao (2025). Doubly flexible estimation under label shift.
+        https://arxiv.org/abs/2307.04250
 
         Examples
         --------
@@ -254,13 +320,19 @@ class Fit(Estimates):
         **changes
             Any other arguments of `labelshift`.
 
+        Returns
+        -------
+        Fit
+            A new one. This fit stays as it was.
+
         Examples
         --------
         >>> from labelshift import datasets, labelshift
         >>> source, target = datasets.paper_design(2000, seed=0)
         >>> fit = labelshift("y ~ x1 + x2 + x3", source, target)
-        >>> fit.update(target=target[:500]).n_target
-        500
+        >>> fit.update(target=target[:500]).confint().round(1)
+              lower  upper
+        mean    0.9    1.2
         """
         earlier = self._analysis
         require_known("update", changes, list(ARGUMENTS))
@@ -277,17 +349,39 @@ class Fit(Estimates):
 
         Parameters
         ----------
-        columns : column of the target, Series with its index, pd.Grouper, or several
-            Such as the month or the district. The source need not have them.
+        columns : str, Series, Grouper or list
+            A column of the target, such as the month, which the source need not have; a Series
+            with the target's index; or several of these.
+        *more
+            Further columns.
         pool : bool
             Let the groups borrow from each other. A pilot may then have any number of rows in a
-            group, and the intervals hold on average over the groups.
+            group, and the intervals hold on average over the groups. Numeric keys are taken as
+            ordered, so make them text if they are only names.
 
         Returns
         -------
         Groups
             With the joint covariance, so that `contrast` and `wald_test` compare groups. A
             group that is too small gets NaN. One warning counts the doubtful groups.
+
+        References
+        ----------
+        Fay, R. E. and Herriot, R. A. (1979). Estimates of income for small places. *Journal of the
+        American Statistical Association* 74(366), 269-277.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> source, target = datasets.paper_design(2000, seed=0)
+        >>> target["week"] = target.index % 3 + 1
+        >>> weeks = labelshift("y ~ x1 + x2 + x3", source, target).by("week")
+        >>> weeks.confint().round(1)
+              lower  upper
+        week
+        1       0.9    1.2
+        2       0.8    1.2
+        3       1.1    1.4
         """
         self._analysis.stages.require_unchanged()
         if (
@@ -309,7 +403,8 @@ class Fit(Estimates):
 
         Parameters
         ----------
-        y : value or sequence of values of the outcome
+        y : float, category or sequence
+            Values of the outcome.
         given : mapping, optional
             With given variables, a value for each variable after the bar, as in ``{"sex": "F"}``.
             The ratio is then that of the joint density. By default it is that of the outcome's
@@ -318,6 +413,14 @@ class Fit(Estimates):
         Returns
         -------
         float or ndarray
+            The ratio at each value.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> fit.rho([0, 1, 2]).round(1)
+        array([0.5, 1.7, 5.7])
         """
         self._analysis.source.require_prevalence("rho()")
         outcome = self._analysis.source.outcome
@@ -331,6 +434,13 @@ class Fit(Estimates):
 
         With given variables or `drift` they depend on the covariates too. They do not include a
         `Sample`'s own weights, and a pilot does not change them.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> fit.weights.head(3).round(1).tolist()
+        [3.3, 1.3, 0.1]
         """
         analysis = self._analysis
         analysis.source.require_prevalence("Fit.weights")
@@ -338,50 +448,77 @@ class Fit(Estimates):
         weights[analysis.source.kept] = analysis.estimator.weighting.row_ratio
         return pd.Series(weights, analysis.call.source.frame.index, name="weight")
 
-    def predict(self, frame: Any) -> pd.Series | pd.DataFrame:
+    def predict(self, frame: Frame) -> pd.Series | pd.DataFrame:
         """Predict the outcome of target-like rows, corrected for the shift.
 
         Unlike the estimates, predictions are only as good as the working model.
 
         Parameters
         ----------
-        frame : pandas or polars DataFrame
+        frame : DataFrame
+            With the formula's covariates, from pandas, polars or pyarrow.
 
         Returns
         -------
-        Series of conditional means, or DataFrame of class probabilities
-            With the frame's index. A row in which a term is missing gets NaN, unless the fit
-            has ``missing="keep"``.
+        Series or DataFrame
+            Conditional means, or class probabilities, with the frame's index. A row in which a
+            term is missing gets NaN, unless the fit has ``missing="keep"``.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> source, target = datasets.paper_design(2000, seed=0)
+        >>> fit = labelshift("y ~ x1 + x2 + x3", source, target)
+        >>> fit.predict(target.head(3)).round(1).tolist()
+        [0.2, 1.0, 0.3]
         """
         source, role = self._analysis.source, "frame to predict"
         source.require_every_class("predict()")
-        frame, levels = frames.as_pandas(frame, role), source.outcome.levels
-        frames.require_columns(frame, source.encoding.covariates, role)
-        frame = frame.drop(columns=source.outcome_columns, errors="ignore")
-        kept, tally = screened(frame, Plan(), source.right_screen, role, source.missing)
+        data, levels = frames.as_pandas(frame, role), source.outcome.levels
+        frames.require_columns(data, source.encoding.covariates, role)
+        data = data.drop(columns=source.outcome_columns, errors="ignore")
+        kept, tally = screened(data, Plan(), source.right_screen, role, source.missing)
         warn(tally.new_missing(source.tally, role))
         source.require_unchanged()
-        values = np.full((len(frame), max(len(levels), 1)), np.nan)
+        values = np.full((len(data), max(len(levels), 1)), np.nan)
         if kept.any():
-            rows = source.encoding.encode(frame[kept], role)
+            rows = source.encoding.encode(data[kept], role)
             values[kept] = corrected_predictions(self._analysis.estimator.weighting, rows)
         if levels:
-            return pd.DataFrame(values, frame.index, self._index)
-        return pd.Series(values[:, 0], frame.index, name=source.outcome.name)
+            return pd.DataFrame(values, data.index, self._index)
+        return pd.Series(values[:, 0], data.index, name=source.outcome.name)
 
     def check(self) -> Check:
-        """Return the test of label shift that needs no target labels, and other diagnostics."""
+        """Return the test of label shift that needs no target labels, and other diagnostics.
+
+        Returns
+        -------
+        Check
+            The test, a table by covariate, and the figures behind the summary's verdicts.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> print(fit.check().figures)
+        chi2(2) = 0.5, p = 0.790
+        """
         return Check._of(self._analysis.assumption, self._findings, self._context.warnings)
 
     def shift_test(self) -> ChiSquareTest:
         """Test whether the outcome's distribution has moved at all, given label shift.
 
+        Returns
+        -------
+        ChiSquareTest
+            A small p-value says that it has.
+
         Examples
         --------
         >>> from labelshift import datasets, labelshift
-        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(1000, seed=0))
-        >>> fit.shift_test().pvalue < 0.001
-        True
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> print(fit.shift_test().figures)
+        chi2(3) = 392.2, p < 0.001
         """
         self._analysis.source.require_prevalence("shift_test()")
         return check_shift(self._analysis.problem, self._analysis.reference.canonical)
@@ -398,6 +535,24 @@ class Fit(Estimates):
             Give a row for each estimator and parameter, with the ``estimate`` and its ``lower``
             and ``upper`` limits. The first three are biased by a shift, so their limits are NaN.
         level : float
+            Of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            The default estimate is the row ``flexible``.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> fit.compare().round(2)
+                               mean
+        source only           -0.03
+        regression imputation  0.64
+        shift-dependent       -0.03
+        flexible               1.08
+        with drift             1.07
         """
         rows = compared(self._analysis)
         if intervals:
@@ -417,13 +572,24 @@ class Fit(Estimates):
         width : float
             From the lower limit to the upper, in the outcome's units.
         level : float
+            Of the interval.
+
+        Returns
+        -------
+        int
+            The number of rows to label, drawn at random.
+
+        References
+        ----------
+        Angelopoulos, A., Duchi, J. and Zrnic, T. (2023). PPI++: efficient prediction-powered
+        inference. https://arxiv.org/abs/2311.01453
 
         Examples
         --------
         >>> from labelshift import datasets, labelshift
-        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(20_000, seed=0))
-        >>> round(fit.labels_needed(0.25), -1)
-        110
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> fit.labels_needed(0.5)
+        27
         """
         wanted = between("width", width, 0), between("level", level, 0, 1)
         analysis = self._analysis
@@ -432,7 +598,9 @@ class Fit(Estimates):
             estimator, analysis.drifting, estimator.like(analysis.default), *wanted
         )
 
-    def plot(self, kind: str = "distribution", ax: Any = None, *, notes: bool = True) -> Any:  # type: ignore[override]
+    def plot(  # type: ignore[override]
+        self, kind: str = "distribution", ax: "Axes | None" = None, *, notes: bool = True
+    ) -> "Axes":
         """Draw a picture, and return its matplotlib Axes.
 
         Parameters
@@ -442,18 +610,49 @@ class Fit(Estimates):
             each covariate's gap before and after weighting; the main estimate against the size
             of drift; or the same as the regularisation is relaxed. Each has 95% intervals, and
             says so if the check rejects label shift.
-        ax : matplotlib Axes, optional
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
         notes : bool
             False leaves out the captions and the warnings, for a paper.
+
+        Returns
+        -------
+        Axes
+            Without `ax`, many classes or given levels get small panels, and this is the first.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> ax = fit.plot("rho", notes=False)
+        >>> ax.get_legend_handles_labels()[1]
+        ['Fitted', 'No shift', 'Source outcomes']
         """
         return draw_fit(kind, ax, self._analysis, notes)
 
     def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
         """Write the call, the data and the results to a file, for `load` in any later release.
 
-        `path` may also be a file that is open for writing bytes. A file at `path` is replaced,
-        once the new one is whole. A Dask target is not collected: the file holds its recipe,
-        and a warning says so.
+        A Dask target is not collected: the file holds its recipe, and a warning says so.
+
+        Parameters
+        ----------
+        path : str, Path or file
+            A file must be open for writing bytes. One that is already at a path is replaced, once
+            the new one is whole.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> from io import BytesIO
+        >>> from labelshift import datasets, labelshift, load
+        >>> file = BytesIO()
+        >>> labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0)).save(file)
+        >>> load(BytesIO(file.getvalue())).params.round(1).to_dict()
+        {'mean': 1.1}
         """
         self._analysis.stages.require_unchanged()
         save(self._record(), path)

@@ -32,6 +32,8 @@ from .arguments import cdf_points, quantile_levels
 from .estimates import Context, Estimates
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from .fit import Fit
 
 NAMED = 5  # groups in one warning
@@ -43,19 +45,19 @@ class Groups(Estimates):
 
     There is a row for each group, in sorted order, or for each group and class. All groups
     share the source's error, and `cov_params`, `contrast` and `wald_test` allow for that.
-    ``groups[key]`` is one group's own `Fit`.
+    ``groups[key]`` is one group's own `Fit`. Iterating gives the keys, and ``len`` counts them.
 
     Examples
     --------
-    >>> import numpy as np
     >>> from labelshift import datasets, labelshift
     >>> source, target = datasets.paper_design(2000, seed=0)
-    >>> target["month"] = np.resize(["April", "May"], len(target))
-    >>> months = labelshift("y ~ x1 + x2 + x3", source, target).by("month")
-    >>> months.params.index.tolist()
-    ['April', 'May']
-    >>> months.wald_test("April = May").pvalue > 0.05
-    True
+    >>> target["week"] = target.index % 3 + 1
+    >>> weeks = labelshift("y ~ x1 + x2 + x3", source, target).by("week")
+    >>> weeks.params.round(1).to_dict()
+    {1: 1.0, 2: 1.0, 3: 1.2}
+    >>> weeks.wald_test("`1` = `2` = `3`")
+    H0: `1` - `2` = 0, `2` - `3` = 0
+    chi2(2) = 5.8, p = 0.054
     """
 
     _whole: "Fit"
@@ -114,8 +116,9 @@ class Groups(Estimates):
         Parameters
         ----------
         terms : str or sequence of str
+            Such as ``"I(y > 10) + C(age)"``.
         where : str, optional
-            A group in which no row meets it gets NaN.
+            A condition. A group in which no row meets it gets NaN.
 
         Returns
         -------
@@ -124,13 +127,12 @@ class Groups(Estimates):
 
         Examples
         --------
-        >>> import numpy as np
         >>> from labelshift import datasets, labelshift
         >>> source, target = datasets.paper_design(2000, seed=0)
-        >>> target["month"] = np.resize(["April", "May"], len(target))
-        >>> months = labelshift("y ~ x1 + x2 + x3", source, target).by("month")
-        >>> months.mean("I(y > 1)").params.round(2).tolist()
-        [0.0]
+        >>> target["week"] = target.index % 3 + 1
+        >>> weeks = labelshift("y ~ x1 + x2 + x3", source, target).by("week")
+        >>> weeks.mean("I(y > 1)").params.round(2).tolist()
+        [0.52, 0.52, 0.61]
         """
         whole = self._whole._analysis
         columns = whole.target_sample.frame.columns
@@ -141,12 +143,52 @@ class Groups(Estimates):
         )
 
     def quantile(self, q: ArrayLike = 0.5) -> Estimates:
-        """Estimate quantiles in each group, as `Fit.quantile` does."""
+        """Estimate quantiles in each group, as `Fit.quantile` does.
+
+        Parameters
+        ----------
+        q : float or sequence of float
+            Each strictly between 0 and 1.
+
+        Returns
+        -------
+        Estimates
+            A row for each group and level.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> source, target = datasets.paper_design(2000, seed=0)
+        >>> target["week"] = target.index % 3 + 1
+        >>> weeks = labelshift("y ~ x1 + x2 + x3", source, target).by("week")
+        >>> weeks.quantile(0.5).params.round(1).tolist()
+        [1.0, 1.1, 1.3]
+        """
         levels = quantile_levels(self._whole._analysis.outcome, q)
         return self._estimated("quantile", target_quantiles, levels)
 
     def cdf(self, y: Any) -> Estimates:
-        """Estimate P(Y <= y) in each group, as `Fit.cdf` does."""
+        """Estimate P(Y <= y) in each group, as `Fit.cdf` does.
+
+        Parameters
+        ----------
+        y : float, category or sequence
+            Values of the outcome.
+
+        Returns
+        -------
+        Estimates
+            A row for each group and value.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> source, target = datasets.paper_design(2000, seed=0)
+        >>> target["week"] = target.index % 3 + 1
+        >>> weeks = labelshift("y ~ x1 + x2 + x3", source, target).by("week")
+        >>> weeks.cdf(0).params.round(2).tolist()
+        [0.15, 0.15, 0.12]
+        """
         outcome = self._whole._analysis.outcome
         return self._estimated(outcome.name, target_cdf, *cdf_points(outcome, y))
 
@@ -162,28 +204,68 @@ class Groups(Estimates):
 
         Examples
         --------
-        >>> import numpy as np
+        In this target the outcome rises from week to week, and its true slope is 0.5:
+
+        >>> import pandas as pd
         >>> from labelshift import datasets, labelshift
         >>> source, target = datasets.paper_design(2000, seed=0)
-        >>> target["week"] = np.resize([1, 2, 3, 4], len(target))
-        >>> labelshift("y ~ x1 + x2 + x3", source, target).by("week").trend().params.round(2).item()
-        0.0
+        >>> rows = pd.concat([datasets.paper_design(2000, seed=1)[0], target], keys=[1, 3])
+        >>> rows["week"] = rows.index.get_level_values(0)
+        >>> labelshift("y ~ x1 + x2 + x3", source, rows).by("week").trend().confint().round(2)
+                                lower  upper
+        slope per unit of week   0.45   0.58
         """
         return Estimates(slopes(self._inference, self._checks.index), self._context)
 
     def check(self) -> pd.DataFrame:
         """Return a row for each group: its test of label shift, and its warnings.
 
-        The columns are the ``rows`` used; the test's ``statistic``, ``df``, ``pvalue`` and
-        ``verdict``; the largest ``gap`` left in a covariate; and the ``warnings``.
+        Returns
+        -------
+        DataFrame
+            The columns are the ``rows`` used; the test's ``statistic``, ``df``, ``pvalue`` and
+            ``verdict``; the largest ``gap`` left in a covariate; and the ``warnings``.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> source, target = datasets.paper_design(2000, seed=0)
+        >>> target["week"] = target.index % 3 + 1
+        >>> weeks = labelshift("y ~ x1 + x2 + x3", source, target).by("week")
+        >>> weeks.check()[["rows", "pvalue", "verdict"]].round(2)
+              rows  pvalue       verdict
+        week
+        1      336    0.85  not rejected
+        2      336    0.16  not rejected
+        3      335    0.92  not rejected
         """
         return self._checks.copy()
 
-    def plot(self, ax: Any = None, *, notes: bool = True) -> Any:
-        """Draw each group's estimate and 95% interval, and return the matplotlib Axes.
+    def plot(self, ax: "Axes | None" = None, *, notes: bool = True) -> "Axes":
+        """Draw each group's estimate and 95% interval.
 
-        A group that has a warning gets an open marker. ``notes=False`` leaves out the captions
-        and the warnings, for a paper.
+        Groups with an order are joined by a line, and one that has a warning gets an open marker.
+        Pooled groups are shown before and after pooling.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+        notes : bool
+            False leaves out the captions and the warnings, for a paper.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> source, target = datasets.paper_design(2000, seed=0)
+        >>> target["week"] = target.index % 3 + 1
+        >>> weeks = labelshift("y ~ x1 + x2 + x3", source, target).by("week")
+        >>> weeks.plot(notes=False).get_xlabel()
+        'week'
         """
         before = None
         if self._members.pool:

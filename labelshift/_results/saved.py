@@ -1,7 +1,7 @@
 """What is kept of a fit: its call, its data and its reported results. No internals."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from .._storage.archive import Record, is_on_cluster, label, unpack
 from .._types import fields_of
 from .estimates import reported
 from .fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 LATER = {"seed": 0, "drift": False, "pilot": None}  # what a fit of 0.1.0 may not say
 
@@ -39,6 +42,16 @@ class SavedFit(Record):
         The functions and values that the formula took from the caller's variables.
     lost : dict
         The reason for each argument or value that could not be restored. None takes its place.
+
+    Examples
+    --------
+    >>> from io import BytesIO
+    >>> from labelshift import datasets, labelshift, load
+    >>> file = BytesIO()
+    >>> labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0)).save(file)
+    >>> saved = load(BytesIO(file.getvalue()), refit=False)
+    >>> saved.arguments["formula"], saved.params.round(1).to_dict()
+    ('y ~ x1 + x2 + x3', {'mean': 1.1})
     """
 
     @classmethod
@@ -61,28 +74,118 @@ class SavedFit(Record):
         return tuple(self._results["warnings"])
 
     def confint(self) -> pd.DataFrame:
-        """Return the 95% intervals."""
+        """Return the 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> from io import BytesIO
+        >>> from labelshift import datasets, labelshift, load
+        >>> file = BytesIO()
+        >>> labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0)).save(file)
+        >>> saved = load(BytesIO(file.getvalue()), refit=False)
+        >>> saved.confint().round(1)
+              lower  upper
+        mean    1.0    1.2
+        """
         return self._results["table"][["lower", "upper"]].copy()
 
     def cov_params(self) -> pd.DataFrame:
-        """Return the covariance matrix of the estimates."""
+        """Return the covariance matrix of the estimates.
+
+        Returns
+        -------
+        DataFrame
+            With a row and a column for each estimate.
+
+        Examples
+        --------
+        >>> from io import BytesIO
+        >>> from labelshift import datasets, labelshift, load
+        >>> file = BytesIO()
+        >>> labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0)).save(file)
+        >>> saved = load(BytesIO(file.getvalue()), refit=False)
+        >>> saved.cov_params().round(4)
+                mean
+        mean  0.0034
+        """
         return self._results["covariance"].copy()
 
     def check(self) -> ChiSquareTest:
-        """Return the test of label shift."""
+        """Return the test of label shift.
+
+        Returns
+        -------
+        ChiSquareTest
+
+        Examples
+        --------
+        >>> from io import BytesIO
+        >>> from labelshift import datasets, labelshift, load
+        >>> file = BytesIO()
+        >>> labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0)).save(file)
+        >>> saved = load(BytesIO(file.getvalue()), refit=False)
+        >>> print(saved.check().figures)
+        chi2(2) = 0.5, p = 0.790
+        """
         return ChiSquareTest(**self._results["check"])
 
-    def plot(self, ax: Any = None, *, notes: bool = True) -> Any:
-        """Draw the saved estimates and their 95% intervals, as `Estimates.plot` does."""
+    def plot(self, ax: "Axes | None" = None, *, notes: bool = True) -> "Axes":
+        """Draw the saved estimates and their 95% intervals, as `Estimates.plot` does.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+        notes : bool
+            False leaves out the captions and the warnings, for a paper.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> from io import BytesIO
+        >>> from labelshift import datasets, labelshift, load
+        >>> file = BytesIO()
+        >>> labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0)).save(file)
+        >>> saved = load(BytesIO(file.getvalue()), refit=False)
+        >>> [label.get_text() for label in saved.plot().get_yticklabels()]
+        ['mean']
+        """
         names, limits = self.params.index.tolist(), tuple(self.confint().to_numpy().T)
         values, covariance = self.params.to_numpy(), self.cov_params().to_numpy()
         saved = Inference("Saved estimates", names, values, covariance, interval=lambda _: limits)
         return draw_estimates(ax, saved, self.warnings, notes)
 
     def refit(self, **changes: Any) -> Fit:
-        """Fit the saved call, with any `changes` to its arguments, and warn if a number moved.
+        """Fit the saved call, and warn if a number moved.
 
-        Give a lost argument here. A function that the formula lost is looked up where you call.
+        A function that the formula lost is looked up where you call.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of `labelshift`. Give a lost argument here.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> from io import BytesIO
+        >>> from labelshift import datasets, labelshift, load
+        >>> file = BytesIO()
+        >>> labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0)).save(file)
+        >>> saved = load(BytesIO(file.getvalue()), refit=False)
+        >>> saved.refit().params.round(1).to_dict()
+        {'mean': 1.1}
         """
         # The fit of one group also says which rows it is `within`.
         for name in (self.arguments | changes).keys() - {*ARGUMENTS, "within"}:

@@ -46,7 +46,30 @@ class Table(SimpleTable):  # type: ignore[misc]
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """A report that prints as text, shows as HTML in a notebook, and exports to LaTeX or CSV."""
+    """A report that prints as text, shows as HTML in a notebook, and exports to LaTeX or CSV.
+
+    Attributes
+    ----------
+    title : str
+        The heading.
+    facts : list
+        Pairs of a name and its text, which say what was fitted.
+    table : list
+        Lines of cells, as they print. The first holds the headings.
+    sections : dict
+        The checks, the warnings and the notes, by heading.
+
+    Examples
+    --------
+    >>> from labelshift import datasets, labelshift
+    >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+    >>> print(fit.summary().tables[1])
+    ===========================================
+         estimate std err [0.025 0.975]  source
+    -------------------------------------------
+    mean   1.0805  0.0581 0.9665 1.1944 -0.0305
+    -------------------------------------------
+    """
 
     title: str
     facts: list[tuple[str, str]]
@@ -77,7 +100,7 @@ class Summary:
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> print(fit.contrast("-mean").summary().tables[1].as_csv())
         ,estimate,std err,z,P>|z|,[0.025,0.975],source
-        '- mean,-1.0790,0.0582,-18.533,0.000,-1.1931,-0.9649,0.0305
+        '- mean,-1.0805,0.0581,-18.583,0.000,-1.1944,-0.9665,0.0305
         >>> fit.summary().as_csv().splitlines()[1]
         'Estimand:,Mean in the target,,,,'
         """
@@ -86,7 +109,19 @@ class Summary:
         return _csv([[self.title], *facts, *self.table, *notes])
 
     def as_text(self) -> str:
-        """Return the report as plain text."""
+        """Return the report as plain text.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> print(fit.summary().as_text().splitlines()[2])
+        Estimand:       Mean in the target
+        """
         widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
         widths[1:] = [max(width + 2, 10) for width in widths[1:]]
         total = max(WIDTH, sum(widths))
@@ -107,7 +142,19 @@ class Summary:
         return "\n".join(lines)
 
     def as_html(self) -> str:
-        """Return the report as an HTML fragment."""
+        """Return the report as an HTML fragment.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> print(fit.summary().as_html().splitlines()[1][:28])
+        <b>Label Shift Estimates</b>
+        """
 
         def cell(tag: str, text: str, align: str) -> str:
             return f'<{tag} style="text-align:{align};padding:2px 10px">{html.escape(text)}</{tag}>'
@@ -133,7 +180,19 @@ class Summary:
         return "\n".join([*parts, "</div>"])
 
     def as_latex(self) -> str:
-        """Return the report as LaTeX. It needs the booktabs package."""
+        """Return the report as LaTeX. It needs the booktabs package.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> print(*(line for line in fit.summary().as_latex().splitlines() if "mean &" in line))
+        mean & 1.0805 & 0.0581 & 0.9665 & 1.1944 & -0.0305 \\
+        """
 
         def row(cells: Any) -> str:
             return " & ".join(map(_latex, cells)) + r" \\"

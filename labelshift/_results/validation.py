@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,9 @@ from .._errors import LabelShiftError, count, shown
 from .._hypotheses.names import printed
 from .._plots.tables import draw_validation
 from .summary import Summary, as_cells
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 PENALTY = 40  # 2 / alpha: the interval score of Gneiting and Raftery, for 95% intervals
 
@@ -23,6 +26,19 @@ class Validation:
     ----------
     failures : dict
         The groups that could not be estimated, each with the reason.
+
+    Examples
+    --------
+    >>> from labelshift import datasets, validate
+    >>> shells = datasets.load("abalone")[::4]
+    >>> found = validate("rings ~ length + shell_weight + shucked_weight", shells, "sex")
+    >>> found.ranking()["error"].round(1)
+    estimator
+    with drift               0.5
+    flexible                 1.2
+    regression imputation    0.5
+    source only              1.9
+    Name: error, dtype: float64
     """
 
     _formula: str
@@ -33,9 +49,24 @@ class Validation:
     def table(self) -> pd.DataFrame:
         """Return a row for each group, estimator and term.
 
-        It has the ``estimate``, its 95% limits ``conf_low`` and ``conf_high``, the group's own
-        value as the ``truth``, the ``error``, whether the interval ``covered``, whether the fit
-        ``warned``, and the group's ``rows``. An estimator without intervals has NaN for those.
+        Returns
+        -------
+        DataFrame
+            It has the ``estimate``, its 95% limits ``conf_low`` and ``conf_high``, the group's own
+            value as the ``truth``, the ``error``, whether the interval ``covered``, whether the fit
+            ``warned``, and the group's ``rows``. An estimator without intervals has NaN for those.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, validate
+        >>> shells = datasets.load("abalone")[::4]
+        >>> found = validate("rings ~ length + shell_weight + shucked_weight", shells, "sex")
+        >>> rows = found.table().query("estimator == 'flexible'")
+        >>> rows[["group", "estimate", "truth"]].round(1)
+           group  estimate  truth
+        2      F      13.0   11.0
+        6      I       6.8    7.9
+        10     M      11.2   10.8
         """
         rows = self._rows
         inside = (rows["conf_low"] <= rows["truth"]) & (rows["truth"] <= rows["conf_high"])
@@ -48,11 +79,32 @@ class Validation:
         return table[[*first, "error", "covered", "warned", "rows"]]
 
     def ranking(self, term: Any = None) -> pd.DataFrame:
-        """Return a row for each estimator, the best first, for one term or the main estimand.
+        """Return a row for each estimator, the best first.
 
-        The columns are the mean absolute ``error``, the ``coverage``, the median ``width``, and
-        the mean ``score``: the width, plus 40 times the distance by which the interval misses.
-        A lower score is better. Estimators without intervals come last, by their error.
+        Parameters
+        ----------
+        term : Hashable, optional
+            One of the terms in `table`. The default is the main estimand.
+
+        Returns
+        -------
+        DataFrame
+            The mean absolute ``error``, the ``coverage``, the median ``width``, the number of
+            ``groups``, and the mean ``score``: the width, plus 40 times the distance by which the
+            interval misses. Lower is better. Estimators without intervals come last, by error.
+
+        Examples
+        --------
+        >>> from labelshift import datasets, validate
+        >>> shells = datasets.load("abalone")[::4]
+        >>> found = validate("rings ~ length + shell_weight + shucked_weight", shells, "sex")
+        >>> found.ranking().round(1)
+                               error  coverage  width  score  groups
+        estimator
+        with drift               0.5       1.0    6.0    5.8       3
+        flexible                 1.2       0.3    2.2   22.0       3
+        regression imputation    0.5       NaN    NaN    NaN       3
+        source only              1.9       NaN    NaN    NaN       3
         """
         rows = self._of_term(term)
         missed = np.maximum(rows["conf_low"] - rows["truth"], 0) + np.maximum(
@@ -70,7 +122,25 @@ class Validation:
         return ranking.sort_values(["score", "error"])
 
     def summary(self, term: Any = None) -> Summary:
-        """Return the ranking as a report, as text, HTML or LaTeX."""
+        """Return the ranking as a report, as text, HTML or LaTeX.
+
+        Parameters
+        ----------
+        term : Hashable, optional
+            One of the terms in `table`. The default is the main estimand.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> from labelshift import datasets, validate
+        >>> shells = datasets.load("abalone")[::4]
+        >>> found = validate("rings ~ length + shell_weight + shucked_weight", shells, "sex")
+        >>> print(found.summary().sections["Notes"][-1])
+        With only 3 groups, this ranking is rough.
+        """
         ranking, groups = self.ranking(term), self._rows["group"].nunique()
         best, closest = ranking.index[0], ranking["error"].idxmin()
         findings = [
@@ -95,22 +165,23 @@ class Validation:
             "Validation on Labelled Groups", facts, cells, {"Warnings": failed, "Notes": findings}
         )
 
-    def plot(self, term: Any = None, ax: Any = None, *, notes: bool = True) -> Any:
+    def plot(self, term: Any = None, ax: "Axes | None" = None, *, notes: bool = True) -> "Axes":
         """Draw each estimator's errors and intervals, for one term or by default the first.
 
         Each line is one group's interval, less its truth. It misses if it does not cross zero.
 
         Parameters
         ----------
-        term : optional
+        term : Hashable, optional
             One of the terms in `table`.
-        ax : matplotlib Axes, optional
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
         notes : bool
-            False leaves out the caption and the warning, for a paper.
+            False leaves out the captions and the warnings, for a paper.
 
         Returns
         -------
-        matplotlib Axes
+        Axes
 
         Examples
         --------

@@ -1,6 +1,6 @@
 """A frame together with how its rows were drawn, and the reading of those columns."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from .._formula import frames
 from .._formula.columns import Column
 from .._keywords import explains_keywords
 from .._sampling.design import ONE_STRATUM, Amounts, SamplingDesign, Units
-from .._types import Array
+from .._types import Array, Frame
 from . import population
 from .accuracy import COUNTS, WEIGHTS, Accuracy
 
@@ -20,25 +20,27 @@ LEAST_WEIGHT = 1e-100
 WITHIN = "within the group"  # weights that only mark the rows of one group of `by`
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class Sample:
     """A frame and its sampling design, as R's ``svydesign``. Use it in place of the frame.
 
     Parameters
     ----------
-    frame : pandas or polars DataFrame, or for the target a Dask one
-    weights : column name, optional
+    frame : DataFrame
+        From pandas, polars or pyarrow, or for the target from Dask. The other arguments name its
+        columns.
+    weights : str, optional
         Sampling weights, of any scale. A row of weight zero is left out, and counted in the
         summary. It still counts as a draw, as outside a ``subset`` in R.
-    cluster : column name, optional
+    cluster : str, optional
         The units that were drawn independently, such as villages or patients. A label may be
         used again in another stratum. A label in both samples is taken for one cluster.
-    strata : column name, optional
+    strata : str, optional
         The groups within which the units were drawn. A stratum with a single unit is centred
         on the grand mean, with a warning.
-    counts : column name, optional
+    counts : str, optional
         How many identical rows each line stands for, as in a table.
-    fpc : column name or number, optional
+    fpc : str or float, optional
         The population's size, or the sampled fraction if at most one, for the target or the
         pilot. With clusters it counts clusters, and with strata it is that of each stratum.
         ``fpc=1`` says that these rows are the whole population, so that the estimand is their
@@ -57,13 +59,29 @@ class Sample:
     {'mean': 0.2}
     """
 
-    frame: Any
+    frame: Any  # a `Frame`, which the readers turn into pandas' or Dask's
     _: KW_ONLY
     weights: Hashable = None
     cluster: Hashable = None
     strata: Hashable = None
     counts: Hashable = None
     fpc: str | float | None = None
+
+    @explains_keywords
+    def __init__(
+        self,
+        frame: Frame,
+        *,
+        weights: Hashable = None,
+        cluster: Hashable = None,
+        strata: Hashable = None,
+        counts: Hashable = None,
+        fpc: str | float | None = None,
+    ) -> None:
+        vars(self).update(
+            frame=frame, weights=weights, cluster=cluster, strata=strata, counts=counts, fpc=fpc
+        )
+        self.__post_init__()
 
     def __post_init__(self) -> None:
         if isinstance(self.frame, Sample):
@@ -79,7 +97,9 @@ class Sample:
                 )
 
     @staticmethod
-    def from_accuracy(formula: str, *, sensitivity: Any, specificity: Any) -> "Sample":
+    def from_accuracy(
+        formula: str, *, sensitivity: float | Sequence[float], specificity: float | Sequence[float]
+    ) -> "Sample":
         """Make a source from a test's published sensitivity and specificity.
 
         It is the table of a validation study that would have reported those figures, and the
@@ -91,12 +111,19 @@ class Sample:
         formula : str
             The outcome and the test, as in ``"infected ~ positive"``. In the target, the test's
             column holds true and false, or 1 and 0.
-        sensitivity, specificity : (estimate, lower, upper), or float
-            Fractions, with their 95% limits. A single number is taken as exact.
+        sensitivity, specificity : tuple or float
+            Fractions with their 95% limits, as ``(estimate, lower, upper)``. A single number is
+            taken as exact.
 
         Returns
         -------
         Sample
+            For use as the source.
+
+        References
+        ----------
+        Rogan, W. J. and Gladen, B. (1978). Estimating prevalence from the results of a screening
+        test. *American Journal of Epidemiology* 107(1), 71-76.
 
         Examples
         --------
@@ -121,9 +148,6 @@ class Sample:
     def __repr__(self) -> str:
         given = [f"{key}={name!r}" for key, name in self._plan.given.items()]
         return f"Sample({', '.join([f'<{type(self.frame).__name__}>', *given])})"
-
-
-Sample.__init__ = explains_keywords(Sample.__init__)  # type: ignore[method-assign]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
