@@ -18,9 +18,9 @@ class Check(ChiSquareTest):
 
     Attributes
     ----------
-    statistic, df, pvalue : float
-        The chi-square test. A small p-value says that X given Y differs between the
-        samples. The p-value is NaN when the covariates leave nothing to test.
+    pvalue : float
+        Of the `ChiSquareTest`, whose other members it has too. A small one says that X given Y
+        differs between the samples. It is NaN when the covariates leave nothing to test.
     table : DataFrame
         A row for each numeric covariate and each level of a factor. From `Fit.check`: its
         mean in the ``source``, the ``weighted`` source and the ``target``; the gap to the
@@ -30,8 +30,10 @@ class Check(ChiSquareTest):
         ``r_squared`` of the held-out predictions, the largest ``gap`` after weighting, the
         share of the target ``outside`` the source's range, the ``effective_size`` of the
         weighted source, and the ``prior_share`` of the main estimate's variance.
-    verdicts, warnings : tuple of str
-        The findings in words, and those that are serious.
+    verdicts : tuple of str
+        The findings in words.
+    warnings : tuple of str
+        Those that are serious.
 
     Examples
     --------

@@ -180,7 +180,7 @@ class Summary:
         return "\n".join([*parts, "</div>"])
 
     def as_latex(self) -> str:
-        """Return the report as LaTeX. It needs the booktabs package.
+        r"""Return the report as LaTeX. It needs the booktabs package.
 
         Returns
         -------
