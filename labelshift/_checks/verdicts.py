@@ -181,7 +181,7 @@ def _classes(default: Solution, strength: Signal) -> list[Doubt]:
     names = [shown(shares.names[k]) for k in np.flatnonzero(loose)]
     listed = ", ".join(names[:6]) + (f" and {len(names) - 6} more" if names[6:] else "")
     way_out = "Add covariates, or merge classes."
-    if outcome.ordered and len(outcome.levels) > 2:
+    if outcome.ordered and 2 < len(outcome.levels) <= strength.patterns:
         way_out = (
             f"As the classes have an order, fit {outcome.name} as a number, and ask for "
             f'mean("C({outcome.name})").'

@@ -156,3 +156,11 @@ def test_classes_that_are_not_pinned_down_are_named():
     with pytest.warns(LabelShiftWarning, match=r'shares of .*6 are not identified.*"C\(age\)"'):
         fit = labelshift("age ~ length", fish(600), fish(600))
     assert "POOR" in fit.check().verdicts[1] and "shares of 0" not in " ".join(fit.warnings)
+
+
+def test_one_binary_covariate_is_not_advised_to_fit_the_classes_as_a_number():
+    rng = np.random.default_rng(0)
+    y = rng.choice(3, 2000)
+    rows = pd.DataFrame({"y": y, "x": 1 * (rng.random(2000) < np.array([0.2, 0.5, 0.8])[y])})
+    said = " ".join(labelshift("C(y) ~ x", rows[:1000], rows[1000:]).warnings)
+    assert "not identified" in said and "as a number" not in said

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers import FORMULA, linear
 
-from labelshift import LabelShiftError, LabelShiftWarning, labelshift, validate
+from labelshift import LabelShiftError, LabelShiftWarning, Sample, labelshift, validate
 
 
 @pytest.fixture
@@ -20,7 +20,7 @@ def test_each_row_is_a_fit_with_that_group_hidden(sites):
     table = table.set_index(["group", "estimator", "term"])
     source, target = sites[sites["site"] != "b"], sites[sites["site"] == "b"]
     for name, drift in ("flexible", False), ("with drift", True):
-        fit = labelshift(FORMULA, source, target.drop(columns="y"), drift=drift)
+        fit = labelshift(FORMULA, source, Sample(target.drop(columns="y"), fpc=1), drift=drift)
         for term, estimates in ("mean", fit), (0.5, fit.quantile(0.5)):
             found = table.loc[("b", name, term), ["estimate", "conf_low", "conf_high"]]
             np.testing.assert_allclose(found, [*estimates.params, *estimates.confint().iloc[0]])
