@@ -167,7 +167,10 @@ def simulations(given: Any) -> None:
 
 def populations(given: Any) -> None:
     if designs := real(given.data):
-        show("Real rows", [line(name, design, given) for name, design in designs.items()])
+        show(
+            "Real rows, with given variables",
+            [line(name, design, given) for name, design in designs.items()],
+        )
 
 
 def conditioned(split: Split, _: Any) -> pd.DataFrame:

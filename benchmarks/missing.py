@@ -51,7 +51,9 @@ class Missing:
 def estimate(formula: str, missing: str, source: pd.DataFrame, target: pd.DataFrame) -> list[Any]:
     fit = labelshift(formula, source, target, missing=missing)
     differ = {
-        f"{role} differs": any(f"dropped from the {role}" in warning for warning in fit.warnings)
+        f"{role} differs": any(
+            f"of the {role}'s" in said and "They differ" in said for said in fit.warnings
+        )
         for role in ("source", "target")
     }
     return [fit, {"rejected": fit.check().pvalue < 0.05, **differ}]

@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.target import Block, PredictedTarget, joined
+from .._core.target import Block, PredictedTarget
 from .._errors import Doubt, LabelShiftError, shown
 from .._formula import frames
 from .._formula.columns import listed
 from .._hypotheses.names import Names
+from .._models.base import Predictions
 from .._samples.blocks import InMemory
 from .._samples.sample import Plan
 from .._samples.slips import twin_doubts
 from .._samples.tally import Tally
-from .._sampling.design import SamplingDesign
+from .._sampling.design import Amounts, SamplingDesign
 from .._types import Array
 from .analysis import Analysis
 
@@ -79,11 +80,8 @@ class Grouping:
                 encoded = InMemory((block.rows, block.amounts))
                 found[group] = replace(target, encoded=encoded, blocks=InMemory(block))
             return found
-        pieces: dict[int, list[Any]] = {}
-        for group, lines in whole.blocks.total(self._lines):
-            pieces.setdefault(group, []).append(lines)
-        for group in sorted(pieces):
-            target = self._target(whole, group, joined(pieces[group]))
+        for group, lines in whole.blocks.total(self._lines).apart():
+            target = self._target(whole, group, lines)
             found[group] = replace(target, blocks=whole.blocks.map(partial(self._only, group)))
         return found
 
@@ -101,8 +99,8 @@ class Grouping:
         tally: Tally = replace(whole.tally, kept=sampling.rows, dropped=unused, weightless=0)
         return replace(whole, sampling=sampling, tally=tally, doubts=[], lines=InMemory(lines))
 
-    def _lines(self, block: Block) -> list[tuple[int, Any]]:
-        return [(group, part.lines) for group, part in self.parts(block)]
+    def _lines(self, block: Block) -> "_GroupLines":
+        return _GroupLines.of(self.codes(block.rows.frame), block.predictions, block.amounts)
 
     def _only(self, group: int, block: Block) -> Block | None:
         rows = np.flatnonzero(self.has(group, block.rows.frame))
@@ -110,6 +108,39 @@ class Grouping:
 
     def _each(self, functions: dict[int, Callable[[Block], Any]], block: Block) -> dict[int, Any]:
         return {g: functions[g](part) for g, part in self.parts(block) if g in functions}
+
+
+@dataclass(frozen=True)
+class _GroupLines:
+    """All groups' lines as one value, so that a worker sends their shared table only once."""
+
+    group: Array  # of each line, or -1
+    predictions: Predictions
+    amounts: Amounts
+
+    @classmethod
+    def of(cls, group: Array, predictions: Predictions, amounts: Amounts) -> "_GroupLines":
+        """Add up the rows of one group that share a prediction."""
+        if not predictions.countable:
+            return cls(group, predictions, amounts)
+        size = len(predictions.table)
+        kind, amounts = amounts.merged((group + 1) * size + predictions.index[:, 0])
+        return cls(kind // size - 1, replace(predictions, index=(kind % size)[:, None]), amounts)
+
+    def __add__(self, other: "_GroupLines") -> "_GroupLines":
+        predictions = Predictions.stacked([self.predictions, other.predictions])
+        return self.of(
+            np.r_[self.group, other.group],
+            predictions,
+            Amounts.stacked([self.amounts, other.amounts]),
+        )
+
+    def apart(self) -> Iterator[tuple[int, tuple[Predictions, Amounts]]]:
+        order = np.argsort(self.group, kind="stable")
+        groups, starts = np.unique(self.group[order], return_index=True)
+        for group, lines in zip(groups.tolist(), np.split(order, starts[1:]), strict=True):
+            if group >= 0:
+                yield group, (self.predictions[lines], self.amounts[lines])
 
 
 def distinct(labels: pd.DataFrame) -> tuple[Array, pd.DataFrame]:

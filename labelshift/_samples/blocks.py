@@ -13,6 +13,8 @@ from typing import Any, Protocol
 from .._formula.functions import Portable
 from .._progress import PATIENCE, progress, watched
 
+FOLDED = 8  # partitions, whose results a worker adds up before it sends them
+
 
 class Blocks(Protocol):
     def map(self, function: Callable[[Any], Any]) -> "Blocks":
@@ -49,8 +51,8 @@ class Partitions:
         # One task per partition holds its rows from reading to the small result.
         steps = dask.delayed(Portable("the fit", (*self.steps, function)), traverse=False)
         tasks = [dask.delayed(_run)(steps, part) for part in self.frame.get().to_delayed()]
-        results = [result for result in _compute(tasks) if result is not None]
-        return reduce(_add, results) if results else None
+        folds = (tasks[start : start + FOLDED] for start in range(0, len(tasks), FOLDED))
+        return _sum(*_compute([dask.delayed(_sum)(*fold) for fold in folds]))
 
 
 def only_block(blocks: Blocks) -> Any:
@@ -67,6 +69,11 @@ def _run(steps: Portable, block: Any) -> Any:
     for step in steps.get():
         block = _apply(step, block)
     return block
+
+
+def _sum(*results: Any) -> Any:
+    found = [result for result in results if result is not None]
+    return reduce(_add, found) if found else None
 
 
 def _add(first: Any, second: Any) -> Any:

@@ -114,3 +114,17 @@ def test_progress_is_shown_on_any_scheduler(client, frames, fit, on_cluster, mon
     printed = capsys.readouterr()
     assert "Reading the target" in printed.err if on_cluster else "Completed" in printed.out
     assert_same(found, fit)
+
+
+def test_what_the_workers_send_for_by_does_not_grow_with_the_rows(frames):
+    source, target = frames
+    sizes = []
+    for copies in 1, 20:
+        rows = pd.concat(
+            [target.assign(group=np.arange(len(target)) % 50)] * copies, ignore_index=True
+        )
+        groups = labelshift("y ~ x1 + x2 + x3", source, dd.from_pandas(rows, copies)).by("group")
+        members = groups._members
+        sent = members.whole.problem.target.blocks.total(members.grouping._lines)
+        sizes.append(len(sent.group))
+    assert sizes[0] == sizes[1]
