@@ -26,7 +26,7 @@ from .._types import Array
 from .analysis import Analysis, choose, require_for_drift
 from .call import Call
 from .keys import Grouping, pilot_groups
-from .order import on_a_line
+from .order import ordered_keys
 
 Selection = Callable[[pd.DataFrame], Array]  # marks some of a frame's rows
 
@@ -158,12 +158,11 @@ def _weighed(shapes: list[Shape], checks: list[Assumption]) -> list[Shape]:
 
 def _order_of(keys: pd.Index) -> Order | None:
     """With several keys, just one may have an order, and neighbours agree in the others."""
-    levels = [keys.get_level_values(j) for j in range(keys.nlevels)]
-    lines = {j: line for j, level in enumerate(levels) if (line := on_a_line(level))}
+    lines = ordered_keys(keys)
     if len(lines) != 1:
         return None
     ((along, line),) = lines.items()
-    series = keys.droplevel(along).factorize()[0] if levels[1:] else np.zeros(len(keys))
+    series = keys.droplevel(along).factorize()[0] if keys.nlevels > 1 else np.zeros(len(keys))
     return Order(line.positions, series) if np.ptp(line.positions) > 0 else None
 
 

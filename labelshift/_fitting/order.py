@@ -57,6 +57,11 @@ def on_a_line(keys: pd.Index) -> Line | None:
     return None
 
 
+def ordered_keys(keys: pd.Index) -> dict[int, Line]:
+    """Return the line of each key that has an order, by its position among the keys."""
+    return {j: line for j in range(keys.nlevels) if (line := on_a_line(keys.get_level_values(j)))}
+
+
 def slopes(inference: Inference, keys: pd.Index) -> Inference:
     """Estimate the slope over the groups of each class, within each level of any other keys."""
     line, series = _series(inference, keys)
@@ -90,7 +95,7 @@ def slopes(inference: Inference, keys: pd.Index) -> Inference:
 
 def _series(inference: Inference, keys: pd.Index) -> tuple[Line, dict[tuple[Any, ...], list[int]]]:
     """Return the one key that has an order, and the rows whose names differ in nothing else."""
-    lines = {j: line for j in range(keys.nlevels) if (line := on_a_line(keys.get_level_values(j)))}
+    lines = ordered_keys(keys)
     if not lines:
         raise LabelShiftError(
             f"trend() needs groups with an order, and those of {_listed(list(keys.names))}, such "
