@@ -432,20 +432,28 @@ def only_with(python):
     )
 
 
+FITS = ["plain", "classes", "drift", "sites", "pilot", "designs", "counts", "bar", "stratum"]
+FITS += ["learner", "zones"]
+FITS_OF_0_3 = ["accuracy", "finite", "continuous", "landweber", "shift-dependent", "pilot alone"]
+
+
 @pytest.mark.parametrize(
-    "name",
+    ("release", "name"),
     [
-        *("plain", "classes", "drift", "sites", "pilot", "designs", "counts", "bar", "stratum"),
-        *("learner", "zones"),
-        pytest.param("lambda", marks=only_with((3, 11))),
-        pytest.param("own function", marks=only_with((3, 11))),
+        *(("0.2.0", name) for name in FITS),
+        *(("0.3.0", name) for name in FITS + FITS_OF_0_3),
+        *(
+            pytest.param(release, name, marks=only_with((3, 11)))
+            for release in ("0.2.0", "0.3.0")
+            for name in ("lambda", "own function")
+        ),
     ],
 )
-def test_fits_of_0_2_0_open(name):
-    fit, _, reported = opened("0.2.0", f"{name}.fit")
+def test_fits_of_earlier_releases_open(release, name):
+    fit, _, reported = opened(release, f"{name}.fit")
     assert_refitted(fit, reported)
     for way, reader in ("pickle", pickle.load), ("joblib", joblib.load):
-        content = files_of("0.2.0")[f"{name}.{way}"]
+        content = files_of(release)[f"{name}.{way}"]
         assert_same(reader(io.BytesIO(content)), fit, 1e-12)
         # No private module of that release is needed.
         renamed = io.BytesIO(content.replace(b"labelshift._", b"labelshift.X"))

@@ -4,6 +4,7 @@
 
 | NAME | Commit | Python | pandas | scikit-learn | XGBoost |
 |---|---|---|---|---|---|
+| 0.3.0 | 1d0750a | 3.11 | 3.1 | 1.9 | |
 | 0.2.0 | 259b7b4 | 3.11 | 3.1 | 1.9 | |
 | 0.2.0-old-libraries | 259b7b4 | 3.11 | 2.2 | 1.4 | 2.1 |
 | 0.1.0-old-libraries | f206ab0 | 3.11 | 2.2 | 1.4 | 2.1 |
@@ -117,6 +118,57 @@ def every_feature():
     }
 
 
+def added_in_0_3():
+    _, target, pilot = frames()
+    published = package.Sample.from_accuracy(
+        "ill ~ positive", sensitivity=(0.9, 0.8, 0.95), specificity=(0.95, 0.92, 0.97)
+    )
+    tested = pd.DataFrame({"positive": (target["k"] == 2).astype(int)})
+    return {
+        "accuracy": package.labelshift("ill ~ positive", published, tested),
+        "finite": fit_of(target=package.Sample(target, fpc=1)),
+        "continuous": fit_of("x1 ~ x2 + y"),
+        "landweber": fit_of("x1 ~ x2 + y", rho=package.Tilt(0.5), solver="landweber"),
+        "shift-dependent": fit_of(rho=package.Tilt(0.5), method="shift-dependent"),
+        "pilot alone": fit_of(pilot=pilot[:40]),
+    }
+
+
+def results_of_0_3(fits):
+    fit, classes, sites = fits["plain"], fits["classes"], fits["plain"].by("site")
+    return {
+        "smooth quantile": fits["continuous"].quantile([0.01, 0.5]),
+        "smooth cdf": fits["continuous"].cdf([0, 1]),
+        "class quantile": classes.quantile(0.5),
+        "shares contrast": classes.contrast("`2` - `0`"),
+        "shares ratio": classes.contrast("`2` / `0`"),
+        "shares t_test": classes.t_test("`2` = 0.3"),
+        "drift regress": fits["drift"].regress("y ~ x1"),
+        "drift quantile": fits["drift"].quantile(0.5),
+        "terms": fit.mean("y + I(y > 0) + x1", where="x2 < 1"),
+        "pairwise": sites.pairwise(),
+        "trend": sites.trend(),
+        "groups quantile": sites.quantile(0.5),
+        "groups of classes": classes.by("g"),
+        "groups of a bar": fits["bar"].by("g"),
+        "pooled": fit.by("site", pool=True),
+        "pooled with labels": fits["pilot alone"].by("site", pool=True),
+        "statsmodels f_test": fit.regress("y ~ x1 + x2").f_test("x1 = 0, x2 = 0"),
+    }
+
+
+def mixed_bag(fit):
+    """Return a dict such as a notebook pickles at its end."""
+    fit.save(file := io.BytesIO())
+    return {
+        "fit": fit,
+        "coef": fit.regress("y ~ x1"),
+        "sample": package.Sample(frames()[0], weights="w"),
+        "columns": package.RawColumns(Ridge(3)),
+        "saved": package.load(io.BytesIO(file.getvalue()), refit=False),
+    }
+
+
 def with_old_libraries():
     fits = {name: fit_of(cond_model=learner) for name, learner in learners().items()}
     removed = LogisticRegression(C=0.5, multi_class="ovr")
@@ -155,6 +207,15 @@ def figures(result):
     return [result.statistic, result.df, result.pvalue] if hasattr(result, "df") else result.facts
 
 
+def details(results):
+    """Return the covariance and the warnings of each result that has them."""
+    return {
+        key: {"covariance": each.cov_params().to_numpy().tolist(), "warnings": each.warnings}
+        for key, each in results.items()
+        if hasattr(each, "cov_params")
+    }
+
+
 def written(value, way):
     if way == "pickle":
         return pickle.dumps(value)
@@ -171,11 +232,17 @@ def write(name):
     makers = {"": every_feature, "-old-libraries": with_old_libraries, "-python-3.13": with_code}
     fits = makers[name[5:]]()
     others = {} if name[5:] else other_results(fits)
+    if name == "0.3.0":
+        fits |= added_in_0_3()
+        others |= results_of_0_3(fits)
     ways = ["pickle", "joblib"] + ["fit"] * (package.__version__ != "0.1.0")
     files = {f"{key}.{way}": written(fit, way) for key, fit in fits.items() for way in ways}
     files |= {f"{key}.{way}": written(it, way) for key, it in others.items() for way in ways[:2]}
     reported = {key: figures(result) for key, result in (fits | others).items()}
     files["reported.json"] = json.dumps(reported).encode()
+    if name == "0.3.0":
+        files["bag.pickle"] = written(mixed_bag(fits["plain"]), "pickle")
+        files["details.json"] = json.dumps(details(fits | others)).encode()
     with tarfile.open(HERE / f"{name}.tar.xz", "w:xz") as archive:
         for key, content in files.items():
             member = tarfile.TarInfo(key)
