@@ -185,7 +185,7 @@ def groups(given: Any) -> dict[str, Any]:
     return {f"{k} labels": [partial(pooled, s, k) for s in found] * draws for k in (0, 5)}
 
 
-PRIOR, SOLUTION, DEFAULT = "_core.prior.", "_core.solution.", "_estimators.default."
+PRIOR, VARIANCE, DEFAULT = "_core.prior.", "_core.variance.", "_estimators.default."
 SITES, POOL = "_estimators.sites.", "_estimators.hierarchy."
 SUITES = {
     numbers: [
@@ -195,22 +195,22 @@ SUITES = {
                 for name in ("LINEAR", "QUADRATIC", "WIGGLES", "LENGTH", "STEP", "STEPS")
             )
         ),
-        *tuned(SOLUTION + "ROWS_BEYOND"),
+        *tuned(VARIANCE + "ROWS_BEYOND", "_core.knots.KNOTS", "_core.knots.TAIL"),
         off(PRIOR + "ODDS", np.outer([0, 1, 1, 1, 1], [1, 1])),
-        off(SOLUTION + "MAX_LEVERAGE", 0),
-        off(SOLUTION + "pooled", lambda in_target, *_: in_target),
+        off(VARIANCE + "MAX_LEVERAGE", 0),
+        off(VARIANCE + "pooled", lambda in_target, *_: in_target),
         off(DEFAULT + "MAX_RISE", np.inf),
     ],
     classes: [
         *tuned(DEFAULT + "FLOOR"),
-        off(SOLUTION + "_misleading_rows", lambda _, influence: 0 * influence.coefficients),
+        off(VARIANCE + "misleading_rows", lambda _, class_means, ratio: 0 * class_means),
     ],
     given_variables: tuned(
         PRIOR + "GIVEN", PRIOR + "INTERACTIONS", "_core.basis.CURVATURE", "_formula.given.MINOR"
     ),
     designs: [
         off("_core.balance.DRAWS_PER_FEATURE", 1e9),
-        off(SOLUTION + "_worth_of_clusters", lambda *_: None),
+        off(VARIANCE + "size_with_clusters", lambda *_: None),
     ],
     drift: tuned("_estimators.drift.ALONG_THE_SIGNAL", "_estimators.drift.IN_THE_REST"),
     sites: tuned(*(SITES + name for name in ("OWN_CHECK", "TRENDS", "EVEN_ODDS"))),
@@ -227,7 +227,7 @@ SUITES = {
 }
 
 # These act on the source or its working model, so the fit cannot be reused.
-OF_THE_SOURCE = ("_core.basis.", "_models.", "_formula.")
+OF_THE_SOURCE = ("_core.basis.", "_core.knots.", "_core.prior.", "_models.", "_formula.")
 
 
 def intervals(fit: Any, truth: dict[Any, float]) -> np.ndarray:

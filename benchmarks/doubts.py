@@ -29,7 +29,8 @@ WORDS = {  # by which each warning is known
     "Outside the source's range": "the source's range in",
     "Small effective size": "effective sample size",
     "Long tail": "long tail",
-    "Not settled": "did not settle",
+    "Not converged": "did not converge",
+    "Not balanced": "No smooth density ratio",
     "A cut-off or trough": "cut-off",
     "At the source's extreme": "most extreme",
 }

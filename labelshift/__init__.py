@@ -5,7 +5,7 @@ from ._api import labelshift
 from ._checks.chisquare import ChiSquareTest
 from ._core.guess import DensityRatio, Tilt
 from ._errors import LabelShiftError, LabelShiftWarning
-from ._estimators.paper import Landweber
+from ._estimators.landweber import Landweber
 from ._labelled import check_labelled
 from ._loading import moved as _moved  # noqa: F401
 from ._loading.load import load

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ._estimators.paper import Landweber
+from ._estimators.landweber import Landweber
 from ._fitting.analysis import analyse
 from ._fitting.call import Call
 from ._formula.functions import caller_scope

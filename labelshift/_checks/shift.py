@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._core.features import expectations
-from .._core.solution import pooled_noise
 from .._core.source import Canonical
 from .._core.target import Problem
+from .._core.variance import pooled_noise
 from .._models.base import Predictions
 from .._sampling.sums import whitening
 from .._types import Array

@@ -84,20 +84,24 @@ def examine(
     return Findings(lines, figures, doubts)
 
 
-def judge_solver(label: str, settled: bool, means: Means) -> Findings:
+def judge_solver(label: str, converged: bool, balanced: bool, means: Means) -> Findings:
+    doubts = []
+    if not converged:
+        cause = f"The solver did not converge ({label}), so the estimates may be far off."
+        doubts.append(Doubt("not converged", cause, "See check() and plot('path')."))
+    elif not balanced:
+        cause = (
+            "No smooth density ratio makes the source's predictions match the target's. The "
+            "target's outcomes may lie past the source's, or label shift may not hold."
+        )
+        doubts.append(Doubt("not balanced", cause, "See check() and plot('path')."))
     line = (
-        f"Solver: {_grade(prior_doubts(means) or not settled)}. It "
-        f"{'settled' if settled else 'did NOT settle'}, and its assumptions about rho make "
+        f"Solver: {_grade(prior_doubts(means) or doubts)}. It "
+        f"{'converged' if converged else 'did NOT converge'}, and regularisation accounts for "
         f"{prior_share(means):.0%} of the main estimate's variance (over {PRIOR_SHARE:.0%} is "
         "poor)."
     )
-    unsettled = Doubt(
-        "not settled",
-        f"The solver did not settle ({label}). No weighting that it found matches the target, "
-        "whose outcomes may lie past the source's.",
-        "See check() and plot('path').",
-    )
-    return Findings([line], {}, [] if settled else [unsettled])
+    return Findings([line], {}, doubts)
 
 
 def _grade(doubts: object) -> str:

@@ -1,6 +1,7 @@
 """The basis of log rho: a solver finds coefficients, and the basis turns them into values."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,19 +53,23 @@ class Basis:
         return int(self.at_nodes.shape[1])
 
     def values(self, coefficients: Array) -> Array:
-        """Return H g, for one g or for a line of g for each target."""
-        return np.asarray(self.at_nodes @ coefficients.T).T
+        """Return H g: log rho at the nodes."""
+        return np.asarray(self.at_nodes @ coefficients)
 
     def sums(self, weights: Array) -> Array:
-        """Return H' w, likewise."""
-        return np.asarray(self.at_nodes.T @ weights.T).T
+        """Return H' w, for a vector or a matrix w with a line for each node."""
+        return np.asarray(self._transposed @ weights)
+
+    @cached_property
+    def _transposed(self) -> sparse.csr_array:
+        return self.at_nodes.T.tocsr()
 
     def tilt(self, coefficients: Array) -> Array | None:
         """Return the matrix that takes Z to the change of log rho at each cell; None without Z."""
         if not self.given:
             return None
-        own, crossed = np.split(coefficients[..., len(self.shapes) :], [self.given], axis=-1)
-        return np.asarray(own[..., None] + crossed.reshape(*own.shape, -1) @ self.shapes.T)
+        main, crossed = np.split(coefficients[len(self.shapes) :], [self.given])
+        return np.asarray(main[:, None] + crossed.reshape(self.given, -1) @ self.shapes.T)
 
 
 def by_given(of_outcome: Any, z: Array, shapes: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,13 +12,27 @@ from .._models.choose import Specified, fit_model
 from .._models.training import Training, saturated
 from .._samples.source import Source
 from .._sampling.design import Moments
-from .._sampling.sums import flipped, gram, moments, only_columns, whitening
+from .._sampling.sums import gram, moments, whitening
 from .._types import Array, fields_of
 from .basis import Basis
-from .features import Crossed, Features, expectations
+from .features import Combined, Crossed, Features, PredictorSpline, expectations
+from .knots import spline_knots
+from .prior import SmoothnessPrior
 from .table import Lines, SourceTable
 
 KEPT = 0.05  # the least share of a feature's variance that must remain when no row is held out
+
+AnyFeatures = TypeVar("AnyFeatures", Features, Combined)
+
+
+@dataclass(frozen=True)
+class SourceFeatures:
+    """k features, with all that a solver needs of them from the source."""
+
+    features: Any
+    at_lines: Array  # (lines, k): their values for each distinct prediction
+    by_node: Array  # (nodes, k): each node's part of their mean
+    main: int  # how many of them do not involve conditioning variables
 
 
 @dataclass(frozen=True)
@@ -117,10 +131,38 @@ class FittedSource(Source):
         return self.informative(expectations(self.cells.scores[:, None] ** np.arange(1, 4)))
 
     @cached_property
-    def spiked_cells(self) -> Array:
-        """Marks the cells of values on which rows pile up, such as the zeros of spending."""
-        rows = self.outcome.spikes[self.outcome.codes]
-        return np.bincount(self.cells.members[rows], minlength=len(self.cells)) > 0
+    def smoothness_prior(self) -> SmoothnessPrior:
+        """A cell on which rows pile up, such as the zeros of spending, may shift on its own."""
+        on_spikes = self.outcome.spikes[self.outcome.codes]
+        spikes = np.bincount(self.cells.members[on_spikes], minlength=len(self.cells)) > 0
+        return SmoothnessPrior.of(self.cells.scores, spikes, self.basis)
+
+    @cached_property
+    def fixed_features(self) -> SourceFeatures:
+        """psi: the default solver's features for a numeric outcome, the same for every target.
+
+        With a GLM, the paper's b(x) is a function of the linear predictor, so a spline in that
+        predictor spans it.
+        """
+        t, placed_by = self.cells.scores, self.held_out if self.knows_its_rows else self.in_sample
+        knots = spline_knots(self, t, placed_by, self.held_out)
+        spline = self.informative(self.combined(PredictorSpline.of(knots, t)))
+        if not self.given:
+            return self.evaluated(spline)
+        return self.crossed(spline, self.informative(expectations(self.basis.shapes)))
+
+    def crossed(self, main: Any, interacting: Any) -> SourceFeatures:
+        """Add the conditioning variables to some features, and their products with a few more."""
+        crossed = self.evaluated(self.combined(Crossed(main, interacting)))
+        return replace(crossed, main=main(self.held_out[:1]).shape[1])
+
+    def combined(self, features: Any) -> Combined:
+        return Combined.of(features, features(self.held_out[:1]).shape[1])
+
+    def evaluated(self, features: Any) -> SourceFeatures:
+        at_lines = features(self.table.lines.predictions)
+        by_node = self.table.sums_by_node(at_lines)
+        return SourceFeatures(features, at_lines, by_node, at_lines.shape[1])
 
     def moments(self, features: Any, held_out: bool = True) -> tuple[Array, Array]:
         """Return the mean and the covariance of some features."""
@@ -136,7 +178,7 @@ class FittedSource(Source):
         white = z @ whitening(gram(z, self.masses)[1:, 1:])
         return np.asarray(values - white @ ((white.T * self.masses) @ values))
 
-    def informative(self, features: Features) -> Features:
+    def informative(self, features: AnyFeatures) -> AnyFeatures:
         """Return centred, uncorrelated combinations of the features that really vary with x.
 
         A held-out prediction depends a little on the outcome left out. Where covariates
@@ -145,17 +187,17 @@ class FittedSource(Source):
         lines, masses = self._weighted_lines[True]
         values = features(lines)
         centre = masses @ values
-        white = whitening(gram(values - centre[..., None, :], masses)[..., 1:, 1:], floor=1e-20)
+        white = whitening(gram(values - centre, masses)[1:, 1:], floor=1e-20)
         features = features.minus(centre).times(white)
         if self.held_out is self.in_sample:
             return features
         kept, axes = np.linalg.eigh(self.moments(features, held_out=False)[1])
-        features = features.times(only_columns(axes, kept > KEPT))
-        return (
-            features.times(self._as_predicted(features)) if self.outcome.categorical else features
-        )
+        features = features.times(axes[:, kept > KEPT])
+        if self.outcome.categorical:
+            features = features.times(self._as_predicted(features))
+        return features
 
-    def _as_predicted(self, features: Features) -> Array:
+    def _as_predicted(self, features: Any) -> Array:
         """Return the combinations that differ between the classes in the way the model says.
 
         Where there is nothing to learn, leaving a row out turns the model against that row.
@@ -163,18 +205,18 @@ class FittedSource(Source):
         """
         lines, masses = self._weighted_lines[False]
         fitted, scale = features(lines), np.sqrt(self.outcome.shares)[:, None]
-        fitted = fitted - (masses @ fitted)[..., None, :]
+        fitted = fitted - masses @ fitted
         predicted = (lines.rows(lines.table).T * masses) @ fitted / scale
         observed = scale * (self.table.lines_by_class @ features(self.table.lines.predictions))
         contrasts, _, axes = np.linalg.svd(observed, full_matrices=False)
-        agreement = np.einsum("...kj,...km,...jm->...j", contrasts, predicted, axes)
-        return only_columns(flipped(axes), agreement > 0)
+        agreement = np.einsum("kj,km,jm->j", contrasts, predicted, axes)
+        return np.asarray(axes[agreement > 0].T)
 
     @cached_property
     def _weighted_lines(self) -> dict[bool, tuple[Predictions, Array]]:
         """The distinct predictions and their masses, held out and not."""
         table, fitted = self.table, self.in_sample
-        held_out = table.lines.predictions, table.lines.add(table.masses)
+        held_out = table.lines.predictions, table.line_masses
         if table.pieces is None or fitted.countable:
             lines = Lines.of(fitted)
             return {True: held_out, False: (lines.predictions, lines.add(self.masses))}
@@ -227,7 +269,7 @@ class Canonical:
         functions = functions @ whitening(gram(functions, source.masses)[1:, 1:], floor=1e-12)
         predictors: Any = source.informative(expectations(shapes))
         if source.given:
-            predictors = Crossed(predictors, expectations(shapes[:, :0]))
+            predictors = source.combined(Crossed(predictors, expectations(shapes[:, :0])))
             centre, covariance = source.moments(predictors)
             predictors = predictors.minus(centre).times(whitening(covariance))
         rows, lines = predictors(source.held_out), source.table.lines

@@ -46,7 +46,7 @@ class Lines:
             return cls(predictions, np.arange(len(predictions)))
         index = predictions.index[:, 0]
         used = np.bincount(index, minlength=len(predictions.table)) > 0
-        return cls(Predictions.per_row(predictions.table[used]), (np.cumsum(used) - 1)[index])
+        return cls(predictions.only_lines(np.flatnonzero(used)), (np.cumsum(used) - 1)[index])
 
     def add(self, weights: Array) -> Array:
         return np.bincount(self.of_entry, weights)
@@ -170,20 +170,25 @@ class SourceTable:
         return np.bincount(self.node, self.masses)
 
     @cached_property
-    def crossed(self) -> list[sparse.csr_array]:
-        """The masses by node and line, and the square masses."""
-        places = self.node, self.lines.of_entry
-        return [sparse.csr_array((each, places)) for each in (self.masses, self.square_masses)]
+    def line_masses(self) -> Array:
+        return self.lines.add(self.masses)
 
-    def effects(self, ratio: Array, values: Array) -> Array:
-        """Return how the weighted sums of some values rise with each coefficient of log rho.
+    def weights_of_lines(self, ratio: Array) -> tuple[Array, Array]:
+        """Return each line's sum of its rows' weights under rho, and of their squares.
 
-        For each of several targets, `ratio` holds rho by node, and `values` the values by line.
+        `ratio` is rho at the nodes.
         """
-        targets, lines, size = values.shape
-        by_node = self.crossed[0] @ values.swapaxes(0, 1).reshape(lines, targets * size)
-        by_node *= ratio.T.repeat(size, axis=1)
-        return self.basis.sums(by_node.T).reshape(targets, size, self.basis.size)
+        at_entries = ratio[self.node]
+        weights, squares = self.masses * at_entries, self.square_masses * at_entries**2
+        return self.lines.add(weights), self.lines.add(squares)
+
+    def sums_by_node(self, values: Array) -> Array:
+        """Return each node's sum of its rows' masses times some values, given for each line."""
+        return np.asarray(self._nodes_by_lines @ values)
+
+    @cached_property
+    def _nodes_by_lines(self) -> sparse.csr_array:
+        return sparse.csr_array((self.masses, (self.node, self.lines.of_entry)))
 
     def loadings(self, weights: Array) -> sparse.csr_array:
         """Return H at the entries, with each one's line times its weight."""

@@ -1,8 +1,7 @@
-"""The default estimator: the paper's, with rho fitted to the data under a prior.
+"""The default estimator: the paper's, with the density ratio fitted to the data under a prior.
 
 It always runs, since the checks need its estimate of rho. docs/method.md derives each step, in
-the notation used here. The solvers take a `Batch` of targets, so their arrays have a first axis
-with a place for each. For one fit it has one place.
+the notation used here. Start at `_solve_number` or `_solve_classes`.
 """
 
 from collections.abc import Callable
@@ -12,26 +11,24 @@ import numpy as np
 from scipy import optimize
 
 from .._checks.verdicts import judge_solver
-from .._core.balance import Balance, balance
-from .._core.batch import Batch, batches, picked
+from .._core.balance import Balance, MomentConditions
 from .._core.estimator import Findings, Path, Wording
+from .._core.features import cell_weights
 from .._core.guess import Guess
 from .._core.means import Means, OfOutcome, SharedBias
-from .._core.prior import GIVEN, INTERACTIONS, Posterior, Prior, TrendFit, averaged
+from .._core.prior import GIVEN, INTERACTIONS, Posterior, Prior, TrendFit
 from .._core.solution import Reweighting, Solution
 from .._core.source import FittedSource
 from .._core.target import Problem
 from .._errors import count
-from .._models.base import splines
-from .._models.training import SPLINES
-from .._sampling.sums import applied, flipped, membership, square_root
+from .._sampling.sums import membership, square_root
 from .._types import Array
 
 MAX_STEP = 0.7  # the largest change of log rho in one step, as a weighted standard deviation
 MAX_RISE = 2.0  # and at any one row, or a row in a tail can take all the weight
-SETTLED = 0.05
-MAX_STEPS = 20
-MISFIT = 0.005  # the p-value under which the weights have failed to balance the samples
+TOLERANCE = 0.05  # a step shorter than this is the last
+MAX_STEPS = 50
+LACK_OF_FIT = 0.005  # the p-value under which the weights have failed to balance the samples
 TROUGH = 0.1  # the depth, against the highest peak, from which a dip counts
 
 ROUNDS = 3  # for classes
@@ -42,33 +39,28 @@ LEAST_TO_POOL = 3  # shrinking fewer contrasts than this gains nothing, as Stein
 OTHER_SOLVER = {"drift": ["The curve is the default solver's, since only that allows for drift."]}
 
 
-def solve_default(problem: Problem, guess: Guess | None, looseness: float = 1.0) -> "Default":
-    """`looseness` scales the prior's spread."""
-    return solve_together([problem], guess, looseness)[0]
-
-
-def solve_together(
-    problems: list[Problem], guess: Guess | None, looseness: float = 1.0
-) -> list["Default"]:
-    """Solve for several targets of one source. Each gets the solution that it would have alone."""
-    source = problems[0].source
-    solve = _solve_classes_with_given if source.given else _solve_classes
-    solve = solve if source.outcome.categorical else _solve_number
-    return [each for batch in batches(problems) for each in solve(batch, guess, looseness)]
+def solve_default(problem: Problem, guess: Guess | None, scale: float = 1.0) -> "Default":
+    """`scale` multiplies the prior's standard deviations."""
+    if not problem.outcome.categorical:
+        return _solve_number(problem, guess, scale)
+    if problem.source.given:
+        return _solve_classes_with_given(problem, guess, scale)
+    return _solve_classes(problem, guess, scale)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Default(Solution):
     guess: Guess | None
     label: str
-    settled: bool = True
+    converged: bool = True
+    balanced: bool = True  # the weights match the features' means, up to sampling error
 
     def wording(self) -> Wording:
         guess = f"{self.guess.label}, as a first guess" if self.guess else None
         return Wording(flexible_facts(self.problem, guess, self.label))
 
     def findings(self, means: Means) -> Findings:
-        return judge_solver(self.label, self.settled, means)
+        return judge_solver(self.label, self.converged, self.balanced, means)
 
     def path(self) -> Path:
         label, settings = "Spread of the prior, relative to the default", np.logspace(-3, 1, 13)
@@ -89,176 +81,181 @@ def flexible_facts(problem: Problem, guess: str | None, solver: str) -> dict[str
     }
 
 
-# A number: Gauss-Newton steps under a smoothness prior on log rho
+# A numeric outcome: penalised moment conditions, solved by Gauss-Newton steps
 
 
-def _solve_number(batch: Batch, guess: Guess | None, looseness: float) -> list[Default]:
-    """Fit g = log rho at the cells' scores t."""
-    source, t = batch.source, batch.source.cells.scores
-    shapes = splines(t, max(SPLINES, round(batch.sizes[0] ** 0.25)))
-    prior = Prior.of(t, _log_guess(source, guess), source.spiked_cells, looseness, source.basis)
+def _solve_number(problem: Problem, guess: Guess | None, scale: float) -> "Smooth":
+    """Fit g = log rho at the cells, under a smoothness prior."""
+    source, smoothness = problem.source, problem.source.smoothness_prior
+    prior = smoothness.about(_log_guess(source, guess), scale)
+    if loss := problem.target.sampling.loss:
+        # Weights and clusters move the outcome's distribution in ways that no smooth rho follows.
+        # With a trend in y itself, covariates that reveal the outcome give the survey's own mean.
+        prior = prior.with_trend(scale * np.sqrt(loss) * _outcome_as_trend(source))
 
-    def aim(point: Linearised) -> tuple[Posterior, Array]:
-        trends = looseness * _tilts_in_the_outcome(point.batch)
-        own = prior.with_trend(trends) if trends.any() else prior
-        posterior = own.update(point.slopes, point.observed(prior.mean))
-        return posterior, posterior.mean - point.log_ratio
+    conditions = MomentConditions.of(problem, source.fixed_features)
+    last = gauss_newton(conditions, np.zeros(source.basis.size), lambda shares, g: prior)
+    posterior = last.posterior
 
-    def finish(point: Linearised, posterior: Posterior, size: Array, steps: int) -> list[Smooth]:
-        observed = point.observed(prior.mean)
-        posterior = prior.with_steps(point.jackknifed(posterior), point.slopes, observed)
-        last_step = (
-            (posterior.mean - point.log_ratio) * MAX_STEP / np.maximum(size, MAX_STEP)[:, None]
-        )
-        settled = (size < MAX_STEP) & (posterior.misfit > MISFIT)
-        label = f"smoothness prior, {count(steps, 'step')}"
-        return point.solutions(posterior, last_step, settled, guess, label)
-
-    return gauss_newton(batch, shapes, np.zeros(source.basis.size), aim, finish)
-
-
-def gauss_newton(
-    batch: Batch,
-    shapes: Array,
-    start: Array,
-    aim: Callable[["Linearised"], tuple[Posterior, Array]],
-    finish: Callable[["Linearised", Posterior, Array, int], list["Smooth"]],
-) -> list[Default]:
-    """Step towards where `aim` points. A target that is near is finished, and leaves."""
-    places, log_ratio = np.arange(len(batch)), np.tile(start, (len(batch), 1))
-    found: dict[int, Default] = {}
-    for steps in range(1, MAX_STEPS + 1):
-        point = linearise(batch[places], shapes, log_ratio)
-        posterior, step = aim(point)
-        size, rise = point.size_of(step)
-        done = (size < SETTLED) | (steps == MAX_STEPS)
-        if len(near := np.flatnonzero(done)):
-            solutions = finish(picked(point, near), picked(posterior, near), size[near], steps)
-            found.update(zip(places[near].tolist(), solutions, strict=True))
-        if done.all():
-            break
-        too_long = np.maximum(np.maximum(size / MAX_STEP, rise / MAX_RISE), 1)
-        places, log_ratio = places[~done], (point.log_ratio + step / too_long[:, None])[~done]
-    return [found[place] for place in range(len(batch))]
-
-
-def linearise(batch: Batch, shapes: Array, log_ratio: Array) -> "Linearised":
-    table, basis, cells = batch.source.table, batch.source.basis, len(batch.source.cells)
-    ratio = np.exp(basis.values(log_ratio))
-    scale = (ratio @ table.node_masses)[:, None]
-    ratio, log_ratio = ratio / scale, log_ratio - np.log(scale) * (np.arange(basis.size) < cells)
-    highest = np.log(ratio.max(axis=1, keepdims=True)) + 5
-    cell_ratio = np.exp(np.clip(log_ratio[:, :cells], -15, highest))
-    state = balance(batch, shapes, cell_ratio, ratio, basis.tilt(log_ratio))
-    masses, slopes = table.node_masses * ratio, table.effects(ratio, state.values)
-    return Linearised(batch, log_ratio, cell_ratio, masses, state, slopes)
+    correction = _jackknife_correction(conditions, last)
+    from_steps = scale**2 * smoothness.bias_from_steps(posterior)
+    step = (last.step + correction) * MAX_STEP / max(last.size, MAX_STEP)
+    solution = Smooth.of(
+        conditions,
+        last,
+        step,
+        squared_bias=posterior.squared_bias + from_steps + np.outer(correction, correction) / 4,
+        guess=guess,
+        label=f"smoothness prior, {count(last.number, 'step')}",
+    )
+    return replace(
+        solution,
+        balanced=posterior.lack_of_fit > LACK_OF_FIT,
+        bias_from_shape=scale**2 * smoothness.bias_from_shapes(posterior) + from_steps,
+        trend=smoothness.trend_fit(posterior),
+    )
 
 
 @dataclass(frozen=True)
-class Linearised:
-    """The imbalance at one value of log rho, and how it falls as each coefficient rises."""
+class Iteration:
+    """The moment conditions, linearised at one value of g, and the step that they call for."""
 
-    batch: Batch
-    log_ratio: Array  # the basis's coefficients, which give rho a mean of one
-    cell_ratio: Array
-    masses: Array  # of the table's nodes, under that rho
-    state: Balance
-    slopes: Array  # M
+    number: int
+    g: Array  # (p,): the coefficients of log rho, which give rho a mean of one
+    cell_ratio: Array  # rho at the cells
+    weights: Array  # of the table's nodes under rho, summing to one
+    balance: Balance
+    posterior: Posterior
+    step: Array  # (p,)
+    size: float  # the step's standard deviation in the weighted source
 
-    def observed(self, centre: Array) -> Array:
-        """Return o: the imbalance that would be left at other coefficients, to first order."""
-        return np.asarray(self.state.imbalance + applied(self.slopes, self.log_ratio - centre))
 
-    def size_of(self, step: Array) -> tuple[Array, Array]:
-        """Return the weighted standard deviation of a step in log rho, and its largest rise."""
-        change = self.batch.source.basis.values(step)
-        change -= np.sum(self.masses * change, axis=1, keepdims=True)
-        return np.sqrt(np.sum(self.masses * change**2, axis=1)), change.max(axis=1)
+def gauss_newton(
+    conditions: MomentConditions, g: Array, prior_at: Callable[[Array, Array], Prior]
+) -> Iteration:
+    """Minimise  d(g)' d(g) + (g - g0)' S^-1 (g - g0),  and return the last iteration.
 
-    def jackknifed(self, posterior: Posterior) -> Posterior:
-        """Take out each row's agreement with itself, which is large with given variables.
+    Here d(g) is the whitened imbalance of the fixed features, and g0 and S are the prior's. As in
+    iteratively reweighted least squares, the whitening and the probabilities of the prior's
+    components follow g. `prior_at` is given the weighted source's share of each cell, and g.
+    """
+    source, psi = conditions.problem.source, conditions.psi
+    table, basis, cells = source.table, source.basis, len(source.cells)
+    damping, previous = 1.0, np.zeros(len(table.node_masses))
+    for number in range(1, MAX_STEPS + 1):
+        # Scale rho = exp(H g) to a mean of one.
+        ratio = np.exp(basis.values(g))
+        mean = table.node_masses @ ratio
+        ratio, g = ratio / mean, g - np.log(mean) * (np.arange(basis.size) < cells)
+        cell_ratio = np.exp(np.clip(g[:cells], -15, np.log(ratio.max()) + 5))
+        weights = table.node_masses * ratio
 
-        M and the imbalance are sums over the same rows. With many features, their product
-        pulls the estimate towards imputation, as many instruments pull towards least squares.
-        The correction is of first order, so half of it is kept as a doubt.
-        """
-        source, values = self.batch.source, self.state.values
-        if not source.basis.given:
-            return posterior
-        psi, every = (
-            m.any(axis=1).sum(axis=1) for m in (self.state.features.psi.numerator, values)
-        )
-        from_given = (1 - psi / np.maximum(every, 1))[:, None]
-        own = from_given * self.masses**2 / source.amounts.rows * np.sum(values**2, axis=2)
-        score = source.basis.sums(own - self.masses * own.sum(axis=1, keepdims=True))
-        change = applied(posterior.bias + posterior.gain @ flipped(posterior.gain), score)
-        doubt = change[:, :, None] * change[:, None, :] / 4
-        return replace(posterior, mean=posterior.mean + change, bias=posterior.bias + doubt)
+        # Linearise: a small change in g lowers the imbalance d by M times that change.
+        balance = conditions.balance(ratio, cell_ratio, basis.tilt(g))
+        mean_of_basis = basis.sums(weights)
+        slopes = basis.sums(ratio[:, None] * psi.by_node) - np.outer(mean_of_basis, balance.centre)
+        slopes = (slopes @ balance.white).T
 
-    def solutions(
-        self,
-        posterior: Posterior,
-        last_step: Array,
-        settled: Array,
-        guess: Guess | None,
-        label: str,
-    ) -> list["Smooth"]:
-        # A constant added to log rho changes nothing, so take the weighted mean out of each move.
-        basis = self.batch.source.basis
-        constant = np.arange(basis.size) < len(self.batch.source.cells)
-        centring = np.eye(basis.size) - constant[:, None] * basis.sums(self.masses)[:, None]
-        gain, bias = centring @ posterior.gain, centring @ posterior.bias @ flipped(centring)
-        shared = posterior.shared_bias
-        shared = None if shared is None else centring @ shared @ flipped(centring)
-        return [
-            Smooth(
-                problem=problem,
-                guess=guess,
-                label=label,
-                settled=bool(settled[place]),
-                log_ratio=self.log_ratio[place],
-                last_step=last_step[place],
-                working_ratio=self.cell_ratio[place],
-                features=picked(self.state.features, place),
-                in_target=self.state.in_target(place, problem),
-                gain=gain[place],
-                bias=bias[place],
-                from_shape=picked(shared, place),
-                trend=picked(posterior.trend, place),
-                tilt=basis.tilt(self.log_ratio[place] + last_step[place]),
-            )
-            for place, problem in enumerate(self.batch.problems)
-        ]
+        # The linear problem's solution is the posterior mean.
+        prior = prior_at(mean_of_basis[:cells], g)
+        posterior = Posterior.of(prior, slopes, balance.imbalance + slopes @ (g - prior.mean))
+        step = posterior.mean - g
+        if source.outcome.categorical:  # the logarithm of a share of zero is never reached
+            least = np.log(FLOOR / cells / mean_of_basis[:cells])
+            step[:cells] = np.maximum(step[:cells], least)
+
+        change = basis.values(step)
+        change -= weights @ change
+        size = float(np.sqrt(weights @ change**2))
+        last = Iteration(number, g, cell_ratio, weights, balance, posterior, step, size)
+        if size < TOLERANCE:
+            break
+        if weights @ (change * previous) < 0:  # the last step overshot
+            damping /= 2
+        g, previous = g + step * min(damping, MAX_STEP / size, MAX_RISE / change.max()), change
+    return last
+
+
+def _jackknife_correction(conditions: MomentConditions, last: Iteration) -> Array:
+    """Return the change in g that takes out each row's agreement with itself.
+
+    M and the imbalance are sums over the same rows. With the many features of conditioning
+    variables, their product pulls the estimate towards imputation, as many instruments pull
+    two-stage least squares towards least squares. The correction is of first order, so the square
+    of half of it joins the squared bias.
+    """
+    source, balance, weights = conditions.problem.source, last.balance, last.weights
+    if not source.given:
+        return np.zeros(len(last.g))
+    psi = (conditions.psi.at_lines - balance.centre) @ balance.white
+    from_given = 1 - conditions.psi.main / max(psi.shape[1], 1)
+    own_terms = from_given * weights**2 / source.amounts.rows * np.sum(psi**2, axis=1)
+    score = source.basis.sums(own_terms - weights * own_terms.sum())
+    return np.asarray(last.posterior.covariance @ score)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Smooth(Default):
-    log_ratio: Array
+    """The solution at the end of `gauss_newton`."""
+
+    log_ratio: Array  # g
     last_step: Array
-    from_shape: Array | None  # the part of `bias` that other targets may have too
-    trend: TrendFit | None
+    centring: Array  # takes the weighted mean out of a change in g, since a constant does nothing
+    bias_from_shape: Array | None = None  # the part of the squared bias that groups may share
+    trend: TrendFit | None = None
+
+    @classmethod
+    def of(
+        cls,
+        conditions: MomentConditions,
+        last: Iteration,
+        step: Array,
+        squared_bias: Array,
+        guess: Guess | None,
+        label: str,
+    ) -> "Smooth":
+        basis, white = conditions.problem.source.basis, last.balance.white
+        constant = np.arange(basis.size) < len(last.cell_ratio)
+        centring = np.eye(basis.size) - np.outer(constant, basis.sums(last.weights))
+        return cls(
+            problem=conditions.problem,
+            guess=guess,
+            label=label,
+            converged=last.size < TOLERANCE,
+            log_ratio=last.g,
+            last_step=step,
+            centring=centring,
+            working_ratio=last.cell_ratio,
+            features=conditions.psi.features.times(white),
+            in_target=last.balance.in_target.times(white),
+            gain=centring @ last.posterior.gain,
+            bias=centring @ squared_bias @ centring.T,
+            tilt=basis.tilt(last.g + step),
+        )
 
     def reweigh(self) -> Reweighting:
         """Take the last step linearly in the weights, which makes this the paper's estimator."""
         table, basis = self.table, self.table.basis
-        ratio, change = np.exp(basis.values(self.log_ratio)), basis.values(self.last_step)
-        moved = ratio * (1 + change - (table.node_masses * ratio) @ change)
+        ratio = np.exp(basis.values(self.log_ratio))
+        moved = ratio * (1 + basis.values(self.centring @ self.last_step))
         kept = np.maximum(moved, 0) / (table.node_masses @ np.maximum(moved, 0))
         loadings = table.loadings(table.masses * ratio[table.node])
         return Reweighting(table.masses * moved[table.node], kept[table.node], loadings)
 
     def shared_bias(self, loaded: Array) -> SharedBias | None:
-        if self.from_shape is None:
+        """Each group has a trend of its own. What the source cannot show of the rest is shared."""
+        if self.bias_from_shape is None:
             return None
+        root = square_root(self.centring @ self.bias_from_shape @ self.centring.T)
         position = self.problem.target.moments(self.problem.source.landmarks).mean
-        return SharedBias(square_root(self.from_shape) @ loaded, position, self.effective_size)
+        return SharedBias(root @ loaded, position, self.effective_size)
 
     def step_bias(self, below: OfOutcome) -> tuple[Array, Array]:
         if self.trend is None:
             return super().step_bias(below)
         u, masses = self.table.of_outcome(below), self.entry_masses
         cdf, alpha = u.weighted_sums(masses), self.influence(u).coefficients
-        effects = u.weighted_sums(masses[:, None] * self.centred[0])
+        effects = u.weighted_sums(masses[:, None] * self.centred_features)
         missed = cdf * (1 - cdf) - np.einsum("ij,ij->j", alpha, effects)
         return missed * self.trend.steps_beside(effects), missed * self.trend.steps_alone(effects)
 
@@ -273,69 +270,69 @@ class Smooth(Default):
         return (cells.points[inside[0] - 1] < points) & (points < cells.points[inside[-1] + 1])
 
 
-def _tilts_in_the_outcome(batch: Batch) -> Array:
-    """Return a trend in y itself, as free as each target's design can be costly.
-
-    Weights and clusters move the outcome's distribution in ways that no smooth rho follows.
-    With this trend, covariates that reveal the outcome give the survey's own mean.
-    """
-    outcome, points = batch.source.outcome, batch.source.cells.points
+def _outcome_as_trend(source: FittedSource) -> Array:
+    """Return y at the cells, centred, and with the range of the normal scores."""
+    outcome = source.outcome
     low, high = outcome.support[[0, -1]]
-    like_scores = (outcome.scores[-1] - outcome.scores[0]) / (high - low)
-    centred = (np.clip(points, low, high) - outcome.shares @ outcome.support) * like_scores
-    return np.outer(np.sqrt([each.target.sampling.loss for each in batch.problems]), centred)
+    centred = np.clip(source.cells.points, low, high) - outcome.shares @ outcome.support
+    return np.asarray(centred * np.ptp(outcome.scores) / (high - low))
 
 
 def _log_guess(source: FittedSource, guess: Guess | None) -> Array:
-    if guess is None:
-        return np.zeros(len(source.cells))
-    values = np.interp(source.cells.points, guess.support, guess.values)
-    return np.log(np.maximum(values, 0.01))  # a guess of zero must remain open to correction
+    """Return g0: the coefficients of the guess's logarithm, or zeros."""
+    g = np.zeros(source.basis.size)
+    if guess:
+        values = np.interp(source.cells.points, guess.support, guess.values)
+        g[: len(values)] = np.log(np.maximum(values, 0.01))  # so that zero can be corrected
+    return g
 
 
 # Classes: the integral equation is a square linear system
 
 
-def _solve_classes(batch: Batch, guess: Guess | None, looseness: float) -> list[Default]:
-    """Find the shares at which the classes' mean features mix to the target's."""
-    table, outcome = batch.source.table, batch.source.outcome
+def _solve_classes(problem: Problem, guess: Guess | None, scale: float) -> "Mixed":
+    """Find the shares q at which the classes' mean features mix to the target's."""
+    source, outcome = problem.source, problem.outcome
     classes = len(outcome.support)
     centring = np.eye(classes) - 1 / classes
-    shares = np.tile(outcome.shares * (guess.values if guess else 1), (len(batch), 1))
+    shares = outcome.shares * (guess.values if guess else 1)
     for _ in range(ROUNDS):
+        # The features span the paper's b(x), at the last round's shares.
         ratio = ((1 - FLOOR) * shares + FLOOR / classes) / outcome.shares
-        state = balance(batch, np.eye(classes), ratio, ratio[:, table.node_classes])
-        means = flipped(table.lines_by_class @ state.values)
+        v = problem.denominator(ratio)
+        psi = source.evaluated(source.informative(cell_weights(v, v)))
+        balance = MomentConditions.of(problem, psi).balance(ratio[source.table.node_classes], ratio)
+        class_means = source.table.lines_by_class @ psi.at_lines
+        imbalance = (balance.in_target.mean - shares @ class_means) @ balance.white
+
         # A prior of unit variance on the shares is all but flat. It acts only where the
         # covariates cannot tell classes apart, and there it makes the interval wide. Each
         # round centres it on the last, so that it leaves no trace where they can.
-        slopes = looseness * means @ centring
-        precision = np.linalg.inv(slopes @ flipped(slopes) + np.eye(slopes.shape[1]))
-        gain = looseness * flipped(slopes) @ precision
-        unbounded = shares + applied(gain, state.imbalance - applied(means, shares))
-        shares = np.array(list(map(_into_simplex, unbounded, slopes)))
+        slopes = scale * (centring @ class_means @ balance.white).T
+        gain = scale * slopes.T @ np.linalg.inv(slopes @ slopes.T + np.eye(len(slopes)))
+        unbounded = shares + gain @ imbalance
+        shares = _into_simplex(unbounded, slopes)
 
-    unexplained = looseness * centring - gain @ slopes
-    return [
-        Mixed(
-            problem=problem,
-            guess=guess,
-            label=f"linear system, {ROUNDS} steps",
-            shares=shares[place],
-            working_ratio=ratio[place],
-            features=picked(state.features, place),
-            in_target=state.in_target(place, problem),
-            gain=gain[place],
-            bias=unexplained[place] @ unexplained[place].T,
-            unbounded=unbounded[place],
-        )
-        for place, problem in enumerate(batch.problems)
-    ]
+    unexplained = scale * centring - gain @ slopes
+    return Mixed(
+        problem=problem,
+        guess=guess,
+        label=f"linear system, {ROUNDS} steps",
+        shares=shares,
+        working_ratio=ratio,
+        features=psi.features.times(balance.white),
+        in_target=balance.in_target.times(balance.white),
+        gain=gain,
+        bias=unexplained @ unexplained.T,
+        unbounded=unbounded,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Mixed(Default):
-    shares: Array  # of the classes in the target
+    """The solution for classes: the target as a mixture of the source's classes."""
+
+    shares: Array
 
     def reweigh(self) -> Reweighting:
         table = self.table
@@ -344,7 +341,7 @@ class Mixed(Default):
 
     def variance_slopes(self, covariance: Array) -> tuple[Array, Array]:
         table, outcome = self.table, self.problem.outcome
-        b = self.centred[0] @ self.gain.T  # for the classes' indicators
+        b = self.centred_features @ self.gain.T  # for the classes' indicators
         squares = (b - (table.class_means.T @ b)[table.classes]) ** 2
         weights = table.square_masses / outcome.shares[table.classes] ** 2
         of_class_means = membership(table.classes, len(covariance), weights).T @ squares
@@ -362,42 +359,44 @@ def _into_simplex(shares: Array, slopes: Array) -> Array:
     return np.asarray(nearest / nearest.sum())
 
 
-# Classes with given variables: the steps for a number, under another prior
+# Classes with conditioning variables: the steps for a numeric outcome, under another prior
 
 
-def _solve_classes_with_given(batch: Batch, guess: Guess | None, looseness: float) -> list[Default]:
+def _solve_classes_with_given(problem: Problem, guess: Guess | None, scale: float) -> Smooth:
     """Fit log rho = g(y) + h(z) + sum_j z_j g_j(y).
 
     The prior on g is all but flat. That on the g_j shrinks the levels of Z towards each other,
     as far as the data favour.
     """
-    source, basis, classes = batch.source, batch.source.basis, len(batch.source.cells)
-    crossed, pools = basis.size - classes - basis.given, basis.rank * (classes - 1) >= LEAST_TO_POOL
-    odds, variances = np.ones(1), [np.full(basis.given + crossed, FLAT)]
+    source, basis, classes = problem.source, problem.source.basis, len(problem.cells)
+    lengths = basis.given, basis.size - classes - basis.given
+    pools = basis.rank * (classes - 1) >= LEAST_TO_POOL
+    by_given = [np.full(sum(lengths), FLAT)]
     if pools:
-        odds = np.ones(len(INTERACTIONS))
-        variances = [np.repeat([GIVEN**2, sd**2], [basis.given, crossed]) for sd in INTERACTIONS]
+        by_given = [np.repeat([GIVEN**2, size**2], lengths) for size in INTERACTIONS]
 
-    def aim(point: Linearised) -> tuple[Posterior, Array]:
+    def prior_at(shares: Array, g: Array) -> Prior:
         """A flat part of the prior is centred on the present value, so that it leaves no trace."""
-        shares, centre = basis.sums(point.masses)[:, :classes], point.log_ratio.copy()
-        if pools:
-            centre[:, classes:] = 0
-        diagonals = np.array([[np.r_[own**-2.0, each] for each in variances] for own in shares])
-        prior = looseness**2 * diagonals[..., None] * np.eye(basis.size)
-        posterior = averaged(centre, prior, odds, point.slopes, point.observed(centre))
-        step = posterior.mean - point.log_ratio
-        step[:, :classes] = np.maximum(step[:, :classes], np.log(FLOOR / classes / shares))
-        return posterior, step
+        mean = np.r_[g[:classes], np.zeros(sum(lengths))] if pools else g
+        covariances = np.array([np.diag(np.r_[shares**-2.0, each]) for each in by_given])
+        return Prior(mean, scale**2 * covariances, np.ones(len(by_given)))
 
-    def finish(point: Linearised, posterior: Posterior, size: Array, steps: int) -> list[Smooth]:
-        posterior = point.jackknifed(posterior) if pools else posterior
-        label = f"{'pooled' if pools else 'separate'} given levels, {count(steps, 'step')}"
-        last_step, settled = posterior.mean - point.log_ratio, np.full(len(size), True)
-        return [
-            replace(each, unbounded=np.bincount(source.outcome.codes, each.weights))
-            for each in point.solutions(posterior, last_step, settled, guess, label)
-        ]
+    # The best features depend on rho. As in two-step GMM, a first estimate fixes them.
+    g, steps = _log_guess(source, guess), 0
+    for _ in range(2):
+        v = problem.denominator(np.exp(g[:classes]))
+        features = replace(source.informative(cell_weights(v, v)), tilt=basis.tilt(g))
+        conditions = MomentConditions.of(problem, source.crossed(features, features))
+        last = gauss_newton(conditions, g, prior_at)
+        g, steps = last.g, steps + last.number
 
-    start = np.pad(_log_guess(source, guess), (0, basis.size - classes))
-    return gauss_newton(batch, np.eye(classes), start, aim, finish)
+    correction = _jackknife_correction(conditions, last) if pools else np.zeros(basis.size)
+    solution = Smooth.of(
+        conditions,
+        last,
+        last.posterior.mean - last.g + correction,
+        squared_bias=last.posterior.squared_bias + np.outer(correction, correction) / 4,
+        guess=guess,
+        label=f"{'pooled' if pools else 'separate'} given levels, {count(steps, 'step')}",
+    )
+    return replace(solution, unbounded=np.bincount(source.outcome.codes, solution.weights))

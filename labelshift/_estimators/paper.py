@@ -1,180 +1,176 @@
 """The paper's estimator, as Lee, Ma and Zhao give it. Start at `algorithm_1`.
 
-Its variance is that of every `Solution`, in `_core/solution.py`.
+Its variance is that of every `Solution`, in `_core/solution.py`. In the shapes below, a(.) is found
+at J nodes, and the integral equation is imposed at P points.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._checks.reference import optimism_of
 from .._checks.verdicts import judge_solver
 from .._core.estimator import Estimator, Findings, Path, Wording
-from .._core.features import Features
+from .._core.features import Features, cell_weights
 from .._core.guess import Guess
-from .._core.means import Means, OfOutcome
+from .._core.means import Means, OfOutcome, below, main_functions
 from .._core.solution import Reweighting, Solution
 from .._core.table import SourceTable
-from .._core.target import PredictedTarget, Problem
-from .._errors import Doubt, LabelShiftError, between, count, one_of, shown, whole
-from .._formula.outcome import Outcome
-from .._models.base import Cells, grouped_cells, interpolation
-from .._models.kernel import NadarayaWatson
-from .._progress import chunks
+from .._core.target import Problem
+from .._core.variance import asymptotic_variance
+from .._errors import Doubt, count
+from .._sampling.design import Moments
+from .._sampling.sums import weighted_quantiles
 from .._types import Array
 from .default import OTHER_SOLVER, Default, flexible_facts
+from .landweber import MAX_ITERATIONS, IntegralEquation, Landweber, discretised
 
-# A smooth estimand wants a long run and a step function a short one. Classes give a
-# well-posed system, which is best solved outright.
-TOLERANCES = {"smooth": 1e-8, "step": 3e-5, "classes": 1e-16}
+CLASS_TOLERANCE = 1e-16  # the equation for classes is well posed, and is best solved outright
+CANDIDATES = np.geomspace(1, 1e9, 28)  # the numbers of steps among which the data choose
+QUANTILES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # at which the CDF's error is judged
 OPTIMISM = 0.1  # the share of its fit that a model may owe to having seen the row
-EVALUATION_POINTS = 200
-MAX_ITERATIONS = 10**15
+
+
+def solve_paper(settings: Landweber, default: Default) -> "Paper":
+    """Run the paper's algorithm. Its variance needs the true rho, which `default` estimates."""
+    models = WorkingModels.of(settings, default)
+    equation, outcome = models.equation, default.problem.outcome
+    if outcome.categorical:
+        indicators = np.eye(len(equation.points))
+        steps = equation.steps_to(settings.tolerance or CLASS_TOLERANCE, indicators)
+    elif settings.tolerance:
+        steps = equation.steps_to(settings.tolerance, equation.points[:, None])
+    else:
+        steps = best_steps(algorithm_1(models, steps=1), main_functions(outcome))
+    return algorithm_1(models, steps)
 
 
 @dataclass(frozen=True)
-class Landweber:
-    """The paper's solver, with its settings.
+class WorkingModels:
+    """Steps (a) and (b) of the algorithm, and what follows from them for any number of steps."""
 
-    Parameters
-    ----------
-    tolerance : float, optional
-        Stop when the squared relative change in a(.) falls below this, in the equation for
-        the mean. The default is 1e-8, with 3e-5 for the CDF and quantiles, and 1e-16 for
-        classes. A number applies to all of them.
-    nodes : int
-        The number of quadrature nodes.
-    interval : (float, float), optional
-        The range of integration, in the outcome's units. By default the nodes are laid on
-        the outcome's normal scores, out to two standard deviations past the source's range,
-        and a discrete outcome's values are the nodes.
-    rule : {"gauss-legendre", "equal"}
-        The quadrature rule. A kernel working model needs none: its nodes are source points.
-    bandwidth : float, optional
-        Of the Gaussian kernel for E(. | y), in the outcome's units. The default is
-        n1 ** (-1 / 3) in normal scores, and a mean within each value if they are few.
-    literal : bool
-        Follow the supplement to the letter: a unit step, an uncentred outcome, densities
-        at the nodes, no binning, and each source row predicted by a model that saw it.
-        The result then depends on the outcome's units, and a narrow kernel biases it.
+    settings: Landweber
+    default: Default
+    problem: Problem  # whose cells are the nodes
+    rho: Array  # (J,): rho* at the nodes
+    guessed: Array  # (n1,): the source rows' weights under rho*, summing to one
+    terms: Features  # each node's term in b(x), so that b(x) = terms(x) @ a
+    in_target: Moments  # of those terms
+    equation: IntegralEquation
 
-    References
-    ----------
-    Lee, Ma and Zhao (2025). Doubly flexible estimation under label shift.
-    https://arxiv.org/abs/2307.04250
+    @classmethod
+    def of(cls, settings: Landweber, default: Default) -> "WorkingModels":
+        # (a) Adopt a working model rho*(y): the user's guess, or else the default's estimate.
+        working = default.guess or Guess("fitted", default.support, default.ratio)
 
-    Landweber, L. (1951). An iteration formula for Fredholm integral equations of the first kind.
-    *American Journal of Mathematics* 73(3), 615-624.
-
-    Examples
-    --------
-    >>> from labelshift import Landweber, Tilt, datasets, labelshift
-    >>> source, target = datasets.paper_design(1000, seed=0)
-    >>> solver = Landweber(tolerance=1e-9, nodes=50, interval=(-5, 5))
-    >>> fit = labelshift("y ~ x1 + x2 + x3", source, target, rho=Tilt(1.2), solver=solver)
-    >>> fit.params.round(1).to_dict()
-    {'mean': 0.9}
-    """
-
-    tolerance: float | None = None
-    nodes: int = 50
-    interval: tuple[float, float] | None = None
-    rule: str = "gauss-legendre"
-    bandwidth: float | None = None
-    literal: bool = False
-
-    def __post_init__(self) -> None:
-        if self.tolerance is not None:
-            between("tolerance", self.tolerance, 0, 1)
-        if self.bandwidth is not None:
-            between("bandwidth", self.bandwidth, 0)
-        between("nodes", whole("nodes", self.nodes, 2), 1, 1001)
-        one_of("rule", self.rule, ["gauss-legendre", "equal"])
-        if self.interval is not None:
-            if np.shape(self.interval) != (2,):
-                raise LabelShiftError(f"interval must be (low, high), not {shown(self.interval)}.")
-            low = between("The interval's start", self.interval[0], -np.inf)
-            between("The interval's end", self.interval[1], low)
+        # (b) Adopt a working model of Y given X. It gives E*(. | x) as a sum over the nodes.
+        problem, measure = discretised(settings, default.problem)
+        rho = working.at(problem.cells.points)
+        guessed = problem.source.masses * working.values[problem.outcome.codes]
+        terms = cell_weights(rho, problem.denominator(rho))
+        in_source = terms.of_table(problem.source.held_out.table)
+        equation = IntegralEquation.of(settings, problem, in_source, measure, guessed)
+        in_target = problem.target.moments(terms)
+        return cls(settings, default, problem, rho, guessed, terms, in_target, equation)
 
 
-def algorithm_1(settings: Landweber, default: Default, guess: Guess | None) -> "Paper":
+def algorithm_1(models: WorkingModels, steps: int) -> "Paper":
     """The paper's Algorithm 1; with a kernel or a learner as the working model, its Algorithm 2.
 
-    The variance needs the true rho, which the `default` solution estimates.
+    It is linear in u, so we run it for the indicator of each of the equation's points. Then theta
+    is the target's distribution over the points, from which any other estimate follows.
     """
-    # (a) Adopt a working model rho*(y): the user's guess, or else the default's estimate.
-    working = guess or Guess("fitted", default.support, default.ratio)
-    row_ratio = working.values[default.problem.outcome.codes]
+    problem, equation, rho = models.problem, models.equation, models.rho
+    lines = problem.source.row_table.lines  # source rows that are predicted alike share a line
+    p = lines.predictions.rows(lines.predictions.table)  # (lines, J): p*(t | x)
+    u = np.eye(len(equation.points))
 
-    # (b) Adopt a working model of Y given X. It gives E*(. | x) as a sum over the nodes.
-    problem, measure = _discretised(settings, default.problem)
-    source, node_ratio = problem.source, working.at(problem.cells.points)
-
-    # (c) Compute w_i = 1 / E*{rho*^2 + c rho* | x_i}. Then b = F a for any a(.) at the nodes,
-    #     where F holds each node's term in w_i E*{a rho* | x_i}.
-    by_node = Features(np.diag(node_ratio), problem.denominator(node_ratio))
+    # (c) Compute w = 1 / E*{rho*^2 + c rho* | x}.
+    w = 1 / np.maximum(p @ problem.denominator(rho), 1e-300)
 
     # (d) Obtain a(.) from the integral equation E{b(X) | y} = u(y), by Landweber's iteration.
-    #     It is linear in u, so one `gain` serves every estimand.
-    equation = IntegralEquation.of(settings, problem, by_node, measure, row_ratio, default)
-    steps = equation.steps("classes" if problem.outcome.categorical else "smooth")
-    gain = equation.gain(steps)
+    a = equation.solve(u, steps)  # (J, P)
 
-    # (e) Compute b(x) = features(x) gain' L' u in both samples.
-    features = by_node.times(equation.directions)
-    lines = source.row_table.lines
-    in_source, in_target = features(lines.predictions), problem.target.moments(features)
+    # (e) Compute b(x) = w E*{a rho* | x}.
+    b = w[:, None] * (p * rho) @ a  # (lines, P)
 
-    # (f) Obtain theta = mean_source rho* (u - b) + mean_target b, which is a weighted sum of u.
-    guessed = source.masses * row_ratio
-    imbalance = in_target.mean - lines.add(guessed) @ in_source
+    # (f) Obtain theta = mean_source rho* (u - b) + mean_target b.
+    weighted_u = (models.guessed / problem.source.masses) @ equation.loadings
+    theta = weighted_u - lines.add(models.guessed) @ b + models.in_target.mean @ a
+
+    # The change from weighting by rho* is spread over the source rows next to each point.
+    weights = models.guessed + equation.loadings @ ((theta - weighted_u) / equation.masses)
+
+    # Stopping early leaves the bias E{(rho* - rho) (u - b)}. The default solver estimates rho.
+    error = models.guessed - models.default.masses
+    bias = (error / problem.source.masses) @ equation.loadings - lines.add(error) @ b
     return Paper(
         problem=problem,
-        working_ratio=node_ratio,
-        features=features,
-        in_target=in_target,
-        gain=gain,
-        bias=equation.bias(gain),
-        guessed=guessed,
-        imbalance=imbalance,
-        equation=equation,
+        models=models,
         steps=steps,
-        default=default,
-        guess=guess,
+        row_weights=weights,
+        working_ratio=rho,
+        features=models.terms,
+        in_target=models.in_target,
+        gain=(a / equation.masses).T,
+        bias=np.outer(bias / equation.masses, bias / equation.masses),
     )
+
+
+def best_steps(solution: "Paper", u: OfOutcome) -> int:
+    """Return the number of steps with the least estimated mean squared error, summed over u.
+
+    The bias is estimated in two ways: from the error in rho*, and as the distance from the default
+    solver's estimate. Both squares are added to the variance. That weighs the bias twice, since an
+    interval suffers more from bias than from variance.
+    """
+    models, equation = solution.models, solution.models.equation
+    candidates = np.unique(np.rint(CANDIDATES / min(equation.rates[0], 1)).astype(int))
+    candidates = candidates[candidates < MAX_ITERATIONS]
+
+    # The influence values, with a column for each candidate and each column of u
+    influence = solution.influence(u(solution.problem.outcome.values))
+    at_points = influence.u.weighted_sums(equation.loadings) / equation.masses[:, None]
+    a = np.hstack([equation.solve(at_points, steps) for steps in candidates])
+    repeated = influence.u.times(np.tile(np.eye(at_points.shape[1]), len(candidates)))
+    influence, in_target = replace(influence, u=repeated, coefficients=a), models.in_target.times(a)
+
+    variance = sum(map(np.diag, asymptotic_variance(influence, in_target).values()))
+    bias = repeated.weighted_sums(models.guessed) - models.guessed @ influence.features @ a
+    distance = bias + in_target.mean - solution.feature_means @ a
+    errors = (variance + bias**2 + distance**2).reshape(len(candidates), -1).sum(axis=1)
+    return int(candidates[np.argmax(errors <= errors.min() * (1 + 1e-6))])  # the first of a tie
 
 
 @dataclass(frozen=True, kw_only=True)
 class Paper(Solution):
-    guessed: Array  # the source's masses under rho*
-    imbalance: Array  # the features' mean in the target, less that under those masses
-    equation: "IntegralEquation"
+    """The paper's estimator after some number of Landweber's steps."""
+
+    models: WorkingModels
     steps: int
-    default: Default
-    guess: Guess | None
+    row_weights: Array
+
+    @property
+    def default(self) -> Default:
+        return self.models.default
 
     @property
     def table(self) -> SourceTable:
         return self.problem.source.row_table
 
     def reweigh(self) -> Reweighting:
-        loadings = self.equation.loadings
-        weights = self.guessed + loadings @ (self.gain @ self.imbalance)
-        return Reweighting(weights, self.default.row_ratio, loadings)
-
-    def after(self, steps: int) -> "Paper":
-        """Return the solution at another number of steps."""
-        gain = self.equation.gain(steps)
-        return replace(self, steps=steps, gain=gain, bias=self.equation.bias(gain))
+        return Reweighting(self.row_weights, self.default.row_ratio, self.models.equation.loadings)
 
     @cached_property
     def for_steps(self) -> "Paper":
-        if self.problem.outcome.categorical or self.equation.tolerance:
+        """An indicator is harder to match than a smooth function, and wants a shorter run."""
+        outcome = self.problem.outcome
+        if outcome.categorical or self.models.settings.tolerance:
             return self
-        return self.after(self.equation.steps("step"))
+        quantiles = weighted_quantiles(outcome.support, outcome.shares * self.ratio, QUANTILES)
+        quantiles = np.minimum(quantiles, outcome.support[-2])  # at the last, the CDF is one
+        return algorithm_1(self.models, best_steps(self, below(quantiles)))
 
     def step_bias(self, below: OfOutcome) -> tuple[Array, Array]:
         return self.default.step_bias(below)
@@ -184,21 +180,26 @@ class Paper(Solution):
 
     def path(self) -> Path:
         tried = np.unique(np.geomspace(1, min(1000 * self.steps, MAX_ITERATIONS), 25).astype(int))
-        return Path("Landweber steps", tried, self.steps, [self.after(each) for each in tried])
+        solutions = [algorithm_1(self.models, steps) for steps in tried]
+        return Path("Landweber steps", tried, self.steps, solutions)
 
     @property
     def label(self) -> str:
-        label, short = f"Landweber, {count(self.steps, 'step')}", self.for_steps
-        more = f"; {count(short.steps, 'step')} for the CDF and quantiles"
-        return label if short is self else label + more
+        label = f"Landweber, {count(self.steps, 'step')}"
+        if self.for_steps is self:
+            return label
+        return f"{label}; {count(self.for_steps.steps, 'step')} for the CDF and quantiles"
 
     def wording(self) -> Wording:
-        guess = f"{self.guess.label}, held fixed" if self.guess else None
+        guess = f"{self.default.guess.label}, held fixed" if self.default.guess else None
         return Wording(flexible_facts(self.problem, guess, self.label), notes=OTHER_SOLVER)
 
     def findings(self, means: Means) -> Findings:
-        settled = self.steps < MAX_ITERATIONS and self.default.settled
+        converged = self.steps < MAX_ITERATIONS and self.default.converged
+        found = judge_solver(self.label, converged, self.default.balanced, means)
         optimism = optimism_of(self.default.problem.source) if self.problem.source.literal else 0.0
+        if optimism <= OPTIMISM:
+            return found
         own_outcome = Doubt(
             "optimism",
             "With literal=True the working model predicts each source row from its own outcome, "
@@ -206,8 +207,7 @@ class Paper(Solution):
             "guess.",
             "Drop literal=True, or use a smoother model.",
         )
-        found = judge_solver(self.label, settled, means)
-        return found + Findings(doubts=[own_outcome] if optimism > OPTIMISM else [])
+        return found + Findings(doubts=[own_outcome])
 
     def rivals(self) -> dict[str, Estimator]:
         return {"flexible": self}
@@ -215,228 +215,3 @@ class Paper(Solution):
     @property
     def second_opinion(self) -> Estimator:
         return self.default
-
-
-@dataclass(frozen=True)
-class IntegralEquation:
-    """E{b(X) | y} = u(y) at some points, taken apart by its singular values.
-
-    Any number of Landweber's steps is then a filter on those values, and needs no loop.
-    """
-
-    loadings: Any  # L: source rows by points
-    directions: Array  # the singular directions of a(.)
-    rates: Array  # at which the iteration recovers each
-    full_gain: Array  # that of infinitely many steps
-    of_the_mean: Array  # and the a(.) that they would give, along the directions
-    misfit: Array  # the error of rho*, as it acts on u
-    misfit_in_features: Array  # and on b
-    tolerance: float | None
-
-    @classmethod
-    def of(
-        cls,
-        settings: Landweber,
-        problem: Problem,
-        by_node: Features,
-        measure: Array,
-        row_ratio: Array,
-        default: Default,
-    ) -> "IntegralEquation":
-        source, outcome = problem.source, problem.outcome
-
-        # The equation is evaluated at `points`, each standing for the source rows next to it.
-        points = outcome.support
-        if len(points) > EVALUATION_POINTS and not settings.literal:
-            points = outcome.from_scores(outcome.even_scores(EVALUATION_POINTS))
-        spread = interpolation(outcome.support, points)[outcome.codes]
-        loadings = sparse.diags_array(source.masses) @ spread
-        used = loadings.sum(axis=0) > 1e-9 * source.masses.min()
-        points, loadings = points[used], loadings[:, used]
-        mass = loadings.sum(axis=0)
-        operator = _smoothed(settings, problem, by_node.of_table(source.held_out.table), points)
-
-        # With these weights on both sides, a step of the iteration is a plain gradient step.
-        left, singular, right = np.linalg.svd(
-            np.sqrt(mass)[:, None] * operator / np.sqrt(measure), full_matrices=False
-        )
-        keep = singular > 1e-13 * singular[0]
-        left, singular = left[:, keep], singular[keep]
-        directions = right[keep].T / np.sqrt(measure)[:, None]
-        rates = singular**2 / (1 if settings.literal else singular[0] ** 2)
-        if rates[0] >= 2:
-            raise LabelShiftError(
-                "With a unit step Landweber's iteration diverges here: the largest squared "
-                f"singular value is {rates[0]:.3g}, above 2. Drop literal=True, or rescale the "
-                "outcome."
-            )
-
-        # From L'u to the right-hand side at the points, centred on its rho*-weighted mean.
-        to_points = np.diag(1 / mass)
-        if not settings.literal:
-            to_points -= loadings.T @ row_ratio / mass
-        gain = to_points.T @ (np.sqrt(mass)[:, None] * left) / singular
-        u = np.eye(len(points)) if outcome.categorical else points[:, None]
-        misfit = loadings.T @ (default.row_ratio - row_ratio)
-        return cls(
-            loadings=loadings,
-            directions=directions,
-            rates=rates,
-            full_gain=gain,
-            of_the_mean=gain.T @ (mass[:, None] * u),
-            misfit=misfit @ to_points,
-            misfit_in_features=misfit @ operator @ directions,
-            tolerance=settings.tolerance,
-        )
-
-    def steps(self, kind: str) -> int:
-        """Return the step at which the paper's loop stops, for this kind of estimand."""
-        return _steps(
-            self.rates, self.of_the_mean, self.directions, self.tolerance or TOLERANCES[kind]
-        )
-
-    def gain(self, steps: int) -> Array:
-        return np.asarray(self.full_gain * _reached(self.rates, steps))
-
-    def bias(self, gain: Array) -> Array:
-        """Stopping early leaves a bias towards rho*. Return its square."""
-        left = self.misfit - gain @ self.misfit_in_features
-        return np.outer(left, left)
-
-
-def _discretised(settings: Landweber, problem: Problem) -> tuple[Problem, Array]:
-    """Return the problem on the supplement's nodes, and the weight of each node in a norm."""
-    outcome = problem.outcome
-    if isinstance(problem.source.model, NadarayaWatson) and not outcome.categorical:
-        cells, measure = source_points(outcome, settings.literal)
-    else:
-        cells, measure = nodes(
-            outcome, settings.nodes, settings.interval, settings.rule, settings.literal
-        )
-    source = problem.source.on(cells, settings.literal)
-    return Problem(source, PredictedTarget.of(problem.target, source)), measure
-
-
-def _smoothed(settings: Landweber, problem: Problem, table: Array, points: Array) -> Array:
-    """Estimate E(F | y) at the points by Nadaraya-Watson."""
-    outcome, lines = problem.outcome, problem.source.held_out.index[:, 0]
-    knots = points if len(points) == len(outcome.support) else _fine_knots(problem)
-    spread = interpolation(outcome.support, knots)[outcome.codes].tocoo()
-    joint = sparse.coo_array(
-        (spread.data * problem.source.masses[spread.row], (spread.col, lines[spread.row])),
-        (len(knots), len(table)),
-    )
-    sums = joint @ np.c_[np.ones(len(table)), table]
-    if not outcome.categorical and (settings.bandwidth or not outcome.discrete):
-        bandwidth = settings.bandwidth or problem.sizes[0] ** (-1 / 3)
-        if not (settings.bandwidth or settings.literal):
-            points, knots = outcome.to_scores(points), outcome.to_scores(knots)
-        knots, sums = knots[sums[:, 0] > 0], sums[sums[:, 0] > 0]
-        parts = []
-        for part in chunks(len(points), len(knots), "Smoothing on the outcome"):
-            distance = ((points[part, None] - knots) / bandwidth) ** 2
-            parts.append(np.exp((distance.min(axis=1, keepdims=True) - distance) / 2) @ sums)
-        sums = np.concatenate(parts)
-    return np.asarray(sums[:, 1:] / sums[:, :1])
-
-
-def _fine_knots(problem: Problem) -> Array:
-    support = problem.outcome.support
-    if len(support) <= 2000:
-        return support
-    return problem.outcome.from_scores(problem.outcome.even_scores(2000))
-
-
-def _reached(rates: Array, steps: int) -> Array:
-    """Return 1 - (1 - rate)^steps: how much of each singular direction the steps recover."""
-    small = np.minimum(rates, 0.5)
-    return np.where(rates < 0.5, -np.expm1(steps * np.log1p(-small)), 1 - (1 - rates) ** steps)
-
-
-def _steps(rates: Array, limit: Array, right: Array, tolerance: float) -> int:
-    """Find the step at which the paper's loop stops, by bisection instead of running it.
-
-    `limit` is the unregularised a(.) along the singular directions, which `right` holds.
-    """
-
-    def stops(step: int) -> bool:
-        before = _reached(rates, step - 1)[:, None]
-        change = right @ (rates[:, None] * (1 - before) * limit)
-        return bool(np.sum(change**2) <= tolerance * np.sum((right @ (before * limit)) ** 2))
-
-    low, high = 1, 2
-    while high < MAX_ITERATIONS and not stops(high):
-        low, high = high, min(2 * high, MAX_ITERATIONS)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if stops(middle) else (middle, high)
-    return high
-
-
-# The supplement's two discretisations. Each returns cells, and the weight of each in a norm.
-
-
-SOURCE_GROUPS = 100
-LITERAL_ROWS = 3000  # the literal form holds matrices of n1 by n1
-
-
-def nodes(
-    outcome: Outcome, size: int, interval: tuple[float, float] | None, rule: str, literal: bool
-) -> tuple[Cells, Array]:
-    """Quadrature nodes, each with the cell that its weight covers."""
-    _limit(outcome, literal)
-    support = outcome.support
-    if outcome.categorical or (outcome.discrete and interval is None):
-        return grouped_cells(outcome, np.arange(len(support))), np.ones(len(support))
-    # By default the nodes are laid on the normal scores, which suits a skewed outcome too.
-    on_scores = interval is None and not literal
-    span, spread = (outcome.scores, 1.0) if on_scores else (support, outcome.values.std())
-    room = 2 * spread * ~np.array(outcome.bounded)
-    low, high = (span[0] - room[0], span[-1] + room[1]) if interval is None else interval
-    outside = outcome.counts[(span < low) | (span > high)].sum()
-    if outside > outcome.counts.sum() / 20:
-        raise LabelShiftError(
-            f"The interval ({low:g}, {high:g}) leaves out {count(outside)} of the source, where "
-            f"{outcome.name} runs from {support[0]:g} to {support[-1]:g}. Widen it."
-        )
-    if rule == "equal":  # the trapezoid rule
-        unit, weights = np.linspace(-1, 1, size), np.r_[1, [2] * (size - 2), 1] / (size - 1)
-    else:
-        unit, weights = np.polynomial.legendre.leggauss(size)
-    points, widths = low + (unit + 1) * (high - low) / 2, weights * (high - low) / 2
-    edges = low + np.cumsum(widths)[:-1]
-    if on_scores:
-        points, edges = outcome.from_scores(points), outcome.from_scores(edges)
-    cells = Cells(
-        points=points,
-        edges=edges,
-        scores=outcome.to_scores(points),
-        score_edges=outcome.to_scores(edges),
-        members=np.searchsorted(edges, outcome.values),
-        widths=widths if literal else None,
-    )
-    return cells, widths
-
-
-def source_points(outcome: Outcome, literal: bool) -> tuple[Cells, Array]:
-    """The source's own outcomes as nodes. Unless `literal`, neighbours share one a(y)."""
-    _limit(outcome, literal)
-    if literal:
-        order = np.argsort(outcome.values, kind="stable")
-        y, z = outcome.values[order], outcome.scores[outcome.codes[order]]
-        cells = Cells(y, (y[1:] + y[:-1]) / 2, z, (z[1:] + z[:-1]) / 2, np.argsort(order))
-        return cells, np.ones(len(y))
-    groups = np.arange(len(outcome.support))
-    if len(groups) > SOURCE_GROUPS:
-        edges = outcome.even_scores(SOURCE_GROUPS)[1:-1]
-        groups = np.unique(np.searchsorted(edges, outcome.scores), return_inverse=True)[1]
-    cells = grouped_cells(outcome, groups)
-    return cells, np.bincount(cells.members).astype(float)
-
-
-def _limit(outcome: Outcome, literal: bool) -> None:
-    if literal and len(outcome.values) > LITERAL_ROWS:
-        raise LabelShiftError(
-            f"Landweber(literal=True) takes at most {count(LITERAL_ROWS)} of source, not "
-            f"{len(outcome.values):,}: its matrices grow with their square. Drop literal=True."
-        )

@@ -19,7 +19,8 @@ from .._estimators.baselines import ShiftDependent
 from .._estimators.borrowing import Borrowing
 from .._estimators.default import Default, solve_default
 from .._estimators.drift import Drift
-from .._estimators.paper import Landweber, algorithm_1
+from .._estimators.landweber import Landweber
+from .._estimators.paper import solve_paper
 from .._estimators.pilot import Powered
 from .._estimators.sites import Sites
 from .._estimators.within import Within
@@ -101,7 +102,7 @@ def choose(call: Call, reference: Reference, default: Default, check: Assumption
         return ShiftDependent.of(default, default.guess)
     if call.solver != "auto":
         settings = call.solver if isinstance(call.solver, Landweber) else Landweber()
-        return algorithm_1(settings, default, default.guess)
+        return solve_paper(settings, default)
     if not (call.drift or call.pilot):
         return default
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import LabelShiftError, one_of, shown, whole
-from .._estimators.paper import Landweber
+from .._estimators.landweber import Landweber
 from .._formula import frames
 from .._formula.functions import Portable, frozen
 from .._samples.sample import Sample, as_sample

@@ -12,12 +12,13 @@ from .._checks.assumption import Assumption, TargetSums, check_assumption
 from .._core.estimator import SOURCE, Weighting
 from .._core.target import PredictedTarget, Problem
 from .._errors import LabelShiftError, count, shown
-from .._estimators.default import Default, solve_together
+from .._estimators.default import Default, solve_default
 from .._estimators.few_labels import FewLabels
 from .._estimators.hierarchy import Order, Shape, shapes_of, weighed_by_gaps
 from .._estimators.pilot import Powered
 from .._estimators.pooling import Pool, Pooled
 from .._formula import frames
+from .._progress import progress
 from .._samples.blocks import InMemory
 from .._samples.sample import WITHIN, Plan, Sample, matches
 from .._samples.tally import MIN_ROWS
@@ -87,8 +88,10 @@ def analyse_groups(whole: Analysis, grouping: Grouping, pool: bool = False) -> M
             calls[group], reasons[group] = _with_own_pilot(whole, of_pilot, group)
     used = [group for group, reason in reasons.items() if not reason]
 
-    problems = [Problem(source, targets[group]) for group in used]
-    solved = dict(zip(used, solve_together(problems, guess) if used else [], strict=True))
+    solved = {
+        group: solve_default(Problem(source, targets[group]), guess)
+        for group in progress(used, len(used), "Solving")
+    }
     requests = {group: TargetSums.of(whole.reference, each) for group, each in solved.items()}
     sums = grouping.totals(target, targets, requests) if requests else {}
     recipes = {g: _Recipe(calls[g], whole, solved[g], sums[g]) for g in used}

@@ -90,8 +90,8 @@ class Given:
 
 def products(first: Array, second: Array) -> Array:
     """Return each column of `first` times each of `second`."""
-    each = first[..., :, None] * second[..., None, :]
-    return np.asarray(each.reshape(*each.shape[:-2], first.shape[-1] * second.shape[-1]))
+    each = first[:, :, None] * second[:, None, :]
+    return np.asarray(each.reshape(len(each), first.shape[1] * second.shape[1]))
 
 
 def _term(label: str, columns: tuple[int, ...], matrix: Array, weights: Array) -> GivenTerm:

@@ -19,7 +19,7 @@ from .._core.guess import DensityRatio, Tilt
 from .._errors import Doubt, LabelShiftError, count
 from .._estimands.distribution import _QuantileInterval
 from .._estimands.inference import Inference, Rescaled, ShareInterval
-from .._estimators.paper import Landweber
+from .._estimators.landweber import Landweber
 from .._models.glm import FAMILIES
 from .._models.kernel import Kernel
 from .._results.check import Check

@@ -5,7 +5,7 @@ from types import ModuleType
 
 from .._core.guess import DensityRatio, Tilt
 from .._errors import LabelShiftError
-from .._estimators.paper import Landweber
+from .._estimators.landweber import Landweber
 from .._results.saved import SavedFit
 from .._results.summary import Summary
 from .._samples.sample import Sample

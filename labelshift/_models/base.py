@@ -79,7 +79,8 @@ class Predictions:
     table: Array
     index: Array
     shared: bool = False
-    given: Array | None = None  # each row's given variables, as a basis
+    given: Array | None = None  # each row's conditioning variables, as a basis
+    linear_predictor: Array | None = None  # for each line of the table, if the model has one
 
     @classmethod
     def per_row(cls, *tables: Array) -> "Predictions":
@@ -92,17 +93,27 @@ class Predictions:
         first = parts[0]
         z = None if first.given is None else np.concatenate([part.given for part in parts])
         if first.shared:
-            return cls(first.table, np.concatenate([part.index for part in parts]), True, z)
+            return replace(first, index=np.concatenate([part.index for part in parts]), given=z)
         starts = np.cumsum([0, *(len(part.table) for part in parts)])
         index = np.concatenate([part.index + s for part, s in zip(parts, starts, strict=False)])
-        return cls(np.concatenate([part.table for part in parts]), index, False, z)
+        linear = first.linear_predictor
+        if linear is not None:
+            linear = np.concatenate([part.linear_predictor for part in parts])
+        return cls(np.concatenate([part.table for part in parts]), index, False, z, linear)
 
-    def rows(self, values: Array, axis: int = 0) -> Array:
+    def predictor(self, scores: Array) -> Array:
+        """Return each line's linear predictor, or else its mean of the cells' normal `scores`."""
+        return self.table @ scores if self.linear_predictor is None else self.linear_predictor
+
+    def rows(self, values: Array) -> Array:
         """Carry values from the table's lines to the rows, averaged over the models."""
-        if self.index.shape[1] == 1:
-            return values.take(self.index[:, 0], axis)
-        each = (values.take(lines, axis) for lines in self.index.T)
-        return np.asarray(sum(each) / self.index.shape[1])
+        each = [values.T.take(lines, axis=-1).T for lines in self.index.T]  # kept by column
+        return each[0] if len(each) == 1 else np.asarray(sum(each) / len(each))
+
+    def only_lines(self, lines: Array) -> "Predictions":
+        """Return a row for each of some lines of the table."""
+        linear = None if self.linear_predictor is None else self.linear_predictor[lines]
+        return replace(Predictions.per_row(self.table[lines]), linear_predictor=linear)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -110,8 +121,9 @@ class Predictions:
     def __getitem__(self, part: slice | Array) -> "Predictions":
         index, z = self.index[part], None if self.given is None else self.given[part]
         if self.shared:
-            return Predictions(self.table, index, True, z)
-        return replace(Predictions.per_row(*(self.table[lines] for lines in index.T)), given=z)
+            return replace(self, index=index, given=z)
+        in_order = np.arange(index.size).reshape(index.T.shape).T
+        return replace(self.only_lines(index.T.ravel()), index=in_order, given=z)
 
     @property
     def countable(self) -> bool:

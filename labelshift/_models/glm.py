@@ -5,7 +5,7 @@
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -228,12 +228,13 @@ class IndexModel:
             return cells.probabilities(self.distribution(values), self.on_scores)
 
         if exact:
-            return Predictions.per_row(*map(table, index.T))
+            predictions = Predictions.per_row(*map(table, index.T))
+            return replace(predictions, linear_predictor=index.T.ravel())
         steps = (index - self.grid[0]) / (self.grid[1] - self.grid[0])
         lines = np.rint(np.clip(steps, 0, GRID_STEPS)).astype(np.intp)
         if (key := cells.key) not in self.tables:
             self.tables[key] = table(self.grid)
-        return Predictions(self.tables[key], lines, shared=True)
+        return Predictions(self.tables[key], lines, shared=True, linear_predictor=self.grid)
 
 
 def index_grid(index: Array, weights: Array) -> Array:

@@ -12,7 +12,7 @@ from .._types import Array
 
 FIT_ROWS = 20_000  # a working model need not be exact, and more rows gain next to nothing
 
-SPLINES = 8  # the least number of features for a numeric outcome
+FEW_PATTERNS = 8  # with no more, the features of a numeric outcome span every function of x
 
 CLUSTER_FOLDS = 10
 
@@ -95,7 +95,8 @@ def saturated(training: Training) -> bool:
     patterns are counted apart from the given variables.
     """
     outcome, matrix = training.outcome, training.matrix
-    limit = len(outcome.support) if outcome.categorical else min(len(outcome.support), SPLINES)
+    values = len(outcome.support)
+    limit = values if outcome.categorical else min(values, FEW_PATTERNS)
     own = np.setdiff1d(np.arange(matrix.shape[1]), training.given)
     return all(len(np.unique(row_keys(rows[:, own]))) <= limit for rows in (matrix[:200], matrix))
 

@@ -128,7 +128,7 @@ class Estimates:
     >>> quartiles.params.round(1).to_dict()
     {0.25: 0.5, 0.75: 1.8}
     >>> quartiles.bse.round(2).to_dict()
-    {0.25: 0.17, 0.75: 0.1}
+    {0.25: 0.11, 0.75: 0.09}
     """
 
     _inference: Inference
@@ -183,8 +183,8 @@ class Estimates:
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.quantile([0.25, 0.75]).cov_params().round(3)
                0.25   0.75
-        0.25  0.029 -0.001
-        0.75 -0.001  0.009
+        0.25  0.013  0.000
+        0.75  0.000  0.009
         """
         with naming_the_memory(len(index := self._index)):
             return pd.DataFrame(self._inference.covariance, index, index, copy=True)
@@ -212,7 +212,7 @@ class Estimates:
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.confint(level=0.9).round(2)
               lower  upper
-        mean   0.98   1.18
+        mean    1.0    1.2
         """
         lower, upper = self._inference.limits(normal_quantile(level))
         return pd.DataFrame({"lower": self._shown(lower), "upper": self._shown(upper)}, self._index)
@@ -236,7 +236,7 @@ class Estimates:
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.conf_int(alpha=0.1).round(2)
               lower  upper
-        mean   0.98   1.18
+        mean    1.0    1.2
         """
         return self.confint(level_of_alpha(alpha))
 
@@ -263,7 +263,7 @@ class Estimates:
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.tidy().round(1)
            term  estimate  std_error  statistic  p_value  conf_low  conf_high
-        0  mean       1.1        0.1       18.6      0.0       1.0        1.2
+        0  mean       1.1        0.1       18.8      0.0       1.0        1.2
         """
         if exponentiate and self._inference.levels:
             raise LabelShiftError("These quantiles are categories. Leave out exponentiate=True.")
@@ -304,27 +304,27 @@ class Estimates:
         Estimator:      doubly flexible
         Working rho:    fitted, with no guess
         Working model:  Gaussian GLM of normal scores
-        Solver:         smoothness prior, 5 steps
+        Solver:         smoothness prior, 4 steps
         Source rows:    993 used, 0 dropped
         Target rows:    1,007 used, 0 dropped
         ==============================================================================
                                       estimate   std err     [0.05     0.95]    source
         ------------------------------------------------------------------------------
-        mean                            1.0805    0.0581    0.9848    1.1761   -0.0305
+        mean                            1.1006    0.0586    1.0041    1.1971   -0.0305
         ==============================================================================
         Checks:
-        - Label shift: not rejected, chi2(2) = 0.5, p = 0.790, which is good, though
-          no proof. The largest gap left in a covariate's mean is 0.03 sd.
+        - Label shift: not rejected, chi2(2) = 0.5, p = 0.764, which is good, though
+          no proof. The largest gap left in a covariate's mean is 0.05 sd.
         - Signal: good. The covariates predict the outcome with a held-out R-squared
           of 0.60; the higher, the narrower the intervals.
         - Overlap: good. At most 0.3% of the target is past the source's range in a
-          covariate (over 10% is poor). The weighted source is worth 318 rows (under
+          covariate (over 10% is poor). The weighted source is worth 290 rows (under
           25 is poor).
-        - Solver: good. It settled, and its assumptions about rho make 17% of the main
+        - Solver: good. It converged, and regularisation accounts for 7% of the main
           estimate's variance (over 75% is poor).
         Notes:
         - If X given Y may have drifted, update(drift=True) gives, with 95% intervals:
-          mean = 1.067 [0.8323, 1.202].
+          mean = 1.085 [0.8161, 1.223].
         """
         if alpha is not None:
             if level != 0.95:
@@ -388,7 +388,7 @@ class Estimates:
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.wald_test("mean = 1")
         H0: mean = 1
-        chi2(1) = 1.9, p = 0.166
+        chi2(1) = 2.9, p = 0.086
         """
         return wald_test(self._inference, parse_restrictions(hypothesis, self._inference))
 
@@ -412,7 +412,7 @@ class Estimates:
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.quantile([0.25, 0.75]).f_test("`0.25` = 0.33, `0.75` = 1.67")
         H0: `0.25` = 0.33, `0.75` = 1.67
-        F(2, inf) = 1.1, p = 0.348
+        F(2, inf) = 1.8, p = 0.165
         """
         test = self.wald_test(r_matrix)
         if isinstance(test, FTest):
@@ -439,7 +439,7 @@ class Estimates:
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.t_test("mean = 1").summary_frame().round(1)
                   coef  std err    z  P>|z|  Conf. Int. Low  Conf. Int. Upp.
-        mean = 1   1.1      0.1  1.4    0.2             1.0              1.2
+        mean = 1   1.1      0.1  1.7    0.1             1.0              1.2
         """
         stated = parse_restrictions(r_matrix, self._inference)
         left_sides = contrast(self._inference, stated)
@@ -470,7 +470,7 @@ class Estimates:
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.quantile([0.25, 0.75]).contrast("`0.75` - `0.25`").confint().round(1)
                          lower  upper
-        `0.75` - `0.25`    0.9    1.7
+        `0.75` - `0.25`    1.1    1.6
         """
         spec = [combination] if isinstance(combination, Mapping) else combination
         stated = parse_restrictions(spec, self._inference)
@@ -501,9 +501,9 @@ class Estimates:
         >>> pairs = fit.quantile([0.25, 0.5, 0.75]).pairwise()
         >>> pairs.tidy()[["term", "estimate", "p_holm"]].round(2)
                   term  estimate  p_holm
-        0   0.5 - 0.25      0.67     0.0
-        1  0.75 - 0.25      1.31     0.0
-        2   0.75 - 0.5      0.63     0.0
+        0   0.5 - 0.25      0.70     0.0
+        1  0.75 - 0.25      1.35     0.0
+        2   0.75 - 0.5      0.65     0.0
         """
         return Differences(differences(self._inference, reference), self._context)
 

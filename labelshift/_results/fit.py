@@ -195,7 +195,7 @@ class Fit(Estimates):
         >>> from labelshift import datasets, labelshift
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.quantile([0.25, 0.5]).params.round(1).to_dict()
-        {0.25: 0.5, 0.5: 1.1}
+        {0.25: 0.5, 0.5: 1.2}
         """
         levels = quantile_levels(self._analysis.outcome, q)
         return self._of_the_cdf(target_quantiles, levels)
@@ -380,7 +380,7 @@ class Fit(Estimates):
               lower  upper
         week
         1       0.9    1.2
-        2       0.8    1.2
+        2       0.9    1.2
         3       1.1    1.4
         """
         self._analysis.stages.require_unchanged()
@@ -420,7 +420,7 @@ class Fit(Estimates):
         >>> from labelshift import datasets, labelshift
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.rho([0, 1, 2]).round(1)
-        array([0.5, 1.7, 5.7])
+        array([0.5, 1.6, 5.7])
         """
         self._analysis.source.require_prevalence("rho()")
         outcome = self._analysis.source.outcome
@@ -440,7 +440,7 @@ class Fit(Estimates):
         >>> from labelshift import datasets, labelshift
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.weights.head(3).round(1).tolist()
-        [3.3, 1.3, 0.1]
+        [3.2, 1.3, 0.1]
         """
         analysis = self._analysis
         analysis.source.require_prevalence("Fit.weights")
@@ -501,7 +501,7 @@ class Fit(Estimates):
         >>> from labelshift import datasets, labelshift
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> print(fit.check().figures)
-        chi2(2) = 0.5, p = 0.790
+        chi2(2) = 0.5, p = 0.764
         """
         return Check._of(self._analysis.assumption, self._findings, self._context.warnings)
 
@@ -551,8 +551,8 @@ class Fit(Estimates):
         source only           -0.03
         regression imputation  0.64
         shift-dependent       -0.03
-        flexible               1.08
-        with drift             1.07
+        flexible               1.10
+        with drift             1.09
         """
         rows = compared(self._analysis)
         if intervals:

@@ -54,10 +54,10 @@ class Groups(Estimates):
     >>> target["week"] = target.index % 3 + 1
     >>> weeks = labelshift("y ~ x1 + x2 + x3", source, target).by("week")
     >>> weeks.params.round(1).to_dict()
-    {1: 1.0, 2: 1.0, 3: 1.2}
+    {1: 1.0, 2: 1.0, 3: 1.3}
     >>> weeks.wald_test("`1` = `2` = `3`")
     H0: `1` - `2` = 0, `2` - `3` = 0
-    chi2(2) = 5.8, p = 0.054
+    chi2(2) = 7.1, p = 0.029
     """
 
     _whole: "Fit"
@@ -132,7 +132,7 @@ class Groups(Estimates):
         >>> target["week"] = target.index % 3 + 1
         >>> weeks = labelshift("y ~ x1 + x2 + x3", source, target).by("week")
         >>> weeks.mean("I(y > 1)").params.round(2).tolist()
-        [0.52, 0.52, 0.61]
+        [0.51, 0.52, 0.62]
         """
         whole = self._whole._analysis
         columns = whole.target_sample.frame.columns
@@ -213,7 +213,7 @@ class Groups(Estimates):
         >>> rows["week"] = rows.index.get_level_values(0)
         >>> labelshift("y ~ x1 + x2 + x3", source, rows).by("week").trend().confint().round(2)
                                 lower  upper
-        slope per unit of week   0.45   0.58
+        slope per unit of week   0.46   0.59
         """
         return Estimates(slopes(self._inference, self._checks.index), self._context)
 
@@ -235,9 +235,9 @@ class Groups(Estimates):
         >>> weeks.check()[["rows", "pvalue", "verdict"]].round(2)
               rows  pvalue       verdict
         week
-        1      336    0.85  not rejected
-        2      336    0.16  not rejected
-        3      335    0.92  not rejected
+        1      336    0.84  not rejected
+        2      336    0.15  not rejected
+        3      335    0.94  not rejected
         """
         return self._checks.copy()
 

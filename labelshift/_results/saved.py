@@ -130,7 +130,7 @@ class SavedFit(Record):
         >>> labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0)).save(file)
         >>> saved = load(BytesIO(file.getvalue()), refit=False)
         >>> print(saved.check().figures)
-        chi2(2) = 0.5, p = 0.790
+        chi2(2) = 0.5, p = 0.764
         """
         return ChiSquareTest(**self._results["check"])
 

@@ -84,11 +84,8 @@ class Summed(RowValues):
         return self.squared or self
 
     def hidden_scores(self, weights: Array) -> Array:
-        roots = (
-            square_root(np.asarray(self._condensed().within))
-            * np.sqrt(np.bincount(self.node, weights))[:, None, None]
-        )
-        return np.asarray(roots.reshape(-1, self.table.shape[1]))
+        within, by_node = np.asarray(self._condensed().within), np.bincount(self.node, weights)
+        return np.concatenate(list(map(square_root, within * by_node[:, None, None])))
 
     def _over_nodes(self, weights: Array, matrices: Array) -> Array:
         return np.asarray(np.einsum("n,nij->ij", np.bincount(self.node, weights), matrices))

@@ -1,8 +1,4 @@
-"""Weighted sums of products, and what is made from them.
-
-`gram`, `moments` and `whitening` also take a stack of their arguments, one for each of several
-targets.
-"""
+"""Weighted sums of products, and what is made from them."""
 
 import numpy as np
 from scipy import sparse
@@ -12,50 +8,34 @@ from .._types import Array
 PIECE = 2048  # rows, which fit the processor's cache
 
 
-def flipped(matrices: Array) -> Array:
-    """Transpose each matrix of a stack."""
-    return matrices.swapaxes(-1, -2)
-
-
-def applied(matrices: Array, vectors: Array) -> Array:
-    """Multiply each matrix of a stack by its vector."""
-    return np.asarray((matrices @ vectors[..., None])[..., 0])
-
-
 def gram(values: Array, weights: Array, *more: Array) -> Array:
     """Return the weighted sums of products of a constant and the columns of `values` and `more`."""
-    ones, total = np.ones((*values.shape[:-2], 1, min(values.shape[-2], PIECE))), 0
-    for start in range(0, max(values.shape[-2], 1), PIECE):
+    ones, total = np.ones((1, min(len(values), PIECE))), 0
+    for start in range(0, max(len(values), 1), PIECE):
         part = slice(start, start + PIECE)
-        own, columns = weights[..., None, part], [flipped(m)[..., part] for m in (values, *more)]
-        lines = np.concatenate([ones[..., : own.shape[-1]], *columns], axis=-2)
-        total = total + (lines * own) @ flipped(lines)
+        columns = [each[part].T for each in (values, *more)]
+        lines = np.concatenate([ones[:, : columns[0].shape[1]], *columns])
+        total = total + (lines * weights[part]) @ lines.T
     return np.asarray(total)
 
 
 def moments(sums: Array) -> tuple[Array, Array]:
     """Turn a `gram` into a mean and a covariance."""
-    means = sums / sums[..., :1, :1]
-    return means[..., 0, 1:], means[..., 1:, 1:] - means[..., 1:, :1] * means[..., :1, 1:]
+    means = sums / sums[0, 0]
+    return means[0, 1:], means[1:, 1:] - means[1:, :1] * means[:1, 1:]
 
 
 def whitening(covariance: Array, floor: float = 0.0) -> Array:
     """Return W with W' covariance W = I, leaving out directions that hardly vary."""
     variances, axes = np.linalg.eigh(covariance)
-    keep = variances > np.maximum(floor, 1e-8 * variances[..., -1:])
-    return only_columns(axes / np.sqrt(np.where(keep, variances, 1))[..., None, :], keep)
-
-
-def only_columns(matrices: Array, keep: Array) -> Array:
-    """Drop the other columns. In a stack, one that another matrix keeps is set to zero instead."""
-    anywhere = keep.any(axis=tuple(range(keep.ndim - 1)))
-    return np.asarray((matrices * keep[..., None, :])[..., anywhere])
+    keep = variances > np.maximum(floor, 1e-8 * variances[-1:])
+    return np.asarray(axes[:, keep] / np.sqrt(variances[keep]))
 
 
 def square_root(covariance: Array) -> Array:
     """Return the symmetric root, which changes little when the covariance does."""
     variances, axes = np.linalg.eigh(covariance)
-    return np.asarray((axes * np.sqrt(np.maximum(variances, 0))[..., None, :]) @ flipped(axes))
+    return np.asarray((axes * np.sqrt(np.maximum(variances, 0))) @ axes.T)
 
 
 def standard_errors(covariance: Array) -> Array:

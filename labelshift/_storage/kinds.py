@@ -20,7 +20,7 @@ from pandas import arrays
 
 from .._core.guess import DensityRatio, Tilt
 from .._errors import optional
-from .._estimators.paper import Landweber
+from .._estimators.landweber import Landweber
 from .._models.kernel import Kernel
 from .._models.learner import RawColumns
 from .._samples.accuracy import Accuracy, Figure

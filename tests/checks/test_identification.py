@@ -93,7 +93,7 @@ def test_a_number_whose_covariate_no_shift_can_reach():
     y = rng.integers(3, size=2000)
     source = pd.DataFrame({"y": y, "x": rng.random(2000) < 0.3 + 0.2 * y})
     fit = labelshift("y ~ x", source, pd.DataFrame({"x": rng.random(2000) < 0.05}))
-    assert any("contradict" in doubt or "did not settle" in doubt for doubt in fit.warnings)
+    assert any("contradict" in doubt or "No smooth density" in doubt for doubt in fit.warnings)
 
 
 def test_a_small_validation_study_leaves_nothing_to_test():

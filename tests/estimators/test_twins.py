@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
-from twins import classes, default, drift, pilot, strata
+from twins import classes, conditioning, default, drift, pilot
 from twins.shared import Data, below, score_limits, sorted_cdf
 
 from labelshift import Sample, labelshift
@@ -137,11 +137,9 @@ def test_the_default_working_model_with_each_row_refitted_away():
     low, high = np.quantile(fitted, [0.001, 0.999], method="inverted_cdf")
     grid = np.linspace(low - (high - low) / np.pi, high + (high - low) / np.pi, 513)
     sd = np.std(cells.scores - fitted, ddof=4)
-    tables = [
-        in_cells(stats.norm(grid[np.abs(index[:, None] - grid).argmin(1)], sd), cells.score_edges)
-        for index in (held_out, x0 @ beta, fitted)
-    ]
-    twin = default.solve(Data(source["y"].to_numpy(), *tables), cells)
+    eta = [grid[np.abs(each[:, None] - grid).argmin(1)] for each in (held_out, x0 @ beta, fitted)]
+    tables = [in_cells(stats.norm(each, sd), cells.score_edges) for each in eta]
+    twin = default.solve(Data(source["y"].to_numpy(), *tables, eta), cells)
     fit = labelshift(FORMULA, source, target)
     assert_agrees(fit, *default.mean(twin, Z))
     assert_agrees(fit.cdf([0, 1]), *default.cdf(twin, [0, 1], Z))
@@ -184,7 +182,11 @@ def test_a_share_that_would_be_negative():
 
 @pytest.mark.parametrize(
     ("term", "basis", "guess"),
-    [("g", strata.of_factor, None), ("g", strata.of_factor, bump), ("age", strata.of_number, None)],
+    [
+        ("g", conditioning.of_factor, None),
+        ("g", conditioning.of_factor, bump),
+        ("age", conditioning.of_number, None),
+    ],
 )
 def test_given_variables(term, basis, guess):
     def draw(n, shift):
@@ -197,7 +199,7 @@ def test_given_variables(term, basis, guess):
     formula, rho = f"{FORMULA} | {term}", guess or "auto"
     fit = labelshift(formula, source, target, cond_model=number_model, rho=rho)
     z1, z0 = basis(source[term].to_numpy(), target[term].to_numpy())
-    twin = strata.solve(*as_number(source, target), z1, z0, guess)
+    twin = conditioning.solve(*as_number(source, target), z1, z0, guess)
     assert_agrees(fit, *default.mean(twin, Z))
     assert_agrees(fit.cdf([0, 1]), *default.cdf(twin, [0, 1], Z))
 
@@ -211,8 +213,8 @@ def test_given_variables_with_classes(K):
     rng = np.random.default_rng(0)
     source, target = draw(120, [0, 0, 0, 0]), draw(90, [-0.4, 0, 0.4, 0.8])
     fit = labelshift(f"{FORMULA} | g", source, target, cond_model=class_model(K))
-    z1, z0 = strata.of_factor(source["g"].to_numpy(), target["g"].to_numpy())
-    twin = strata.solve_classes(as_classes(source, target), z1, z0)
+    z1, z0 = conditioning.of_factor(source["g"].to_numpy(), target["g"].to_numpy())
+    twin = conditioning.solve_classes(as_classes(source, target), z1, z0)
     Y = classes.indicators(twin.data.y)
     q, V = classes.summing_to_one(twin.w @ Y, twin.covariance(Y))
     assert_agrees(fit, q, V, score_limits(q, np.diag(V), np.diag(V), 360, Z))

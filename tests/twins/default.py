@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import interpolate, special, stats
+from scipy import special, stats
 
-from .shared import Solution, below, features, score_limits, sorted_cdf, whiten
+from .shared import Solution, below, score_limits, sorted_cdf, standardised, whiten
 
-KAPPAS = {0.003: 2, 0.5: 1}  # with their prior odds
+KAPPAS = {0.02: 2, 0.5: 1}  # with their prior odds
 TAUS = {0: 0, 0.15: 8, 0.5: 4, 1.5: 2, 4.5: 1}  # zero serves only for comparison
 
 
@@ -24,12 +24,6 @@ class Cells:
     @property
     def H(self):
         return np.column_stack([np.interp(self.scores, self.t, e) for e in np.eye(len(self.t))])
-
-    @property
-    def B(self):
-        t, size = self.t, max(8, round(len(self.scores) ** 0.25))
-        knots = np.r_[[t[0]] * 3, np.linspace(t[0], t[-1], size - 2), [t[-1]] * 3]
-        return interpolate.BSpline(knots, np.eye(size), 3)(t) if len(t) > size else np.eye(len(t))
 
     def nearest(self, y):
         """The source's outcome that is nearest to each cell's centre."""
@@ -75,6 +69,38 @@ def cut(y):
         np.r_[low + 0.125, score_edges, high - 0.125],
         [end for end, closed in zip(values[[0, -1]], piled, strict=True) if not closed],
         np.r_[0 * low, [spikes[rows].any() for rows in members], 0 * high],
+    )
+
+
+def knots(placed_by, held_out, scores):
+    """Step 3, for a predictor with many values."""
+    n = len(scores)
+    degree = np.log(n) / -np.log(np.corrcoef(held_out, scores)[0, 1] ** 2)
+    number = round(min(1.25 * n**0.25, 2 + degree))
+    outer = stats.norm.ppf(min(0.7 / np.sqrt(n), 0.1))
+    levels = stats.norm.cdf(np.linspace(outer, -outer, number))
+    values, counts = np.unique(np.round(stats.zscore(placed_by), 1), return_counts=True)
+    weights = np.minimum(counts, n / number)
+    chosen = np.unique(np.quantile(values, levels, weights=weights, method="inverted_cdf"))
+    return placed_by.mean() + placed_by.std() * chosen
+
+
+def natural_spline(x, knots):
+    """The truncated power basis of The Elements of Statistical Learning, section 5.2.1."""
+    cubes = np.maximum(x[:, None] - knots, 0) ** 3
+    d = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
+    return np.c_[x, d[:, :-1] - d[:, -1:]]
+
+
+def fixed_features(data, cells):
+    """Step 3."""
+    if data.eta is not None:
+        at = knots(data.eta[2], data.eta[0], cells.scores)
+        return standardised(data, *(natural_spline(eta, at) for eta in data.eta))
+    t = cells.t
+    at = knots(data.P1 @ t, data.P1 @ t, cells.scores)
+    return standardised(
+        data, *(np.c_[natural_spline(P @ t, at), P @ t**2] for P in (data.P1, data.P0))
     )
 
 
@@ -127,10 +153,18 @@ def centred(H, r):
     return H - r @ H
 
 
-def cap(change, r):
-    """Step 7: the size of a step that changes each row's log rho so, and the share to take."""
-    size = np.sqrt(r @ change**2)
-    return size, min(1, 0.7 / size, 2 / change.max())
+class Steps:
+    """Step 7: how much of each step to take."""
+
+    damping, previous = 1, 0
+
+    def share(self, change, r):
+        """`change` is that in each row's log rho. Return zero for the last step."""
+        size = np.sqrt(r @ change**2)
+        if r @ (change * self.previous) < 0:
+            self.damping /= 2
+        self.previous = change
+        return 0 if size < 0.05 else min(self.damping, 0.7 / size, 2 / change.max())
 
 
 def at_cells(g, rho):
@@ -138,23 +172,21 @@ def at_cells(g, rho):
 
 
 def solve(data, cells, guess=None):
-    H, B, c = cells.H, cells.B, data.n1 / data.n0
+    H, psi, steps = cells.H, fixed_features(data, cells), Steps()
     g0, g = log_guess(data.y, cells, guess), np.zeros(len(cells.t))
-    for _ in range(20):
+    for _ in range(50):
         g = g - np.log(np.exp(H @ g).mean())
         rho = np.exp(H @ g)
         r, star = rho / data.n1, at_cells(g, rho)
-        psi1, psi0 = features(data, B, star**2 + c * star)  # step 3
-        psi1, psi0 = whiten(psi1, psi0, data, rho, star, star)  # step 4
+        psi1, psi0 = whiten(*psi, data, rho, star, star)  # step 4
         d = psi0.mean(axis=0) - r @ psi1
         M = psi1.T @ (r[:, None] * H)  # step 5
         posterior = Posterior(prior(cells, g0), M, d + M @ (g - g0))  # step 6
         delta = g0 + posterior.G @ posterior.o - g  # step 7
-        size, share = cap(centred(H, r) @ delta, r)
-        if size < 0.05:
+        if not (share := steps.share(centred(H, r) @ delta, r)):
             return finish(data, cells, H, r, delta, psi1, psi0, posterior)
         g = g + share * delta
-    raise AssertionError("The twin has not settled.")
+    raise AssertionError("The twin has not converged.")
 
 
 def finish(data, cells, H, r, delta, psi1, psi0, posterior):

@@ -15,6 +15,7 @@ class Data:
     P1: np.ndarray  # each source row's cell probabilities, held out
     P0: np.ndarray  # each target row's
     seen: np.ndarray = None  # the source's with no row held out, if they differ
+    eta: tuple = None  # a GLM's linear predictor for P1, P0 and `seen`
     a1: np.ndarray = None  # sampling weights
     a0: np.ndarray = None
 
@@ -49,17 +50,19 @@ def whitener(covariance):
     return axes[:, kept] / np.sqrt(variances[kept])
 
 
-def features(data, B, v):
-    """Step 3: psi = E*{v B | x} / E*{v | x} in both samples, standardised in the source."""
-
-    def psi(P):
-        return (P * v) @ B / (P @ v)[:, None]
-
-    centre, W = data.a1 @ psi(data.P1), whitener(cov(psi(data.P1), data.a1))
-    if data.seen is not None:  # drop what varies only through the hold-out
-        remains, axes = np.linalg.eigh(cov(psi(data.seen) @ W, data.a1))
+def standardised(data, psi1, psi0, seen=None):
+    """Centre and whiten features in the source. `seen` has them with no row held out."""
+    centre, W = data.a1 @ psi1, whitener(cov(psi1, data.a1))
+    if seen is not None:  # drop what varies only through the hold-out
+        remains, axes = np.linalg.eigh(cov(seen @ W, data.a1))
         W = W @ axes[:, remains > 0.05]
-    return (psi(data.P1) - centre) @ W, (psi(data.P0) - centre) @ W
+    return (psi1 - centre) @ W, (psi0 - centre) @ W
+
+
+def features(data, B, v):
+    """E*{v B | x} / E*{v | x} in both samples."""
+    tables = [data.P1, data.P0] + ([] if data.seen is None else [data.seen])
+    return standardised(data, *((P * v) @ B / (P @ v)[:, None] for P in tables))
 
 
 def pooled(values1, values0, data, r):

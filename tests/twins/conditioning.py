@@ -1,4 +1,4 @@
-"""The twin of "Strata", for one term after the bar."""
+"""The twin of "Conditioning variables", for one term after the bar."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from . import classes, default
-from .default import Posterior, at_cells, cap, centred
+from .default import Posterior, Steps, at_cells, centred
 from .shared import Solution, features, whiten
 
 SPREADS = 0, 0.2, 0.5, 1.2, 3  # of the g_j
@@ -39,7 +39,7 @@ def crossed(first, z, second):
 
 
 def solve(data, cells, z1, z0, guess=None):
-    t, c, J = cells.t, data.n1 / data.n0, z1.shape[1]
+    t, J, steps = cells.t, z1.shape[1], Steps()
     shapes = np.c_[t, 0.3 * (t**2 - 1)]
     H = crossed(cells.H, z1, cells.H @ shapes)
     g0 = default.log_guess(data.y, cells, guess)
@@ -49,31 +49,30 @@ def solve(data, cells, z1, z0, guess=None):
         for sd in SPREADS
     ]
     g0, g = np.r_[g0, np.zeros(3 * J)], np.zeros(H.shape[1])
+    own1, own0 = default.fixed_features(data, cells)  # step 3
+    simple1, simple0 = features(data, shapes, np.ones(len(t)))
+    psi = crossed(own1, z1, simple1), crossed(own0, z0, simple0)
 
-    for _ in range(20):
+    for _ in range(50):
         g[: len(t)] -= np.log(np.exp(H @ g).mean())
         rho = np.exp(H @ g)
         of_y, h, g_j = np.split(g, [len(t), len(t) + J])
         r, star = rho / data.n1, at_cells(of_y, rho)
         by_z = h[:, None] + g_j.reshape(J, 2) @ shapes.T
 
-        own1, own0 = features(data, cells.B, star**2 + c * star)  # step 3
-        simple1, simple0 = features(data, shapes, star**2 + c * star)
-        psi1, psi0 = crossed(own1, z1, simple1), crossed(own0, z0, simple0)
         stars = [star * np.exp(np.clip(z @ by_z, -15, 5)) for z in (z1, z0)]
-        psi1, psi0 = whiten(psi1, psi0, data, rho, *stars)  # step 4
+        psi1, psi0 = whiten(*psi, data, rho, *stars)  # step 4
         d = psi0.mean(axis=0) - r @ psi1
         M = psi1.T @ (r[:, None] * H)  # step 5
         posterior = Posterior(prior, M, d + M @ (g - g0))  # step 6
         delta = g0 + posterior.G @ posterior.o - g  # step 7
-        size, share = cap(centred(H, r) @ delta, r)
-        if size < 0.05:
+        if not (share := steps.share(centred(H, r) @ delta, r)):
             break
         g = g + share * delta
     else:
-        raise AssertionError("The twin has not settled.")
+        raise AssertionError("The twin has not converged.")
 
-    delta += jackknife(posterior, r, psi1, H, from_strata=1 - own1.shape[1] / psi1.shape[1])
+    delta += jackknife(posterior, r, psi1, H, from_given=1 - own1.shape[1] / psi1.shape[1])
     return default.finish(data, cells, H, r, delta, psi1, psi0, posterior)
 
 
@@ -85,47 +84,51 @@ def solve_classes(data, z1, z0):
     H = crossed(Y, z1, Y @ contrasts)
     g = np.zeros(H.shape[1])
 
-    for _ in range(20):
-        g[:K] -= np.log(np.exp(H @ g).mean())
-        rho = np.exp(H @ g)
+    def by_parts(g):
+        """rho's factor from the class, and that from the conditioning variables in each sample."""
         of_y, h, g_j = np.split(g, [K, K + J])
-        r, star = rho / data.n1, np.exp(of_y)
         by_z = h[:, None] + g_j.reshape(J, K - 1) @ contrasts.T
-        by_z1, by_z0 = np.exp(z1 @ by_z), np.exp(z0 @ by_z)
+        return np.exp(of_y), np.exp(z1 @ by_z), np.exp(z0 @ by_z)
 
+    for _ in range(2):
+        star, by_z1, by_z0 = by_parts(g)
         tilted = replace(data, P1=data.P1 * by_z1, P0=data.P0 * by_z0)
         own1, own0 = features(tilted, np.eye(K), star**2 + c * star)  # step 3
-        psi1, psi0 = crossed(own1, z1, own1), crossed(own0, z0, own0)
-        psi1, psi0 = whiten(psi1, psi0, data, rho, star * by_z1, star * by_z0)  # step 4
-        d = psi0.mean(axis=0) - r @ psi1
-        M = psi1.T @ (r[:, None] * H)  # step 5
-        g0 = np.r_[of_y, np.zeros(J * K)]  # step 6
-        prior = [
-            (1, 1, np.diag(np.r_[(r @ Y) ** -2, [9] * J, [sd**2] * len(g_j)])) for sd in SPREADS
-        ]
-        posterior = Posterior(prior, M, d + M @ (g - g0))
-        delta = g0 + posterior.G @ posterior.o - g  # step 7
-        size, share = cap(centred(H, r) @ delta, r)
-        if size < 0.05:
-            break
-        g = g + share * delta
-    else:
-        raise AssertionError("The twin has not settled.")
+        psi, steps = (crossed(own1, z1, own1), crossed(own0, z0, own0)), Steps()
+        for _ in range(50):
+            g[:K] -= np.log(np.exp(H @ g).mean())
+            rho, (star, by_z1, by_z0) = np.exp(H @ g), by_parts(g)
+            r = rho / data.n1
+            psi1, psi0 = whiten(*psi, data, rho, star * by_z1, star * by_z0)  # step 4
+            d = psi0.mean(axis=0) - r @ psi1
+            M = psi1.T @ (r[:, None] * H)  # step 5
+            g0 = np.r_[g[:K], np.zeros(J * K)]  # step 6
+            prior = [
+                (1, 1, np.diag(np.r_[(r @ Y) ** -2, [9] * J, [sd**2] * (J * (K - 1))]))
+                for sd in SPREADS
+            ]
+            posterior = Posterior(prior, M, d + M @ (g - g0))
+            delta = g0 + posterior.G @ posterior.o - g  # step 7
+            if not (share := steps.share(centred(H, r) @ delta, r)):
+                break
+            g = g + share * delta
+        else:
+            raise AssertionError("The twin has not converged.")
 
-    delta += jackknife(posterior, r, psi1, H, from_strata=1 - own1.shape[1] / psi1.shape[1])
+    delta += jackknife(posterior, r, psi1, H, from_given=1 - own1.shape[1] / psi1.shape[1])
     w, L = r * (1 + centred(H, r) @ delta), r[:, None] * centred(H, r)
     final = np.maximum(w, 0) / np.maximum(w, 0).sum()
     unseen = partial(classes.misleading_rows, data, final @ Y)
     return Solution(data, w, final, psi1, psi0, L, posterior.G, posterior.bias, unseen)
 
 
-def jackknife(posterior, r, psi1, H, from_strata):
+def jackknife(posterior, r, psi1, H, from_given):
     """Return the correction J, and add its allowance to the posterior's bias."""
     own_terms = 0
     for r_i, psi_i, H_i in zip(r, psi1, centred(H, r), strict=True):
         M_i, d_i = r_i * np.outer(psi_i, H_i), -r_i * psi_i  # what row i adds to M and to d
         own_terms += M_i.T @ d_i
-    correction = -from_strata * (posterior.bias + posterior.G @ posterior.G.T) @ own_terms
+    correction = -from_given * (posterior.bias + posterior.G @ posterior.G.T) @ own_terms
 
     # Allowance: half of the correction is a doubt.
     posterior.bias += np.outer(correction / 2, correction / 2)

@@ -1,0 +1,278 @@
+"""The paper's integral equation E{b(X) | y} = u(y): its discretisation, and Landweber's iteration.
+
+In the shapes below, a(.) is found at J nodes, and the equation is imposed at P points.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._core.target import PredictedTarget, Problem
+from .._errors import LabelShiftError, between, count, one_of, shown, whole
+from .._formula.outcome import Outcome
+from .._models.base import Cells, grouped_cells, interpolation
+from .._models.kernel import NadarayaWatson
+from .._progress import chunks
+from .._types import Array
+
+EVALUATION_POINTS = 200
+MAX_ITERATIONS = 10**15
+
+
+@dataclass(frozen=True)
+class Landweber:
+    """The paper's solver, with its settings.
+
+    Parameters
+    ----------
+    tolerance : float, optional
+        Stop when the squared relative change in a(.) falls below this, in the equation for
+        the mean. By default the data choose the number of steps, so as to minimise the
+        estimated mean squared error: once for smooth estimands, and once for the CDF and
+        quantiles. The equation for classes is well posed, and is solved to 1e-16.
+    nodes : int
+        The number of quadrature nodes.
+    interval : (float, float), optional
+        The range of integration, in the outcome's units. By default the nodes are laid on
+        the outcome's normal scores, out to two standard deviations past the source's range,
+        and a discrete outcome's values are the nodes.
+    rule : {"gauss-legendre", "equal"}
+        The quadrature rule. A kernel working model needs none: its nodes are source points.
+    bandwidth : float, optional
+        Of the Gaussian kernel for E(. | y), in the outcome's units. The default is
+        n1 ** (-1 / 3) in normal scores, and a mean within each value if they are few.
+    literal : bool
+        Follow the supplement to the letter: a unit step, an uncentred outcome, densities
+        at the nodes, no binning, and each source row predicted by a model that saw it.
+        The result then depends on the outcome's units, and a narrow kernel biases it.
+
+    References
+    ----------
+    Lee, Ma and Zhao (2025). Doubly flexible estimation under label shift.
+    https://arxiv.org/abs/2307.04250
+
+    Landweber, L. (1951). An iteration formula for Fredholm integral equations of the first kind.
+    *American Journal of Mathematics* 73(3), 615-624.
+
+    Examples
+    --------
+    >>> from labelshift import Landweber, Tilt, datasets, labelshift
+    >>> source, target = datasets.paper_design(1000, seed=0)
+    >>> solver = Landweber(tolerance=1e-9, nodes=50, interval=(-5, 5))
+    >>> fit = labelshift("y ~ x1 + x2 + x3", source, target, rho=Tilt(1.2), solver=solver)
+    >>> fit.params.round(1).to_dict()
+    {'mean': 0.9}
+    """
+
+    tolerance: float | None = None
+    nodes: int = 50
+    interval: tuple[float, float] | None = None
+    rule: str = "gauss-legendre"
+    bandwidth: float | None = None
+    literal: bool = False
+
+    def __post_init__(self) -> None:
+        if self.tolerance is not None:
+            between("tolerance", self.tolerance, 0, 1)
+        if self.bandwidth is not None:
+            between("bandwidth", self.bandwidth, 0)
+        between("nodes", whole("nodes", self.nodes, 2), 1, 1001)
+        one_of("rule", self.rule, ["gauss-legendre", "equal"])
+        if self.interval is not None:
+            if np.shape(self.interval) != (2,):
+                raise LabelShiftError(f"interval must be (low, high), not {shown(self.interval)}.")
+            low = between("The interval's start", self.interval[0], -np.inf)
+            between("The interval's end", self.interval[1], low)
+
+
+@dataclass(frozen=True)
+class IntegralEquation:
+    """Phi a = u, where Phi a estimates E{b(X) | y}, taken apart by its singular values.
+
+    Any number of Landweber's steps is then a filter on those values, and needs no loop.
+    """
+
+    points: Array  # (P,): the outcomes at which the equation is imposed
+    loadings: Any  # L: (n1, P), each source row's mass, split between the points next to it
+    masses: Array  # (P,): the source's mass at each point
+    rates: Array  # at which the iteration recovers each singular direction
+    directions: Array  # (J, singular values): those of a(.)
+    limits: Array  # (singular values, P): from u to the unregularised a(.) along each
+
+    @classmethod
+    def of(
+        cls, settings: Landweber, problem: Problem, terms: Array, measure: Array, guessed: Array
+    ) -> "IntegralEquation":
+        """b = terms @ a at the source's predictions, and `measure` weighs the nodes in a norm.
+
+        `guessed` holds the source rows' weights under rho*.
+        """
+        source, outcome = problem.source, problem.outcome
+        points = outcome.support
+        if len(points) > EVALUATION_POINTS and not settings.literal:
+            points = outcome.from_scores(outcome.even_scores(EVALUATION_POINTS))
+        spread = interpolation(outcome.support, points)[outcome.codes]
+        used = source.masses @ spread > 1e-9 * source.masses.min()
+        points, spread = points[used], spread[:, used]
+        masses = source.masses @ spread
+        phi = _smoothed(settings, problem, terms, points)
+
+        # With these weights on both sides, a step of the iteration is a plain gradient step.
+        left, singular, right = np.linalg.svd(
+            np.sqrt(masses)[:, None] * phi / np.sqrt(measure), full_matrices=False
+        )
+        keep = singular > 1e-13 * singular[0]
+        left, singular, right = left[:, keep], singular[keep], right[keep]
+        rates = singular**2 / (1 if settings.literal else singular[0] ** 2)
+        if rates[0] >= 2:
+            raise LabelShiftError(
+                "With a unit step Landweber's iteration diverges here: the largest squared "
+                f"singular value is {rates[0]:.3g}, above 2. Drop literal=True, or rescale the "
+                "outcome."
+            )
+        limits = left.T * np.sqrt(masses) / singular[:, None]
+        if not settings.literal:  # centre u on its mean under rho*
+            limits = limits - np.outer(limits.sum(axis=1), guessed @ spread)
+        loadings = sparse.diags_array(source.masses) @ spread
+        return cls(points, loadings, masses, rates, right.T / np.sqrt(measure)[:, None], limits)
+
+    def solve(self, u: Array, steps: int) -> Array:
+        """Return a(.) after so many steps from zero: (J, m), for m columns of u at the points."""
+        return np.asarray((self.directions * self._recovered(steps)) @ (self.limits @ u))
+
+    def steps_to(self, tolerance: float, u: Array) -> int:
+        """Return the step at which the paper's loop stops, by bisection instead of running it."""
+        limit = self.limits @ u
+
+        def stops(step: int) -> bool:
+            before = self._recovered(step - 1)[:, None]
+            a = self.directions @ (before * limit)
+            change = self.directions @ (self.rates[:, None] * (1 - before) * limit)
+            return bool(np.sum(change**2) <= tolerance * np.sum(a**2))
+
+        low, high = 1, 2
+        while high < MAX_ITERATIONS and not stops(high):
+            low, high = high, min(2 * high, MAX_ITERATIONS)
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if stops(middle) else (middle, high)
+        return high
+
+    def _recovered(self, steps: int) -> Array:
+        """Return 1 - (1 - rate)^steps: how much of each singular direction the steps recover."""
+        slow = -np.expm1(steps * np.log1p(-np.minimum(self.rates, 0.5)))
+        return np.where(self.rates < 0.5, slow, 1 - (1 - self.rates) ** steps)
+
+
+def _smoothed(settings: Landweber, problem: Problem, table: Array, points: Array) -> Array:
+    """Estimate E(F | y) at the points by Nadaraya-Watson."""
+    outcome, lines = problem.outcome, problem.source.held_out.index[:, 0]
+    knots = points if len(points) == len(outcome.support) else _fine_knots(problem)
+    spread = interpolation(outcome.support, knots)[outcome.codes].tocoo()
+    joint = sparse.coo_array(
+        (spread.data * problem.source.masses[spread.row], (spread.col, lines[spread.row])),
+        (len(knots), len(table)),
+    )
+    sums = joint @ np.c_[np.ones(len(table)), table]
+    if not outcome.categorical and (settings.bandwidth or not outcome.discrete):
+        bandwidth = settings.bandwidth or problem.sizes[0] ** (-1 / 3)
+        if not (settings.bandwidth or settings.literal):
+            points, knots = outcome.to_scores(points), outcome.to_scores(knots)
+        knots, sums = knots[sums[:, 0] > 0], sums[sums[:, 0] > 0]
+        parts = []
+        for part in chunks(len(points), len(knots), "Smoothing on the outcome"):
+            distance = ((points[part, None] - knots) / bandwidth) ** 2
+            parts.append(np.exp((distance.min(axis=1, keepdims=True) - distance) / 2) @ sums)
+        sums = np.concatenate(parts)
+    return np.asarray(sums[:, 1:] / sums[:, :1])
+
+
+def _fine_knots(problem: Problem) -> Array:
+    support = problem.outcome.support
+    if len(support) <= 2000:
+        return support
+    return problem.outcome.from_scores(problem.outcome.even_scores(2000))
+
+
+# The supplement's two discretisations. Each returns cells, and the weight of each in a norm.
+
+
+SOURCE_GROUPS = 100
+LITERAL_ROWS = 3000  # the literal form holds matrices of n1 by n1
+
+
+def discretised(settings: Landweber, problem: Problem) -> tuple[Problem, Array]:
+    """Return the problem on the supplement's nodes, and the weight of each node in a norm."""
+    outcome = problem.outcome
+    if isinstance(problem.source.model, NadarayaWatson) and not outcome.categorical:
+        cells, measure = source_points(outcome, settings.literal)
+    else:
+        cells, measure = nodes(
+            outcome, settings.nodes, settings.interval, settings.rule, settings.literal
+        )
+    source = problem.source.on(cells, settings.literal)
+    return Problem(source, PredictedTarget.of(problem.target, source)), measure
+
+
+def nodes(
+    outcome: Outcome, size: int, interval: tuple[float, float] | None, rule: str, literal: bool
+) -> tuple[Cells, Array]:
+    """Quadrature nodes, each with the cell that its weight covers."""
+    _limit(outcome, literal)
+    support = outcome.support
+    if outcome.categorical or (outcome.discrete and interval is None):
+        return grouped_cells(outcome, np.arange(len(support))), np.ones(len(support))
+    # By default the nodes are laid on the normal scores, which suits a skewed outcome too.
+    on_scores = interval is None and not literal
+    span, spread = (outcome.scores, 1.0) if on_scores else (support, outcome.values.std())
+    room = 2 * spread * ~np.array(outcome.bounded)
+    low, high = (span[0] - room[0], span[-1] + room[1]) if interval is None else interval
+    outside = outcome.counts[(span < low) | (span > high)].sum()
+    if outside > outcome.counts.sum() / 20:
+        raise LabelShiftError(
+            f"The interval ({low:g}, {high:g}) leaves out {count(outside)} of the source, where "
+            f"{outcome.name} runs from {support[0]:g} to {support[-1]:g}. Widen it."
+        )
+    if rule == "equal":  # the trapezoid rule
+        unit, weights = np.linspace(-1, 1, size), np.r_[1, [2] * (size - 2), 1] / (size - 1)
+    else:
+        unit, weights = np.polynomial.legendre.leggauss(size)
+    points, widths = low + (unit + 1) * (high - low) / 2, weights * (high - low) / 2
+    edges = low + np.cumsum(widths)[:-1]
+    if on_scores:
+        points, edges = outcome.from_scores(points), outcome.from_scores(edges)
+    cells = Cells(
+        points=points,
+        edges=edges,
+        scores=outcome.to_scores(points),
+        score_edges=outcome.to_scores(edges),
+        members=np.searchsorted(edges, outcome.values),
+        widths=widths if literal else None,
+    )
+    return cells, widths
+
+
+def source_points(outcome: Outcome, literal: bool) -> tuple[Cells, Array]:
+    """The source's own outcomes as nodes. Unless `literal`, neighbours share one a(y)."""
+    _limit(outcome, literal)
+    if literal:
+        order = np.argsort(outcome.values, kind="stable")
+        y, z = outcome.values[order], outcome.scores[outcome.codes[order]]
+        cells = Cells(y, (y[1:] + y[:-1]) / 2, z, (z[1:] + z[:-1]) / 2, np.argsort(order))
+        return cells, np.ones(len(y))
+    groups = np.arange(len(outcome.support))
+    if len(groups) > SOURCE_GROUPS:
+        edges = outcome.even_scores(SOURCE_GROUPS)[1:-1]
+        groups = np.unique(np.searchsorted(edges, outcome.scores), return_inverse=True)[1]
+    cells = grouped_cells(outcome, groups)
+    return cells, np.bincount(cells.members).astype(float)
+
+
+def _limit(outcome: Outcome, literal: bool) -> None:
+    if literal and len(outcome.values) > LITERAL_ROWS:
+        raise LabelShiftError(
+            f"Landweber(literal=True) takes at most {count(LITERAL_ROWS)} of source, not "
+            f"{len(outcome.values):,}: its matrices grow with their square. Drop literal=True."
+        )
