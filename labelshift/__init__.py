@@ -9,6 +9,7 @@ from ._estimators.paper import Landweber
 from ._labelled import check_labelled
 from ._loading import moved as _moved  # noqa: F401
 from ._loading.load import load
+from ._loading.pickling import _unpickle  # noqa: F401
 from ._models.kernel import Kernel
 from ._models.learner import RawColumns
 from ._results.check import Check

@@ -100,13 +100,16 @@ class Guess:
 
     def require_unchanged(self) -> None:
         if self.again:
-            require_same("The function given as rho", self.again.get()().values, self.values)
+            now = self.again.get()()
+            values = now.values * (now.scale / self.scale)
+            require_same("The function given as rho", values, self.values)
 
     def at(self, points: Array) -> Array:
         """Evaluate anywhere; where the function fails, the nearest source values stand in."""
         near = np.interp(points, self.support, self.values)
         if self.function is None:
             return near
+        self.require_unchanged()
         try:
             exact = _call(self.function.get(), points) / self.scale
         except LabelShiftError:

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import LabelShiftError, one_of, shown, whole
 from .._estimators.paper import Landweber
 from .._formula import frames
-from .._formula.functions import Portable, frozen
+from .._formula.functions import Portable, snapshot
 from .._samples.sample import Sample, as_sample
 
 ARGUMENTS = (
@@ -99,7 +99,7 @@ def _held(arguments: dict[str, Any]) -> dict[str, Any]:
             value = as_sample(value, name, lazy=name == "target")
             value = Portable("the Dask target", value) if frames.is_dask(value.frame) else value
         elif name in ("rho", "cond_model"):
-            value = Portable(name, frozen(value))
+            value = Portable(name, snapshot(value))
         elif name == "drift":
             value = _drift(value)
         held[f"held_{name}" if name in ("target", "rho", "cond_model") else name] = value

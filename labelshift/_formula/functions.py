@@ -1,4 +1,4 @@
-"""The caller's own functions and variables: found, copied, and held so that a fit pickles.
+"""The caller's own functions and variables: found, and held so that a fit pickles.
 
 cloudpickle stores a lambda as bytecode. Another version of Python reads those bytes as other
 instructions, and may die of merely building the function, so `NativeUnpickler` checks them first.
@@ -15,8 +15,8 @@ import platform
 import sys
 import types
 from collections import ChainMap
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Mapping
+from enum import Enum
 from functools import partial
 from typing import Any
 
@@ -62,22 +62,15 @@ def is_own_function(value: Any) -> bool:
 
 
 def snapshot(value: Any) -> Any:
-    """Return a copy that later edits cannot reach, or the value if it has no copies."""
+    """Return a copy of the data that later edits cannot reach, or the value if it has no copies.
+
+    Functions and classes are never copied, and go on reading the user's variables. So whatever
+    calls one again must first compare its values with those that it gave in the fit.
+    """
     try:
         return copy.deepcopy(value)
     except Exception:  # a module, a connection, a lock
         return value
-
-
-def frozen(value: Any) -> Any:
-    """Return a `snapshot` that also holds the variables which a function reads, as they are now.
-
-    A function of an importable module is only named, so its results must still be watched.
-    """
-    if callable(value):
-        with suppress(Exception):  # it reads something that has no copies
-            return pickle.loads(cloudpickle.dumps(value))
-    return snapshot(value)
 
 
 # Pickling them
@@ -137,7 +130,7 @@ def _dumps(value: Any) -> bytes:
     return b""
 
 
-# Refusing the bytecode of another Python
+# Unpickling them
 
 
 class ForeignCode(pickle.UnpicklingError):
@@ -145,25 +138,59 @@ class ForeignCode(pickle.UnpicklingError):
 
 
 class NativeUnpickler(pickle.Unpickler):
-    """Refuses the code of another Python. `python` wrote the pickle, and is None if unknown."""
+    """Refuses the code of another Python, and leaves this process's classes as they are.
 
-    def __init__(self, content: bytes, python: str | None) -> None:
+    `python` wrote the pickle, and is None if unknown. Pickles that belong together share
+    `classes`, which holds those that they have built, by cloudpickle's key.
+    """
+
+    def __init__(
+        self, content: bytes, python: str | None, classes: dict[str, type] | None = None
+    ) -> None:
         super().__init__(io.BytesIO(content))
         self.python = python
+        self.classes = {} if classes is None else classes
 
     def find_class(self, module: str, name: str) -> Any:
         if (module, name) == ("types", "CodeType"):
             return self._code
         found = super().find_class(module, name)
-        if "cloudpickle" in module and name == "_builtin_type":
+        if "cloudpickle" not in module:
+            return found
+        if name == "_builtin_type":
             return lambda kind: self._code if kind == "CodeType" else found(kind)
+        if name in ("_make_skeleton_class", "_make_skeleton_enum"):
+            return partial(self._class, found)
+        if name == "_class_setstate":  # which fills in the methods
+            return lambda kind, state: found(kind, state) if kind in self.classes.values() else kind
         return found
+
+    def _class(self, make: Callable[..., type], *arguments: Any) -> type:
+        """Build a class of a script or a notebook, beside any that it was pickled from.
+
+        cloudpickle would find that class by its key, and overwrite its methods with copies that
+        no longer see the script's variables. A class of labels is used again, unaltered, since
+        the labels of a second class would equal none in the user's frames.
+        """
+        *definition, key, extra = arguments
+        if key not in self.classes:
+            live = cloudpickle.cloudpickle._DYNAMIC_CLASS_TRACKER_BY_ID.get(key)
+            if live is not None and _makes_labels(live):
+                return live
+            self.classes[key] = make(*definition, key if live is None else None, extra)
+        return self.classes[key]
 
     def _code(self, *fields: Any) -> types.CodeType:
         if self.python == PYTHON or (self.python is None and is_native(fields)):
             return types.CodeType(*fields)
         maker = self.python or "what seems to be another Python"
         raise ForeignCode(f"its code was compiled by {maker}, and this is {PYTHON}")
+
+
+def _makes_labels(kind: type) -> bool:
+    """Say whether objects of this class can be the levels of a factor, as an enumeration's can."""
+    by_value = issubclass(kind, Enum) or kind.__eq__ is not object.__eq__
+    return by_value and issubclass(kind, Hashable) and "__call__" not in dir(kind)
 
 
 def is_native(fields: tuple[Any, ...]) -> bool:

@@ -3,24 +3,37 @@
 import os
 from typing import IO, Any
 
-from .._errors import LabelShiftError, warn
+from .._errors import ArgumentError, LabelShiftError, LabelShiftWarning, warn
 from .._results.fit import Fit
 from .._results.saved import SavedFit
+from .._results.summary import Table
 from .._storage.archive import SIGNATURE, read_file, unpack
-from .._storage.pickles import StandIn, decompressed, is_a, read_pickle, reason
-from .migration import migrated_fit, other_result
+from .._storage.kinds import SETTINGS
+from .._storage.pickles import become, decompressed, is_a, ours_in, read_pickle, reason
+from .migration import migrated_fit
+from .old_results import old_result
+from .pickling import _unpickle
+from .records import KINDS
+
+# The classes that need no stand-in, since they hold what they have always held.
+_KEPT = SETTINGS | {
+    "ArgumentError": ArgumentError,
+    "LabelShiftError": LabelShiftError,
+    "LabelShiftWarning": LabelShiftWarning,
+    "Table": Table,
+}
 
 
 def load(path: str | os.PathLike[str] | IO[bytes], *, refit: bool = True) -> Any:
-    """Open a fit that this release or an earlier one saved or pickled.
+    """Open a fit, or another result, that this release or an earlier one saved or pickled.
 
     **Load only files that you trust.** Like a pickle, a saved fit can run any code.
 
     Parameters
     ----------
     path : str, Path or file
-        A file from `Fit.save`, or one from pickle or joblib of a `Fit` or of a list, tuple or
-        dict with fits in it. It may be compressed. Other pickled results open too.
+        A file from `Fit.save`, or one from pickle or joblib of a `Fit`, of any other result, or
+        of a list, a dict or another container of them. It may be compressed.
     refit : bool
         False only reads the file, and returns its `SavedFit`.
 
@@ -29,6 +42,7 @@ def load(path: str | os.PathLike[str] | IO[bytes], *, refit: bool = True) -> Any
     Fit
         The saved call, fitted again to the saved data. Its ``saved`` has the saved results.
         If it cannot be fitted again, the `SavedFit` is returned instead, with a warning.
+        Another result comes back with the numbers that it had.
 
     Raises
     ------
@@ -54,41 +68,37 @@ def load(path: str | os.PathLike[str] | IO[bytes], *, refit: bool = True) -> Any
     content = decompressed(content, place)
     if content.startswith(SIGNATURE):
         return _opened(SavedFit._of(unpack(content, place)), [], refit)
-    pickled = read_pickle(content, place)
-    if not _holds_ours(pickled):
+    pickled = read_pickle(content, place, _KEPT)
+    if not (ours := ours_in(pickled)):
         raise LabelShiftError(
-            f"{place} is a pickle of a {type(pickled).__name__}, which is neither a fit nor a "
-            "list, tuple or dict with a fit in it. Open it with pickle.load."
+            f"{place} is a pickle of a {type(pickled).__name__}, which is neither a fit nor "
+            "another result, and holds none. Open it with pickle.load."
         )
-    if isinstance(pickled, StandIn) and not is_a(pickled, "Fit"):
-        return other_result(pickled, place)
-    return _restored(pickled, place, refit)
+    for each in ours:
+        if is_a(each, "_unpickle", "Fit", "SavedFit", *KINDS):
+            become(each, _restored(each, place, refit))
+        elif type(each) not in _KEPT.values():
+            name = getattr(each, "__name__", type(each).__name__)  # of a function, or of an object
+            message = (
+                f"{place} holds a pickled {name}, which is not a public result, so only the "
+                "release that made it can rebuild it. Open the file there with pickle.load."
+            )
+            if each is pickled:
+                raise LabelShiftError(message)
+            warn([f"{message} Here it is only a placeholder."])
+    return pickled
 
 
-def _holds_ours(value: Any) -> bool:
-    if isinstance(value, dict) or type(value) in (list, tuple):
-        return any(map(_holds_ours, value.values() if isinstance(value, dict) else value))
-    return isinstance(value, StandIn)
-
-
-def _restored(value: Any, place: str, refit: bool) -> Any:
-    """Put objects of this release in place of a pickle's stand-ins."""
-    if not _holds_ours(value):
-        return value
-    if isinstance(value, dict):
-        value.update({key: _restored(item, place, refit) for key, item in value.items()})
-        return value
-    if isinstance(value, (list, tuple)):
-        return type(value)(_restored(item, place, refit) for item in value)
-    if "archive" in vars(value):
-        return _opened(SavedFit._of(unpack(value.archive, place)), [], refit)
-    if is_a(value, "Fit") and "_samples" in vars(value):
-        return _opened(*migrated_fit(value), refit)
-    try:
-        return other_result(value, place)
-    except LabelShiftError as error:  # which must not keep the fits beside it from opening
-        warn([f"{error} None takes its place."])
-        return None
+def _restored(old: Any, place: str, refit: bool) -> Any:
+    """Return the result of this release for which a pickle's stand-in stands."""
+    kind, state = old.arguments if is_a(old, "_unpickle") else (type(old).__name__, vars(old))
+    if kind == "Fit" and "archive" in state:
+        return _opened(SavedFit._of(unpack(state["archive"], place)), [], refit)
+    if kind == "Fit":
+        return _opened(*migrated_fit(old), refit)
+    if "archive" in state:
+        return _unpickle(kind, state, place)
+    return SavedFit(**state) if kind == "SavedFit" else old_result(old)
 
 
 def _opened(saved: SavedFit, doubts: list[str], refit: bool) -> Fit | SavedFit:

@@ -1,4 +1,4 @@
-"""What earlier releases pickled, read from stand-ins: fits of format 0, and other results.
+"""A fit that 0.1.0 pickled, which is format 0, read from its stand-ins.
 
 A fit of 0.1.0 did not hold its call. The data are taken from its encoded samples, and the settings
 are worked out from the traces that they left. What left too little trace is added to `unknown`, by
@@ -14,32 +14,20 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from .._checks.chisquare import ChiSquareTest, FTest
-from .._core.guess import DensityRatio, Tilt
-from .._errors import Doubt, LabelShiftError, count
-from .._estimands.distribution import _QuantileInterval
-from .._estimands.inference import Inference, Rescaled, ShareInterval
+from .._checks.chisquare import ChiSquareTest
+from .._core.guess import Tilt
+from .._errors import count
 from .._estimators.paper import Landweber
 from .._models.glm import FAMILIES
 from .._models.kernel import Kernel
-from .._results.check import Check
-from .._results.estimates import Context, Estimates, TTest, reported
+from .._results.estimates import reported
 from .._results.saved import SavedFit
-from .._results.summary import Summary
-from .._results.validation import Validation
-from .._simulate import Simulation
 from .._storage import learners
 from .._storage.archive import label
 from .._storage.pickles import Unpickler, is_a, reason
+from .old_results import old_result
 
 VERSION = "0.1.0"
-# Public classes that still take the fields which they had.
-_UNCHANGED: dict[str, Any] = {
-    each.__name__: each
-    for each in (Check, ChiSquareTest, FTest, Simulation, Summary, Validation)
-    + (DensityRatio, Kernel, Landweber, Tilt)
-}
-
 SAMPLED_PAST = 20_000  # the rows past which 0.1.0 fitted a GLM on a random part
 
 # Given a name, a pickled value and perhaps a function of it, returns the result, or None if lost.
@@ -78,27 +66,9 @@ def migrated_fit(old: Any) -> tuple[SavedFit, list[str]]:
     }
     scope = {name: opened(label("scope", name), held) for name, held in formula.values.values()}
     test = ChiSquareTest(**vars(old._findings.assumption.test))
-    saved = SavedFit(VERSION, arguments, scope, lost, reported(_estimates(old), test))
+    saved = SavedFit(VERSION, arguments, scope, lost, reported(old_result(old), test))
     message = f"This fit was pickled by labelshift {VERSION}, and these cannot be recovered: "
     return saved, [message + "; ".join(unknown) + "."] if unknown else []
-
-
-def other_result(old: Any, place: str) -> Any:
-    """Return a result that holds no data, with the numbers that it had."""
-    name = type(old).__name__
-    if is_a(old, *_UNCHANGED):
-        return _UNCHANGED[name](**vars(old))
-    if is_a(old, "Estimates") and "nobs" not in vars(old._context):  # 0.1.0 had no nobs
-        return _estimates(old)
-    # Any other interval than estimate +- z se was worked out by that release's own code.
-    if is_a(old, "Estimates") and old._inference.interval is None:
-        return Estimates(_inference(vars(old._inference)), Context(**vars(old._context)))
-    if is_a(old, "TTest") and old._left_sides.interval is None:
-        return TTest(**vars(old) | {"_left_sides": _inference(vars(old._left_sides))})
-    raise LabelShiftError(
-        f"{place} holds a pickled {name}, which only the release that made it can rebuild. Open "
-        "it there with pickle.load. To keep results, save the fit that they came from."
-    )
 
 
 def _source(samples: Any, unknown: list[str]) -> pd.DataFrame:
@@ -127,30 +97,6 @@ def _with_blanks(frame: pd.DataFrame, kept: Any) -> pd.DataFrame:
         if isinstance(dtype, np.dtype) and dtype.kind in "biu":  # a blank would make them floats
             frame.isetitem(position, pd.array(frame.iloc[:, position].to_numpy()))
     return frame.reindex(range(len(kept)))
-
-
-def _inference(old: dict[str, Any]) -> Inference:
-    doubts = tuple(Doubt("stored", text) for text in old["warnings"])
-    return Inference(**{name: old[name] for name in old.keys() - {"warnings"}}, doubts=doubts)
-
-
-def _estimates(old: Any) -> Estimates:
-    fields, facts = vars(old._inference), dict(old._context.facts)
-    inference = _inference(fields | {"interval": _interval(fields["interval"])})
-    used = [facts[f"{role} rows"].split()[0].replace(",", "") for role in ("Source", "Target")]
-    return Estimates(inference, Context(**vars(old._context), nobs=sum(map(int, used))))
-
-
-def _interval(old: Any) -> Any:
-    if not is_a(old, "_QuantileInterval"):
-        shares = old and ShareInterval(old.shares, old.variances, old.size)
-        return Rescaled(shares, *old.ends) if old and tuple(old.ends) != (0, 1) else shares
-    # The rule by which 0.1.0 took the extreme outcomes for a floor and a cap.
-    outcome, rows = old.outcome, len(old.outcome.values)
-    ends, next_in = outcome.counts[[0, -1]], outcome.counts[[1, -2]]
-    piled = (ends >= max(5, rows / 200)) & ((ends > 2 * next_in) | (ends >= rows / 20))
-    floor, cap = (piled | _is_categorical(outcome)).tolist()
-    return _QuantileInterval(outcome.support, (floor, cap), _interval(old.band), old.q)
 
 
 # The settings of a fit from 0.1.0

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum
 from inspect import signature
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ def seeded(learner: Any, seed: int) -> Any:
 
     copy, rng = clone(learner), np.random.default_rng(seed)
     for part in parts(copy):
-        if not is_frozen(part) and getattr(part, "random_state", 0) is None:
+        shared = is_frozen(part) or isinstance(part, (type, FunctionType))  # clone copies neither
+        if not shared and getattr(part, "random_state", 0) is None:
             part.random_state = int(rng.integers(2**31))
     return copy
 

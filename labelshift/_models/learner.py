@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from .._errors import LabelShiftError, shown
+from .._errors import LabelShiftError, require_same, shown
 from .._formula.encoding import Encoding, Rows
 from .._formula.functions import Portable
 from .._formula.outcome import Outcome
@@ -30,6 +30,7 @@ LEAST_CHANCE = 1e-4  # trees and neighbours give probabilities of exactly zero
 MAX_SHARPNESS = 10.0
 
 FOLDS = 5
+WATCHED_ROWS = 200  # whose output is kept, to tell whether a learner's code has changed
 BANDS = 10  # a classifier of a continuous outcome learns its deciles
 
 
@@ -173,9 +174,24 @@ def _cross_fit(
             if spelling.absent is not clones.Absent.AS_NAN:  # a learner is free to refuse NaN
                 refusals.append(refusal)
         else:
-            folds = _Folds(Portable("cond_model", copies), spelling, weighted=route is not None)
+            watched = _watched(copies[0], spelling, frame)
+            folds = _Folds(Portable("cond_model", copies), spelling, route is not None, watched)
             return folds, np.asarray(held_out)
     raise refusals[0]
+
+
+def _watched(
+    clone: Any, spelling: Spelling, frame: pd.DataFrame
+) -> tuple[pd.DataFrame, Array] | None:
+    """Return some rows and a clone's output for them, or None if it predicts at random."""
+    some = frame.iloc[:: max(len(frame) // WATCHED_ROWS, 1)].copy()
+    first, second = (clones.output(clone, spelling, some.copy()) for _ in range(2))
+    return (some, first) if np.allclose(first, second, rtol=1e-9, atol=1e-12) else None
+
+
+def require_same_learner(model: WorkingModel) -> None:
+    if isinstance(folds := getattr(model, "folds", None), _Folds):
+        folds.require_unchanged()
 
 
 def _routes(learner: Any, training: Training) -> list[Route | None]:
@@ -205,8 +221,17 @@ class _Folds:
     clones: Portable
     spelling: Spelling
     weighted: bool
+    watched: tuple[pd.DataFrame, Array] | None
+
+    def require_unchanged(self) -> None:
+        """Refuse to go on if the learner's own code, or a function in it, gives other values."""
+        if self.watched:
+            frame, then = self.watched
+            now = clones.output(self.clones.get()[0], self.spelling, frame.copy())
+            require_same("The learner given as cond_model", now, then)
 
     def outputs(self, rows: Rows) -> list[Array]:
+        self.require_unchanged()
         frame = self.spelling.frame(rows)
         return [clones.output(clone, self.spelling, frame) for clone in self.clones.get()]
 

@@ -27,6 +27,7 @@ from .._estimands.regression import build_regression, root_of, solve_regression
 from .._estimands.terms import read_terms, target_means
 from .._fitting.analysis import Analysis, analyse
 from .._fitting.call import ARGUMENTS
+from .._fitting.changes import changed_functions, require_same_arguments, require_same_model
 from .._fitting.comparison import WithDrift, compared, long_table, wide_table
 from .._fitting.report import (
     check_further_columns,
@@ -43,7 +44,7 @@ from .._keywords import explains_keywords, require_known
 from .._plots.fit import draw_fit
 from .._samples.sample import Plan, Sample
 from .._samples.tally import screened
-from .._storage.archive import Record, internals_of, label, pickled_state, save
+from .._storage.archive import Record, internals_of, label, pack, pickled_state, save
 from .._types import Frame
 from .arguments import cdf_points, normal_quantile, outcome_values, quantile_levels, start_and_names
 from .check import Check
@@ -336,6 +337,7 @@ class Fit(Estimates):
         """
         earlier = self._analysis
         require_known("update", changes, list(ARGUMENTS))
+        require_same_arguments(earlier, changes)
         if formula is None:
             analysis = earlier.updated(**changes)
         else:  # on which everything depends
@@ -655,6 +657,7 @@ class Fit(Estimates):
         {'mean': 1.1}
         """
         self._analysis.stages.require_unchanged()
+        require_same_model(self._analysis.source)
         save(self._record(), path)
 
     def _record(self) -> Record:
@@ -676,7 +679,11 @@ class Fit(Estimates):
         return Record(_version.__version__, arguments, scope, lost, reported(self, self.check()))
 
     def __getstate__(self) -> dict[str, Any]:
-        return pickled_state(self._record(), vars(self))
+        record = self._record()
+        arguments, names = changed_functions(self._analysis)
+        for name in *arguments, *(label("scope", name) for name in names):
+            record.lost.setdefault(name, "it had changed when the fit was pickled")
+        return pickled_state(pack(record)[0], vars(self), record.arguments["cond_model"])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         from .saved import refitted  # which imports this module

@@ -6,7 +6,7 @@ operations are all that differ between pandas and Dask.
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Protocol
 
@@ -41,13 +41,16 @@ class Partitions:
 
     frame: Portable
     steps: tuple[Callable[[Any], Any], ...] = ()
+    guard: Callable[[], None] | None = None  # raises if a function that the steps call has changed
 
     def map(self, function: Callable[[Any], Any]) -> "Partitions":
-        return Partitions(self.frame, (*self.steps, function))
+        return replace(self, steps=(*self.steps, function))
 
     def total(self, function: Callable[[Any], Any]) -> Any:
         import dask
 
+        if self.guard:
+            self.guard()
         # One task per partition holds its rows from reading to the small result.
         steps = dask.delayed(Portable("the fit", (*self.steps, function)), traverse=False)
         tasks = [dask.delayed(_run)(steps, part) for part in self.frame.get().to_delayed()]

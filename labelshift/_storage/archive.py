@@ -1,14 +1,14 @@
-"""A fit's `Record` on its way to a file or into a pickle, and back.
+"""The record of a fit, or of another result, on its way to a file or into a pickle, and back.
 
 Formats 1 and 2 are a zip archive of one JSON document, and of the attachments that it refers to.
-Format 2 adds the version of Python, learners by their parameters, and pooled lists.
+Format 2 adds the version of Python, learners by their parameters, and pooled lists. The document of
+another result has its "kind" and its "record" in place of a fit's sections.
 """
 
 import importlib
 import io
 import json
 import os
-import pickle
 import shutil
 import sys
 import uuid
@@ -23,7 +23,7 @@ import cloudpickle
 from .. import _version
 from .._errors import LabelShiftError, shown, warn
 from .._formula import frames
-from .._formula.functions import PYTHON
+from .._formula.functions import PYTHON, NativeUnpickler
 from .._models import clones
 from .._models.learner import RawColumns, is_learner
 from .._samples.sample import Sample
@@ -70,16 +70,16 @@ def save(record: Record, path: Any) -> None:
     warn(doubts)
 
 
-def pickled_state(record: Record, internals: dict[str, Any]) -> dict[str, Any]:
-    """Return the saved fit for any release, and the internals that spare this one a refit.
+def pickled_state(archive: bytes, internals: dict[str, Any], cond_model: Any) -> dict[str, Any]:
+    """Return a result's archive for any release, and its internals for this one.
 
     Both are bytes, so that a release which lacks our classes can still read past them.
     """
     return {
         "version": _version.__version__,
         "python": PYTHON,
-        "libraries": _libraries(record.arguments["cond_model"]),
-        "archive": pack(record)[0],
+        "libraries": _libraries(cond_model),
+        "archive": archive,
         "internals": cloudpickle.dumps(internals),
     }
 
@@ -94,12 +94,12 @@ def _libraries(cond_model: Any) -> dict[str, str]:
 
 
 def internals_of(state: dict[str, Any]) -> dict[str, Any] | None:
-    """Return a pickled fit's internals, if this release, Python and libraries can use them."""
+    """Return a pickled result's internals, if this release, Python and libraries can use them."""
     if (state["version"], state.get("python")) == (_version.__version__, PYTHON):
         with suppress(Exception):  # pandas or another library has changed instead
             then = state["libraries"]
             if then == {name: importlib.import_module(name).__version__ for name in then}:
-                return dict(pickle.loads(state["internals"]))
+                return dict(NativeUnpickler(state["internals"], PYTHON).load())
     return None
 
 
@@ -136,28 +136,54 @@ def pack(record: Record) -> tuple[bytes, dict[str, str]]:
             document[section][name] = {"lost": earlier} if earlier else encoder.encode(value)
             if encoder.losses:
                 lost[label(section, name)] = encoder.losses[0]
+    return _zipped(document, attachments), record.lost | lost
+
+
+def pack_result(kind: str, record: dict[str, Any]) -> bytes:
+    """Return the archive of a result that is not a fit."""
+    attachments: list[bytes] = []
+    encoder = Encoder(attachments)
+    document = {"format": FORMAT, "version": _version.__version__, "python": PYTHON, "kind": kind}
+    encoded = {key: encoder.encode(value) for key, value in record.items()}
+    return _zipped(document | {"record": encoded}, attachments)
+
+
+def _zipped(document: dict[str, Any], attachments: list[bytes]) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         archive.writestr(zipfile.ZipInfo(DOCUMENT), json.dumps(document))
         for number, content in enumerate(attachments):
             archive.writestr(zipfile.ZipInfo(f"attachments/{number}"), content)
-    return buffer.getvalue(), record.lost | lost
+    return buffer.getvalue()
 
 
 def unpack(content: bytes, place: str) -> Record:
     document, attachments = _members(content, place)
     sections: dict[str, dict[str, Any]] = {"arguments": {}, "scope": {}, "results": {}}
     lost = {}
+    classes: dict[str, type] = {}
     for section, values in sections.items():
         for name, node in document[section].items():
             whole = document["format"] == 1 and label(section, name) == "cond_model"
-            decoder = Decoder(attachments, document.get("python"), whole)
+            decoder = Decoder(attachments, document.get("python"), classes, whole)
             values[name] = decoder.decode(node)
             if decoder.losses:
                 lost[label(section, name)] = decoder.losses[0]
     return Record(
         document["version"], sections["arguments"], sections["scope"], lost, sections["results"]
     )
+
+
+def unpack_result(content: bytes, place: str) -> tuple[str, dict[str, Any], str]:
+    """Return the kind, the record and the release of a result that is not a fit."""
+    document, attachments = _members(content, place)
+    decoder = Decoder(attachments, document["python"], {})
+    record = {key: decoder.decode(node) for key, node in document["record"].items()}
+    warn(
+        f"{place} has labels that will not load ({why}). None takes their place."
+        for why in decoder.losses[:1]
+    )
+    return document["kind"], record, document["version"]
 
 
 def _members(content: bytes, place: str) -> tuple[dict[str, Any], list[bytes]]:

@@ -117,11 +117,19 @@ def _narrow(integers: Array) -> Array:
 class Decoder:
     """Decodes one value. A part that will not load becomes None, and is noted in `losses`.
 
-    `python` wrote the file. Format 1 did not say which, and kept the cond_model `whole`.
+    `python` wrote the file. Format 1 did not say which, and kept the cond_model `whole`. The values
+    of one file share the `classes` that its pickles define.
     """
 
-    def __init__(self, attachments: list[bytes], python: str | None, whole: bool = False) -> None:
-        self.attachments, self.python, self.whole = attachments, python, whole
+    def __init__(
+        self,
+        attachments: list[bytes],
+        python: str | None,
+        classes: dict[str, type],
+        whole: bool = False,
+    ) -> None:
+        self.attachments, self.python = attachments, python
+        self.classes, self.whole = classes, whole
         self.losses: list[str] = []
 
     def decode(self, node: Any) -> Any:
@@ -168,4 +176,4 @@ class Decoder:
             return attachment
         if self.whole:
             return learners.from_pickle(attachment)
-        return Unpickler(attachment, self.python).load()
+        return Unpickler(attachment, self.python, self.classes).load()

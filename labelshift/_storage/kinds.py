@@ -156,16 +156,20 @@ def _is_pytz(type_: type) -> bool:
 _CLOCK = "hour minute second microsecond tzinfo"
 _DATETIME = tuple(f"fold year month day {_CLOCK}".split())
 
+SETTINGS: dict[str, type] = {
+    "Accuracy": Accuracy,
+    "DensityRatio": DensityRatio,
+    "Figure": Figure,
+    "Kernel": Kernel,
+    "Landweber": Landweber,
+    "Published": Published,
+    "RawColumns": RawColumns,
+    "Sample": Sample,
+    "Tilt": Tilt,
+}
+
 KINDS = {
-    "Accuracy": _setting(Accuracy),
-    "DensityRatio": _setting(DensityRatio),
-    "Figure": _setting(Figure),
-    "Kernel": _setting(Kernel),
-    "Landweber": _setting(Landweber),
-    "Published": _setting(Published),
-    "RawColumns": _setting(RawColumns),
-    "Sample": _setting(Sample),
-    "Tilt": _setting(Tilt),
+    **{name: _setting(public) for name, public in SETTINGS.items()},
     # Frames and their labels
     "frame": Kind((pd.DataFrame,), _frame_apart, _frame),
     "series": Kind((pd.Series,), lambda s: [_values(s), s.index, s.name], _series),

@@ -5,9 +5,13 @@ import importlib.util
 import inspect
 import io
 import pickle
+from collections.abc import Mapping
 from functools import cache
+from types import MethodType, SimpleNamespace
 from typing import Any
 from zoneinfo import ZoneInfo
+
+import cloudpickle
 
 from .._errors import LabelShiftError, optional
 from .._formula.functions import ForeignCode, NativeUnpickler
@@ -29,9 +33,10 @@ _COMPRESSIONS = {
 }
 
 
-def read_pickle(content: bytes, place: str) -> Any:
+def read_pickle(content: bytes, place: str, kept: Mapping[str, type]) -> Any:
+    """Unpickle with a stand-in for each of our classes, but for those `kept` under its name."""
     try:
-        return _unpickled(content)
+        return _unpickled(content, kept)
     except LabelShiftError:
         raise
     except ForeignCode as error:
@@ -109,8 +114,8 @@ def _offset(name: str, seconds: int | None = None, *_: Any) -> datetime.tzinfo:
 class StandIn:
     """Takes the place of one of our classes or functions, and just holds an object's fields."""
 
-    def __init__(self, *arguments: Any) -> None:  # an enumeration is called with its value
-        pass
+    def __init__(self, *arguments: Any) -> None:  # of a function, or an enumeration's value
+        self.arguments = arguments
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"The pickled {type(self).__name__} has no {name!r}.")
@@ -121,15 +126,42 @@ def is_a(value: Any, *names: str) -> bool:
     return isinstance(value, StandIn) and type(value).__name__ in names
 
 
+def is_ours(value: Any) -> bool:
+    """Say whether the value is an object of one of our classes, or stands in for one."""
+    return type(value).__module__.partition(".")[0] == "labelshift"
+
+
+def ours_in(value: Any) -> list[Any]:
+    """Return our outermost objects in a container of any kind. A pickler visits all it holds."""
+    found = {}
+
+    class Visitor(cloudpickle.Pickler):
+        def persistent_id(self, item: Any) -> str | None:
+            if not (is_ours(item) or isinstance(item, type) and issubclass(item, StandIn)):
+                return None
+            found[id(item)] = item
+            return "ours"  # so that the pickler does not look inside
+
+    Visitor(SimpleNamespace(write=lambda _: None)).dump(value)
+    return list(found.values())
+
+
+def become(old: Any, new: Any) -> None:
+    """Turn an object into another in place, so that whatever holds it holds the new one."""
+    vars(old).clear()
+    vars(old).update(vars(new))
+    object.__setattr__(old, "__class__", type(new))
+
+
 @cache
 def _stand_in(name: str) -> type:
-    return type(name, (StandIn,), {})
+    return type(name, (StandIn,), {"__module__": __name__})
 
 
 def _method(owner: Any, name: str) -> Any:
     """Do as getattr, which is how a bound method is pickled. Ours are never called."""
     ours = issubclass(owner if isinstance(owner, type) else type(owner), StandIn)
-    return _stand_in(name) if ours else getattr(owner, name)
+    return MethodType(_stand_in(name), owner) if ours else getattr(owner, name)
 
 
 class _NeedsJoblib(Exception):
@@ -138,18 +170,20 @@ class _NeedsJoblib(Exception):
 
 class _WithStandIns(Unpickler):
     by_joblib = False
+    kept: Mapping[str, type]
 
     def find_class(self, module: str, name: str) -> Any:
         if module.partition(".")[0] == "labelshift":
-            return _stand_in(name)
+            return self.kept.get(name) or _stand_in(name)
         if module == "joblib.numpy_pickle" and not self.by_joblib:
             raise _NeedsJoblib
         found = super().find_class(module, name)
         return _method if found is getattr else found
 
 
-def _unpickled(content: bytes) -> Any:
+def _unpickled(content: bytes, kept: Mapping[str, type]) -> Any:
     ours = _WithStandIns(content, None)
+    ours.kept = kept
     try:
         return ours.load()
     except _NeedsJoblib:

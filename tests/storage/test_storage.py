@@ -9,13 +9,10 @@ import os
 import pickle
 import subprocess
 import sys
-import tarfile
 import threading
 import types
-import warnings
 import zipfile
 import zlib
-from functools import cache
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -31,12 +28,12 @@ from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from stored import make, parts, varied
+from stored.reading import files_of, heard, renamed
 
 import labelshift as package
 from labelshift import (
     Fit,
     LabelShiftError,
-    LabelShiftWarning,
     Landweber,
     RawColumns,
     SavedFit,
@@ -56,14 +53,6 @@ REPORTED = json.loads((STORED / "0-reported.json").read_text())
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "study.fit"
-
-
-def heard(function, *arguments, **options):
-    """Return a call's result, and the warnings that it gave."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", LabelShiftWarning)
-        result = function(*arguments, **options)
-    return result, [str(w.message) for w in caught if w.category is LabelShiftWarning]
 
 
 def reloaded(fit, path):
@@ -229,7 +218,6 @@ def test_files_that_cannot_be_opened_say_why(fit, path):
         (b"y,x1\n1,2\n", "not a saved fit"),
         (b"class,x1\n1,2\n", "not a saved fit"),
         (pickle.dumps({"a": 1}), "neither a fit"),
-        (pickle.dumps(fit.quantile()), "Estimates.*pickle.load"),
     ]:
         path.write_bytes(content)
         with pytest.raises(LabelShiftError, match=f"study.fit.*{words}"):
@@ -405,12 +393,6 @@ def test_dask_lambdas_and_forests_of_0_1_0_open(tmp_path):
     assert_same(fit, direct)
 
 
-@cache
-def files_of(name):
-    with tarfile.open(STORED / f"{name}.tar.xz") as archive:
-        return {member.name: archive.extractfile(member).read() for member in archive}
-
-
 def opened(name, file, **options):
     """Return what `load` makes of a stored file, its warnings, and what it once reported."""
     reported = json.loads(files_of(name)["reported.json"])[file.rpartition(".")[0]]
@@ -456,31 +438,7 @@ def test_fits_of_earlier_releases_open(release, name):
         content = files_of(release)[f"{name}.{way}"]
         assert_same(reader(io.BytesIO(content)), fit, 1e-12)
         # No private module of that release is needed.
-        renamed = io.BytesIO(content.replace(b"labelshift._", b"labelshift.X"))
-        assert make.numbers(load(renamed, refit=False)) == reported
-
-
-@pytest.mark.parametrize("way", ["pickle", "joblib"])
-def test_other_results_of_0_2_0_open_or_say_why_not(way):
-    def without_our_modules(name):
-        content = files_of("0.2.0")[f"{name}.{way}"]
-        return load(io.BytesIO(content.replace(b"labelshift._", b"labelshift.X")))
-
-    reported = json.loads(files_of("0.2.0")["reported.json"])
-    for name in "regress", "contrast", "t_test", "wald_test", "f_test", "check", "validation":
-        result = without_our_modules(name)
-        np.testing.assert_allclose(varied.figures(result), reported[name], rtol=1e-9)
-        assert str(result)
-    assert list(map(list, without_our_modules("summary").facts)) == reported["summary"]
-    for name in "quantile", "cdf", "ratio", "groups":
-        with pytest.raises(LabelShiftError, match="only the release that made it.*save the fit"):
-            without_our_modules(name)
-
-
-def test_a_result_that_cannot_be_rebuilt_does_not_hide_the_fit_beside_it(fit):
-    (copy, median), [message] = heard(load, io.BytesIO(pickle.dumps([fit, fit.quantile()])))
-    assert_same(copy, fit, 1e-12)
-    assert median is None and "Estimates" in message
+        assert make.numbers(load(io.BytesIO(renamed(content)), refit=False)) == reported
 
 
 @pytest.mark.parametrize("way", ["fit", "pickle", "joblib"])

@@ -1,0 +1,131 @@
+"""Each result other than a fit as a record of plain values, and back.
+
+The kinds and the keys belong to the file format. Add to them, and never change one: if a class or
+a field is renamed, map the old key to it here.
+"""
+
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from .._checks.chisquare import ChiSquareTest, FTest
+from .._errors import Doubt
+from .._estimands.inference import Z95, Inference
+from .._results.check import Check
+from .._results.estimates import Context, Differences, Estimates, FTestResults, TTest
+from .._results.groups import Groups
+from .._results.stored import (
+    StoredDifferences,
+    StoredEstimates,
+    StoredGroups,
+    StoredLimits,
+    StoredTTest,
+)
+from .._results.summary import Summary
+from .._results.validation import Validation
+from .._simulate import Simulation
+from .._types import Array
+
+# The record of each of these is its fields, by their names without a leading underscore.
+PLAIN: dict[str, Any] = {
+    "Check": Check,
+    "ChiSquareTest": ChiSquareTest,
+    "FTest": FTest,
+    "FTestResults": FTestResults,
+    "Simulation": Simulation,
+    "Summary": Summary,
+    "Validation": Validation,
+}
+KINDS = PLAIN | {
+    "Differences": Differences,
+    "Estimates": Estimates,
+    "Groups": Groups,
+    "TTest": TTest,
+}
+
+# The keys that are fields of an `Inference`. A record from 0.1.0 lacks the last three.
+INFERENCE_KEYS = (
+    *("title", "names", "values", "covariance", "source_values", "levels", "tested"),
+    *("df", "index_names", "terms"),
+)
+
+Interval = Callable[[float], tuple[Array, Array]]  # from a critical value to the limits
+
+
+def record_of(result: Any) -> tuple[str, dict[str, Any]]:
+    """Return a result's kind and its record."""
+    names = {kind: name for name, kind in KINDS.items()}
+    kind = next(names[base] for base in type(result).__mro__ if base in names)
+    if kind in PLAIN:
+        own = fields(PLAIN[kind])
+        return kind, {field.name.lstrip("_"): getattr(result, field.name) for field in own}
+    if kind == "TTest":
+        return kind, _record_of_inference(result._left_sides) | {
+            "hypotheses": result._hypotheses,
+            "statistics": result.tvalue,
+            "pvalues": np.atleast_1d(result.pvalue),
+            "all_warnings": result._warnings,
+        }
+    context = result._context
+    statistics, pvalues = result._against_zero()
+    record = _record_of_inference(result._inference) | {
+        "statistics": statistics,
+        "pvalues": pvalues,
+        "facts": context.facts,
+        "checks": context.checks,
+        "fit_warnings": context.warnings,
+        "nobs": context.nobs,
+    }
+    if kind == "Groups":
+        record["group_checks"] = result.check()
+    return kind, record
+
+
+def _record_of_inference(inference: Inference) -> dict[str, Any]:
+    record = {key: getattr(inference, key) for key in INFERENCE_KEYS}
+    limits = np.array(inference.limits(Z95))
+    # Groups may each have symmetric intervals, and yet on degrees of freedom of their own.
+    symmetric = inference.interval is None and np.array_equal(
+        limits, Inference(**record).limits(Z95), equal_nan=True
+    )
+    return record | {
+        "limits": limits,
+        "symmetric": symmetric,
+        "warnings": [str(doubt) for doubt in inference.doubts],
+        "notes": [str(note) for note in inference.notes],
+    }
+
+
+def result_of(
+    kind: str, record: dict[str, Any], version: str, interval: Interval | None = None
+) -> Any:
+    """Return the result that a release recorded. Its `interval` stands in for recorded limits."""
+    if kind in PLAIN:
+        names = {field.name.lstrip("_"): field.name for field in fields(PLAIN[kind])}
+        return PLAIN[kind](**{name: record[key] for key, name in names.items() if key in record})
+
+    inference = Inference(
+        **{key: record[key] for key in INFERENCE_KEYS if key in record},
+        interval=interval,
+        doubts=tuple(Doubt("stored", text) for text in record["warnings"]),
+        notes=tuple(record["notes"]),
+    )
+    if interval is None and not record["symmetric"]:
+        limits = StoredLimits(version, inference.critical(Z95), *record["limits"])
+        inference = replace(inference, interval=limits)
+    if kind == "TTest":
+        tests = record["hypotheses"], record["statistics"], record["all_warnings"]
+        return StoredTTest(inference, *tests, record["pvalues"])
+
+    context = Context(record["facts"], record["checks"], record["fit_warnings"], record["nobs"])
+    held = {
+        "_inference": inference,
+        "_context": context,
+        "_version": version,
+        "_tests": (record["statistics"], record["pvalues"]) if "statistics" in record else None,
+    }
+    if kind == "Groups":
+        return StoredGroups(**held, _checks=record["group_checks"])
+    return StoredDifferences(**held) if kind == "Differences" else StoredEstimates(**held)
