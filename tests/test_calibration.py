@@ -27,7 +27,7 @@ def test_intervals_cover_on_random_designs():
 
 
 def test_a_rising_count_is_not_underestimated():
-    """The mean z-score has a Monte Carlo error of 0.1. Features that follow rho give -1.2."""
+    """The mean z-score has a Monte Carlo error of 0.1."""
     design, rng, z = NAMED["rising count, large target"], np.random.default_rng(0), []
     for _ in range(60):
         source, target, truth = design(rng)
