@@ -105,7 +105,7 @@ def read_terms(
     source, target = estimator.problem.source, estimator.problem.target
     frame, outcome = source.rows.frame, set(source.outcome_columns)
     columns = dict.fromkeys([*frame.columns, *target_columns])
-    formula, condition = parse_averaged(terms, where, columns, scope)
+    formula, condition = parse_averaged(terms, where, source.encoding.formula, columns, scope)
     products = term_codes(formula)
     used = [set(formula.columns_in(" ".join([*each, condition])).values()) for each in products]
     if set().union(*used) & outcome:

@@ -20,6 +20,7 @@ import pandas as pd
 
 from .._types import Array
 from .functions import is_own_function
+from .logic import SEALED
 from .names import Formula
 
 # A step that uses one of these routines has the last say on its missing operands.
@@ -32,9 +33,6 @@ _READS_MISSING = {
 # With these, a new NaN means "missing". Elsewhere, as in log(-1), it is an error.
 _MARKS_MISSING = {"nan", "None", "where", "mask", "to_numeric"}
 _LOOKS_UP = {"cut", "map", "Categorical"}  # and finds nothing for some values
-
-# These have variables of their own, so each counts as a single step.
-SEALED = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.JoinedStr)
 
 OWN_CODE = "<own code>"  # stands among the routines for any code that the user wrote
 _UNKNOWN = object()  # the value of a variable that has one only while the code runs

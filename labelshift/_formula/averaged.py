@@ -35,6 +35,7 @@ from .terms import (
 MAX_MEANS = 500
 _ONE_COLUMN = re.compile(r"(column\d+_)|(?:C|factor)\((column\d+_)\)")
 _DECLARED = ("C(", "factor(")
+_INEQUALITIES = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
 def term_codes(formula: Formula) -> list[tuple[str, ...]]:
@@ -159,7 +160,7 @@ def _ranked(code: str) -> set[str]:
     """Return the names whose order matters to some code, as in y >= 'fair'."""
     found: list[ast.expr] = []
     for node in ast.walk(ast.parse(code)):
-        if isinstance(node, ast.Compare) and not isinstance(node.ops[0], (ast.Eq, ast.NotEq)):
+        if isinstance(node, ast.Compare) and isinstance(node.ops[0], _INEQUALITIES):
             found += [node.left, *node.comparators]
         elif isinstance(node, ast.Attribute) and node.attr in ("cat", "between"):
             found.append(node.value)

@@ -23,12 +23,14 @@ from scipy.special import exp10, logit
 from .._errors import LabelShiftError, shown
 from .frames import missing_column
 from .functions import Portable, is_own_function, snapshot
+from .logic import with_row_logic
 
 _TOKEN = re.compile(
     r"""`(?P<quoted>[^`]*)`
       | \bQ\(\s*(?P<mark>['"])(?P<patsy>.*?)(?P=mark)\s*\)
       | '[^']*' | "[^"]*"
       | (?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?
+      | (?<![\w)\]])@(?P<variable>[^\W\d]\w*)
       | (?P<name>[^\W\d][\w.\u0300-\u036f]*)
       | .""",
     re.VERBOSE | re.DOTALL,
@@ -90,13 +92,17 @@ class Formula:
         return _ALIAS.sub(lambda found: str(names.get(found[0], found[0])), str(code))
 
 
+def uses_columns(code: str) -> bool:
+    return any(alias.startswith("column") for alias in _ALIAS.findall(code))
+
+
 def parse_formula(
     text: Any, source: pd.DataFrame, scope: Mapping[str, Any], not_in_dot: Collection[Hashable] = ()
 ) -> Formula:
     if not isinstance(text, str):
         raise LabelShiftError(f"formula must be text such as 'y ~ x1 + x2', not {shown(text)}.")
     if "%in%" in text:
-        raise LabelShiftError("A formula has no %in%. Write x.isin([...]), or a:b for nesting.")
+        raise LabelShiftError("A formula has no %in%. Write I(x in [...]), or a:b for nesting.")
     tokens = list(_TOKEN.finditer(text))
     tildes = [i for i, depth in enumerate(_depths(tokens)) if tokens[i][0] == "~" and not depth]
     if len(tildes) != 1 or not text[: tokens[tildes[0]].start()].strip():
@@ -121,9 +127,16 @@ def parse_formula(
 
 
 def parse_averaged(
-    terms: Any, where: Any, columns: Collection[Hashable], scope: Mapping[str, Any]
+    terms: Any, where: Any, fitted: Formula, columns: Collection[Hashable], scope: Mapping[str, Any]
 ) -> tuple[Formula, str]:
-    """Read the arguments of `mean`: a formula with no left side, and the code of a condition."""
+    """Read the arguments of `mean`: a formula with no left side, and the code of a condition.
+
+    With no terms, the left side of the `fitted` formula is the term, with the values that the
+    caller's variables had at the fit.
+    """
+    scope_of_terms = scope
+    if terms is None:
+        terms, scope_of_terms = _split(fitted.text, "~")[0], fitted.scope
     parts = list(terms) if isinstance(terms, (list, tuple, pd.Index)) else [terms]
     if not parts or not all(isinstance(part, str) and part.strip(" ~\n") for part in parts):
         raise LabelShiftError(
@@ -142,9 +155,11 @@ def parse_averaged(
                 "condition on the rows goes in where=."
             )
     if "%in%" in f"{text} {where}":
-        raise LabelShiftError("A formula has no %in%. Write x.isin([...]).")
-    names = _Names(f"{text} {where}", pd.DataFrame(columns=list(columns)), scope)
+        raise LabelShiftError("A formula has no %in%. Write x in [...].")
+    names = _Names(f"{text} {where}", pd.DataFrame(columns=list(columns)), scope_of_terms)
     right = names.rewrite(list(_TOKEN.finditer(text)))
+    if scope is not scope_of_terms:
+        names.scope, names.aliases = scope, {}
     condition = "" if where is None else _condition(where, names)
     return Formula(text, "", right, names.columns, names.values), condition
 
@@ -153,16 +168,12 @@ def _condition(where: str, names: "_Names") -> str:
     """Return the code of a condition, which is read as if it stood inside I()."""
     code = names.rewrite(list(_TOKEN.finditer(f"{{{where}}}")))[1:-1].strip()
     with suppress(SyntaxError):
-        tree = ast.parse(code, mode="eval")
-        by_row = not any(
-            isinstance(node, (ast.BoolOp, ast.Not)) or len(getattr(node, "ops", ())) > 1
-            for node in ast.walk(tree)
-        )
-        if by_row and names.columns.keys() & set(_ALIAS.findall(code)):
-            return ast.unparse(tree)
+        if uses_columns(code):
+            return ast.unparse(ast.parse(code, mode="eval"))
     raise LabelShiftError(
-        f"Could not read where={where!r} as a condition on columns. Compare with ==, and join "
-        "comparisons in brackets with & or |, as in '(y > 0) & (predicted == 1)'."
+        f"Could not read where={where!r} as a condition on columns. Write it as for "
+        "DataFrame.query: compare with ==, join with & or |, and negate with not, as in "
+        "'y > 0 & predicted == 1'."
     )
 
 
@@ -228,13 +239,18 @@ class _Names:
         self.known = {unicodedata.normalize("NFC", str(name)): name for name in source.columns}
         self.columns: dict[str, Hashable] = {}
         self.values: dict[str, tuple[str, Portable]] = {}
+        self.aliases: dict[str, str] = {}  # of the variables met in `scope`
 
     def rewrite(self, tokens: list[re.Match[str]], dot: list[Hashable] | None = None) -> str:
-        code = ""
+        code, opened = "", None  # where the outermost call's bracket is in `code`
         for token, depth in zip(tokens, _depths(tokens), strict=True):
+            if depth and opened is None:
+                opened = len(code)
             quoted = token["quoted"] if token["quoted"] is not None else token["patsy"]
             if quoted is not None:
                 code += self.column(quoted)
+            elif token["variable"]:
+                code += self.variable(token["variable"])
             elif token["name"] and not code.endswith("."):
                 code += self.name(token["name"], token.string[token.end() :].lstrip(), depth > 0)
             elif token[0] == "." and not depth and dot is not None:
@@ -243,6 +259,10 @@ class _Names:
                 code += "**"
             else:
                 code += token[0].replace("\n", " ")
+            if not depth and opened is not None:
+                function = "" if code[opened] == "{" else "f"  # to make an expression of (a, b=c)
+                call = with_row_logic(function + code[opened:], self.columns)
+                code, opened = code[:opened] + call.removeprefix(function), None
         return code
 
     def column(self, name: str) -> str:
@@ -254,12 +274,18 @@ class _Names:
         return alias
 
     def value(self, name: str) -> str:
-        for alias, (known, _) in self.values.items():
-            if known == name:
-                return alias
-        alias = f"value{len(self.values)}_"
-        self.values[alias] = name, Portable(repr(name), snapshot(self.scope[name]))
-        return alias
+        if name not in self.aliases:
+            alias = self.aliases[name] = f"value{len(self.values)}_"
+            self.values[alias] = name, Portable(repr(name), snapshot(self.scope[name]))
+        return self.aliases[name]
+
+    def variable(self, name: str) -> str:
+        """Read @name, which is the caller's even if a column has that name."""
+        if name not in self.scope:
+            raise LabelShiftError(
+                f"@{name} names a variable, and none is called {name!r}. A column takes no @."
+            )
+        return self.value(name)
 
     def name(self, name: str, rest: str, in_python: bool) -> str:
         name, called = unicodedata.normalize("NFC", name), rest.startswith("(")

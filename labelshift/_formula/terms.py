@@ -11,13 +11,15 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
+from formulaic.errors import FormulaicError
 from formulaic.transforms import C
 
 from .._errors import LabelShiftError, count, shown
 from .._types import Array
-from .absence import SEALED, TermSteps
+from .absence import TermSteps
 from .columns import Column, or_else
-from .names import Formula
+from .logic import OPERATORS, SEALED, as_operator_call
+from .names import Formula, uses_columns
 
 # What transforms such as scale() have learnt, by the code of their call.
 State = dict[str, dict[str, Any]]
@@ -101,7 +103,7 @@ def steps(
 
     names = {**formula.context(), **{alias: data[alias] for alias in formula.columns_in(code)}}
     names["C"] = names["factor"] = partial(_factor, formula.restore(code), role)
-    names |= {"_record": record, "_call": partial(_call, state), "_two_valued": _two_valued}
+    names |= {"_record": record, "_call": partial(_call, state), **OPERATORS}
     with explained(formula, code, role):
         _refuse_logical_sum(formula, code, data)
         eval(_compiled(code), names)
@@ -119,13 +121,14 @@ class _Recorder(ast.NodeTransformer):
     def visit(self, node: ast.AST) -> Any:
         if not isinstance(node, ast.expr) or isinstance(node, (ast.Starred, ast.Slice)):
             return self.generic_visit(node)
-        step = ast.Constant(ast.unparse(node))
+        code = ast.unparse(node)
+        step = ast.Constant(code)
         if not isinstance(node, SEALED):
             self.generic_visit(node)
         if isinstance(node, ast.Call):
             node.func, node.args = ast.Name("_call", ast.Load()), [step, node.func, *node.args]
-        if isinstance(node, (ast.BinOp, ast.UnaryOp)):
-            node = ast.Call(ast.Name("_two_valued", ast.Load()), [node], [])
+        if uses_columns(code):
+            node = as_operator_call(node)
         return ast.Call(ast.Name("_record", ast.Load()), [step, node], [])
 
 
@@ -133,12 +136,6 @@ class _Recorder(ast.NodeTransformer):
 def _compiled(code: str) -> CodeType:
     tree = _Recorder().visit(ast.parse(code, mode="eval"))
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
-
-
-def _two_valued(value: Any) -> Any:
-    """Make pandas' NA false, since np.where refuses it. The missing value is followed apart."""
-    nullable = isinstance(value, pd.Series) and value.dtype == "boolean"
-    return value.fillna(False).astype(bool) if nullable else value
 
 
 def _key(code: str) -> str:
@@ -275,7 +272,9 @@ def explained(formula: Formula, code: str, role: str) -> Iterator[None]:
         ) from error
     except Exception as error:
         reason = formula.restore(str(error).split("\n")[0])
+        if isinstance(error, (SyntaxError, NameError, FormulaicError)):
+            reason += " (A name with spaces or symbols goes in backticks.)"
         raise LabelShiftError(
             f"Could not compute {formula.restore(code)!r} on the {role}: "
-            f"{type(error).__name__}: {reason} (A name with spaces or symbols goes in backticks.)"
+            f"{type(error).__name__}: {reason}"
         ) from error

@@ -125,19 +125,19 @@ class Fit(Estimates):
         return self._analysis.problem.source.model.fitted_model(self._analysis.source)
 
     @explains_keywords
-    def mean(self, terms: str | Sequence[str], where: str | None = None) -> Estimates:
+    def mean(self, terms: str | Sequence[str] | None = None, where: str | None = None) -> Estimates:
         """Estimate the target's means of formula terms, as R's ``svymean``.
 
         Parameters
         ----------
-        terms : str or sequence of str
+        terms : str or sequence of str, optional
             Such as ``"I(y > 10) + C(age)"`` or ``"I(y == predicted)"``. A name stands for its
             column, even if the fit's formula transforms it. Label shift must hold for each
             column that is used with the outcome. A term without the outcome gives the target's
-            own mean.
+            own mean. The default is the outcome: the left side of the fit's formula.
         where : str, optional
-            A condition, such as ``"predicted == 1"``. The means are those of the rows that
-            meet it.
+            A condition, such as ``"age > 40 & urban"``, read as ``DataFrame.query`` reads it. The
+            means are those of the rows that meet it.
 
         Returns
         -------
@@ -156,7 +156,7 @@ class Fit(Estimates):
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.mean("y + I(y > 2)").params.round(1).to_dict()
         {'y': 1.1, 'I(y > 2)': 0.2}
-        >>> fit.mean("y", where="y > 0").params.round(1).item()
+        >>> fit.mean(where="y > 0").params.round(1).item()
         1.4
         """
         analysis = self._analysis

@@ -110,13 +110,13 @@ class Groups(Estimates):
         )
         return cls(inference, context, whole, members, checks)
 
-    def mean(self, terms: str | Sequence[str], where: str | None = None) -> Estimates:
+    def mean(self, terms: str | Sequence[str] | None = None, where: str | None = None) -> Estimates:
         """Estimate the means of terms in each group, as `Fit.mean` does.
 
         Parameters
         ----------
-        terms : str or sequence of str
-            Such as ``"I(y > 10) + C(age)"``.
+        terms : str or sequence of str, optional
+            Such as ``"I(y > 10) + C(age)"``. The default is the outcome.
         where : str, optional
             A condition. A group in which no row meets it gets NaN.
 

@@ -184,7 +184,11 @@ def test_a_dask_target_gives_the_same(frames, fit):
         ("I(g > 'North')", None, "Unordered"),
         ("y", "", "where must be a condition"),
         ("y", "x1", "true or false"),
-        ("y", "y > 0 and k == 1", "brackets"),
+        ("y", "y > 0 && k == 1", "DataFrame.query"),
+        ("y", "k = 1", "compare with =="),
+        ("y", "y > 0 & k", "true or false, not 2.0"),
+        ("y", "not g", "true or false, not '"),
+        ("y", "k > @absent", "none is called 'absent'"),
         ("y", "y > 100", "No row of the source"),
         ("x1", "k > 100", "No row of the target"),
     ],
@@ -192,3 +196,16 @@ def test_a_dask_target_gives_the_same(frames, fit):
 def test_bad_terms_are_refused(fit, terms, where, message):
     with pytest.raises(LabelShiftError, match=message):
         fit.mean(terms, where)
+
+
+def test_with_no_term_it_is_the_outcome(frames, classes):
+    fit = labelshift(FORMULA, *classes)
+    assert_allclose(table(fit.mean()), table(fit))
+    assert_allclose(table(fit.mean(where="x1 > 0")), table(fit.mean("y", "x1 > 0")))
+
+    step = 2.0
+    fit = labelshift("I(y / step) ~ x1 + x2 + x3", *frames)
+    step = 0.5  # noqa: F841
+    assert_allclose(table(fit.mean(where="x1 > step")), table(fit.mean("I(y / 2)", "x1 > 0.5")))
+    groups = fit.by("g")
+    assert_allclose(table(groups.mean()), table(groups))
