@@ -1,18 +1,8 @@
-"""The target's means of formula terms. `read_terms` reads them, and `target_means` estimates.
+"""The target's means of formula terms, each by the route that `routes.py` gave it."""
 
-Each term takes the first of these routes that is open to it:
-
-    own       It lacks the outcome, so the target shows its mean.
-    class     It tells one class from the rest, so it follows from that class's share.
-    step      It tells low outcomes from high ones, so it follows from the CDF.
-    outcome   It is some other u(y).
-    equation  Its mean is the root of  where * (term - theta).
-"""
-
-from collections.abc import Collection, Hashable, Mapping
-from contextlib import suppress
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,212 +11,18 @@ import pandas as pd
 from .._core.equations import Estimating
 from .._core.estimator import Estimator
 from .._core.means import Means, Scores
-from .._core.projection import Trials
-from .._core.source import FittedSource
 from .._core.target import Block
-from .._errors import Doubt, LabelShiftError, count, shown
-from .._formula import frames
-from .._formula.averaged import Averaged, Code, Term, Variable, refuse_many, term_codes
-from .._formula.columns import Column, learn_column
-from .._formula.encoding import declared_factors
-from .._formula.names import parse_averaged
+from .._errors import Doubt, LabelShiftError, count
+from .._formula.averaged import Averaged
 from .._samples.sample import matches
 from .._samples.tally import MIN_ROWS
 from .._sampling.design import Amounts, Moments, SamplingDesign
-from .._sampling.influence import RowValues
-from .._sampling.sums import standard_errors, whitening
 from .._types import Array
 from .distribution import target_cdf
 from .inference import Inference, Interval, for_numbers, for_shares
+from .joining import joined
 from .mean import class_shares
-
-
-@dataclass(frozen=True, eq=False)
-class Lookup:
-    """u(y), from a table with a line for each outcome that the source or the pilot has.
-
-    A pilot takes values that are grouped for indicators, so those of numbers are written out.
-    """
-
-    outcomes: Array
-    table: Array
-    are_shares: bool = False
-
-    def __call__(self, y: Array) -> RowValues:
-        values = RowValues(self.table, np.searchsorted(self.outcomes[:-1], y))
-        return values if self.are_shares else RowValues(values.dense())
-
-
-@dataclass(frozen=True)
-class Terms:
-    """What `mean` was asked for. It serves the whole target, and each of its groups."""
-
-    averaged: Averaged
-    routes: tuple[str, ...]  # of each term
-    u: Lookup | None  # all the columns; it is right for the terms in the outcome alone
-    in_source: tuple[Array, Array] | None  # what `averaged` gives there, if it can
-    further_columns: list[Column]  # for which label shift must hold
-
-    @property
-    def of_outcome(self) -> bool:
-        """Whether all is a function of the outcome alone, so that no frame need be read."""
-        return not {"own", "equation"} & set(self.routes)
-
-    @cached_property
-    def parts(self) -> list[tuple["Terms", Array]]:
-        """The shares and the numbers of each route, with their rows among all."""
-        kinds = list(zip(self.routes, (t.is_share for t in self.averaged.terms), strict=True))
-        return [self._only([k == kind for k in kinds], kind[1]) for kind in dict.fromkeys(kinds)]
-
-    def _only(self, chosen: list[bool], are_shares: bool) -> tuple["Terms", Array]:
-        terms = self.averaged.terms
-        rows = np.flatnonzero(np.repeat(chosen, [term.size for term in terms]))
-        kept = [j for j, wanted in enumerate(chosen) if wanted]
-        return replace(
-            self,
-            averaged=replace(self.averaged, terms=tuple(terms[j] for j in kept)),
-            routes=tuple(self.routes[j] for j in kept),
-            u=self.u and Lookup(self.u.outcomes, self.u.table[:, rows], are_shares),
-            in_source=self.in_source and (self.in_source[0][:, rows], self.in_source[1]),
-        ), rows
-
-
-# Reading the terms
-
-
-def read_terms(
-    estimator: Estimator,
-    terms: Any,
-    where: Any,
-    scope: Mapping[str, Any],
-    target_columns: Collection[Hashable],
-) -> Terms:
-    """Learn the terms' levels and routes, and refuse any that cannot be estimated."""
-    source, target = estimator.problem.source, estimator.problem.target
-    frame, outcome = source.rows.frame, set(source.outcome_columns)
-    columns = dict.fromkeys([*frame.columns, *target_columns])
-    formula, condition = parse_averaged(terms, where, source.encoding.formula, columns, scope)
-    products = term_codes(formula)
-    used = [set(formula.columns_in(" ".join([*each, condition])).values()) for each in products]
-    if set().union(*used) & outcome:
-        _require_in_source(used, source)
-
-    labelled = {"source": frame} | {s.role: s.rows.frame for s in estimator.further_samples}
-    texts = dict.fromkeys(
-        [*(code for each in products for code in each), *filter(None, [condition])]
-    )
-    codes = {text: Code.of(formula, text, frame, source.amounts.rows) for text in texts}
-    observed = [code for code in codes.values() if not outcome & set(code.columns)]
-    in_target = target.encoded.total(partial(_examples, observed)) if observed else {}
-
-    def examples(text: str, with_outcome: bool) -> list[pd.Series]:
-        found = [codes[text].examples(f, role) for role, f in labelled.items() if with_outcome]
-        return [series for each in (*found, in_target.get(text, [])) for series in each]
-
-    if condition and condition not in in_target:
-        examples(condition, True)  # which refuses one that depends on other rows
-    learnt = [
-        Term(tuple(Variable.of(codes[t], examples(t, bool(names & outcome))) for t in each))
-        for each, names in zip(products, used, strict=True)
-    ]
-    refuse_many(learnt)
-    averaged = Averaged(tuple(learnt), codes.get(condition))
-    if not set().union(*used) & outcome:
-        in_source = None
-        with suppress(LabelShiftError):  # the source is only shown for contrast
-            in_source = averaged(frame, "source")
-        return Terms(averaged, ("own",) * len(used), None, in_source, [])
-
-    in_source, u = _on_labelled_rows(estimator, averaged)
-    if set().union(*used) - outcome:
-        lent = Trials(frame[source.outcome_columns].iloc[[in_source[1].argmax()]], np.ones((1, 1)))
-        target.encoded.total(partial(_screen_target, averaged, lent))
-    tables = np.split(u.table, np.cumsum([term.size for term in learnt])[:-1], axis=1)
-    routes = [_route(source, *each, bool(condition)) for each in zip(used, tables, strict=True)]
-    further = set().union(*(names for names in used if names & outcome)) - outcome
-    declared = declared_factors(" ".join(codes))
-    kinds = [
-        learn_column(frame[name], name, alias in declared, keep_order=True)
-        for alias, name in formula.columns.items()
-        if name in further and name not in source.encoding.covariates
-    ]
-    return Terms(averaged, tuple(routes), u, in_source, kinds)
-
-
-def _require_in_source(used: list[set[Hashable]], source: FittedSource) -> None:
-    outcome = set(source.outcome_columns)
-    for names in used:
-        if names & outcome and not outcome <= names:
-            raise _finer_than(source.outcome.name)
-        for name in sorted(names - set(source.rows.frame.columns), key=str):
-            if names & outcome:
-                raise LabelShiftError(
-                    f"Only the target has the column {shown(name)}, and a column that is used "
-                    "with the outcome must be in the source too. To compare the target's groups, "
-                    f"use fit.by({name!r})."
-                )
-            raise LabelShiftError(
-                f"Only the target has the column {shown(name)}, so the covariance of its mean "
-                "with the outcome's is unknown. Ask for it in a call of its own."
-            )
-    frames.require_columns(source.rows.frame, set().union(*used), "source")
-
-
-def _finer_than(outcome: str) -> LabelShiftError:
-    return LabelShiftError(
-        f"The fit's outcome is {outcome}, and these terms tell apart rows in which that is the "
-        "same. The fit does not show how such rows have shifted. Put the column itself on the left "
-        "of the formula, or write the terms in that outcome."
-    )
-
-
-def _examples(codes: list[Code], block: tuple[Any, Any]) -> dict[str, list[pd.Series]]:
-    return {code.code: code.examples(block[0].frame, "target") for code in codes}
-
-
-def _screen_target(averaged: Averaged, lent: Trials, block: tuple[Any, Any]) -> int:
-    """Look for missing values in a block of the target, which is lent an outcome."""
-    averaged(lent.crossed(block[0].frame), "target")
-    return 0
-
-
-def _on_labelled_rows(
-    estimator: Estimator, averaged: Averaged
-) -> tuple[tuple[Array, Array], Lookup]:
-    """Return the terms at the source's rows, and at the first row that has each outcome."""
-    source, pilots = estimator.problem.source, estimator.further_samples
-    frame, outcome = source.rows.frame, source.outcome
-    in_source = averaged(frame, "source")
-    if source.response.formula.left not in source.response.kinds:  # it may merge values
-        alike = np.unique(outcome.codes, return_index=True)[1][outcome.codes]
-        swapped = frame.copy()
-        for name in source.outcome_columns:
-            swapped[name] = frame[name].array.take(alike)
-        if not all(map(np.allclose, in_source, averaged(swapped, "source"))):
-            raise _finer_than(outcome.name)
-    values = [in_source[0], *(averaged(pilot.rows.frame, pilot.role)[0] for pilot in pilots)]
-    y = np.concatenate([outcome.values, *(pilot.y for pilot in pilots)])
-    outcomes, first = np.unique(y, return_index=True)
-    return in_source, Lookup(outcomes, np.vstack(values)[first])
-
-
-def _route(source: FittedSource, used: set[Hashable], table: Array, conditional: bool) -> str:
-    if not used & set(source.outcome_columns):
-        return "own"
-    if conditional or used - set(source.outcome_columns):
-        return "equation"
-    if source.outcome.categorical and np.all(np.sum(table != _usual(table), axis=0) == 1):
-        return "class"
-    steps = np.count_nonzero(np.diff(table, axis=0), axis=0)
-    return "step" if source.outcome.ordered and np.all(steps == 1) else "outcome"
-
-
-def _usual(table: Array) -> Array:
-    """Return the value that all lines but one have in each column, if there is one."""
-    return np.asarray(np.sort(table, axis=0)[(len(table) - 1) // 2])
-
-
-# Estimating them
+from .routes import Lookup, Terms, usual_values
 
 
 class _NoRows(LabelShiftError):
@@ -296,9 +92,20 @@ def _estimated(estimator: Estimator, terms: Terms) -> _Piece:
     return _Piece(means, for_numbers(means), (few,) if doubted else ())
 
 
+def _joined(estimator: Estimator, terms: Terms, pieces: list[tuple[Array, _Piece]]) -> Means:
+    """Estimate all the terms once more by a single route, for the covariance between the pieces."""
+    if set(terms.routes) == {"own"}:
+        joint = _own_means(estimator, terms.averaged)
+    else:
+        assert terms.u
+        joint = estimator.means(terms.u) if terms.of_outcome else _solved(estimator, terms)
+    borrows = np.repeat(np.array(terms.routes) != "own", [t.size for t in terms.averaged.terms])
+    return joined(estimator, [(rows, piece.means) for rows, piece in pieces], joint, borrows)
+
+
 def _from_classes(estimator: Estimator, u: Lookup) -> _Piece:
     shares, means = class_shares(estimator)
-    table, usual = u(estimator.support).dense(), _usual(u.table)
+    table, usual = u(estimator.support).dense(), usual_values(u.table)
     rises = table - usual
     return _read_off(shares, means, np.abs(rises).argmax(axis=0), usual, rises.sum(axis=0))
 
@@ -482,74 +289,7 @@ def _of_nothing(estimator: Estimator, terms: Terms) -> Means:
     return estimator.means(Lookup(terms.u.outcomes, terms.u.outcomes[:, None])).times(zeros)
 
 
-# Joining the estimates of several routes
-
-
-def _joined(estimator: Estimator, terms: Terms, pieces: list[tuple[Array, _Piece]]) -> Means:
-    """Each piece keeps its own errors. One estimate of all the terms gives those between them.
-
-    There, a term without the outcome borrows from the source, which the target's own mean does
-    not. So it shares the target's part of the error alone. That is approximate.
-    """
-    if set(terms.routes) == {"own"}:
-        joint = _own_means(estimator, terms.averaged)
-    else:
-        assert terms.u
-        joint = estimator.means(terms.u) if terms.of_outcome else _solved(estimator, terms)
-    size, done = len(joint.values), np.zeros(0, dtype=int)
-    placed = [piece.means.times(np.eye(size)[rows]) for rows, piece in pieces]
-    covariance = joint.covariance
-    borrows = np.repeat(np.array(terms.routes) != "own", [t.size for t in terms.averaged.terms])
-    if "own" in terms.routes:
-        in_target = joint.sampling - _from_the_source(estimator, joint.scores())
-        alone = standard_errors(np.sum([each.sampling for each in placed], axis=0))
-        kept = np.where(borrows, 1, np.minimum(alone / (standard_errors(in_target) + 1e-150), 1))
-        covariance = np.where(
-            np.outer(borrows, borrows), covariance, in_target * np.outer(kept, kept)
-        )
-    for rows, piece in pieces:
-        own = covariance[np.ix_(rows, rows)] = piece.means.covariance
-        between = _possible(covariance[np.ix_(done, rows)], covariance[np.ix_(done, done)], own)
-        covariance[np.ix_(done, rows)], covariance[np.ix_(rows, done)] = between, between.T
-        done = np.r_[done, rows]
-    values, bias = (
-        np.sum([getattr(m, part) for m in placed], axis=0) for part in ("values", "bias")
-    )
-    # Between groups, the joint estimate's errors stand in for those of the pieces that borrow.
-    scale = standard_errors(covariance) / (standard_errors(joint.covariance) + 1e-150)
-    parts = [each for each, (rows, _) in zip(placed, pieces, strict=True) if not borrows[rows[0]]]
-    parts.append(joint.times(np.diag(scale * borrows)))
-    scores = partial(_all_scores, [each.scores for each in parts])
-    return Means(values, covariance - bias, bias, scores, min(each.df for each in placed))
-
-
-def _from_the_source(estimator: Estimator, scores: Scores) -> Array:
-    labels = estimator.problem.source.sampling.labels
-    by_cluster = np.sum([part for at, part in scores.clusters if at is labels], axis=0)
-    lines = np.r_[scores.rows, by_cluster] if np.ndim(by_cluster) else scores.rows
-    return np.asarray(lines.T @ lines)
-
-
-def _possible(between: Array, first: Array, second: Array) -> Array:
-    """Return a covariance between two sets of estimates, with no correlation left above one."""
-
-    def whitened(covariance: Array) -> Array:
-        errors = standard_errors(covariance)
-        errors = np.where(errors > 0, errors, np.inf)
-        return np.asarray(whitening(covariance / np.outer(errors, errors)) / errors[:, None])
-
-    a, b = whitened(first), whitened(second)
-    left, correlations, right = np.linalg.svd(a.T @ between @ b, full_matrices=False)
-    return np.asarray(first @ a @ (left * np.minimum(correlations, 1)) @ right @ b.T @ second)
-
-
-def _all_scores(recipes: list[Any]) -> Scores:
-    def added(a: Scores, b: Scores) -> Scores:
-        lines = max(len(a.rows), len(b.rows))
-        rows = np.add(*(np.pad(s.rows, ((0, lines - len(s.rows)), (0, 0))) for s in (a, b)))
-        return Scores(rows, a.clusters + b.clusters, a.strata + b.strata, a.bias or b.bias)
-
-    return reduce(added, [recipe() for recipe in recipes])
+# Intervals
 
 
 @dataclass(frozen=True)

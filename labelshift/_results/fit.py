@@ -24,7 +24,8 @@ from .._estimands.mean import mean_or_shares
 from .._estimands.planning import labels_needed
 from .._estimands.prediction import corrected_predictions, ratio_at
 from .._estimands.regression import build_regression, root_of, solve_regression
-from .._estimands.terms import read_terms, target_means
+from .._estimands.routes import read_terms
+from .._estimands.terms import target_means
 from .._fitting.analysis import Analysis, analyse
 from .._fitting.call import ARGUMENTS
 from .._fitting.comparison import WithDrift, compared, long_table, wide_table

@@ -17,8 +17,9 @@ from .._errors import Doubt, LabelShiftError, count, shown, warn
 from .._estimands.distribution import target_cdf, target_quantiles
 from .._estimands.inference import Inference
 from .._estimands.mean import mean_or_shares
+from .._estimands.routes import read_terms
 from .._estimands.stacking import naming_the_memory, require_room, stacked
-from .._estimands.terms import read_terms, target_means
+from .._estimands.terms import target_means
 from .._fitting.analysis import Analysis
 from .._fitting.groups import Members, alone, analyse_groups, are_given, before_pooling
 from .._fitting.keys import doubts_about_labels, grouped
