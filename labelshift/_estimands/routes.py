@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._core.estimator import Estimator
 from .._core.projection import Trials
@@ -33,7 +34,7 @@ from .._types import Array
 
 @dataclass(frozen=True, eq=False)
 class Lookup:
-    """u(y), from a table with a line for each outcome that the source or the pilot has.
+    """u(y), from a table: the line of the first of `outcomes` that is not below y, or the last.
 
     A pilot takes values that are grouped for indicators, so those of numbers are written out.
     """
@@ -54,7 +55,7 @@ class Terms:
     averaged: Averaged
     routes: tuple[str, ...]  # of each term
     u: Lookup | None  # all the columns; it is right for the terms in the outcome alone
-    in_source: tuple[Array, Array] | None  # what `averaged` gives there, if it can
+    in_source: tuple[sparse.csr_array, Array] | None  # what `averaged` gives there, if it can
     further_columns: list[Column]  # for which label shift must hold
 
     @property
@@ -179,22 +180,29 @@ def _screen_target(averaged: Averaged, lent: Trials, block: tuple[Any, Any]) -> 
 
 def _on_labelled_rows(
     estimator: Estimator, averaged: Averaged
-) -> tuple[tuple[Array, Array], Lookup]:
+) -> tuple[tuple[sparse.csr_array, Array], Lookup]:
     """Return the terms at the source's rows, and at the first row that has each outcome."""
     source, pilots = estimator.problem.source, estimator.further_samples
     frame, outcome = source.rows.frame, source.outcome
     in_source = averaged(frame, "source")
     if source.response.formula.left not in source.response.kinds:  # it may merge values
-        alike = np.unique(outcome.codes, return_index=True)[1][outcome.codes]
+        # Give each row the columns of the first row with its outcome. No term may change.
+        _, first, position = np.unique(outcome.codes, return_index=True, return_inverse=True)
         swapped = frame.copy()
         for name in source.outcome_columns:
-            swapped[name] = frame[name].array.take(alike)
-        if not all(map(np.allclose, in_source, averaged(swapped, "source"))):
+            swapped[name] = frame[name].array.take(first[position])
+        again, inside = averaged(swapped, "source")
+        excess = abs(in_source[0] - again) - 1e-5 * abs(again)  # as in np.allclose
+        if excess.max() > 1e-8 or not np.array_equal(inside, in_source[1]):
             raise _finer_than(outcome.name)
     values = [in_source[0], *(averaged(pilot.rows.frame, pilot.role)[0] for pilot in pilots)]
     y = np.concatenate([outcome.values, *(pilot.y for pilot in pilots)])
     outcomes, first = np.unique(y, return_index=True)
-    return in_source, Lookup(outcomes, np.vstack(values)[first])
+    table = sparse.vstack(values, format="csr")[first]
+    if not outcome.categorical:  # neighbours with the same values, as in a bin, share a line
+        ends_a_run = np.r_[(table[1:] != table[:-1]).sum(axis=1) > 0, True]
+        outcomes, table = outcomes[ends_a_run], table[ends_a_run]
+    return in_source, Lookup(outcomes, table.toarray())
 
 
 def _route(source: FittedSource, used: set[Hashable], table: Array, conditional: bool) -> str:

@@ -2,11 +2,12 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._core.equations import Estimating
 from .._core.estimator import Estimator
@@ -14,6 +15,8 @@ from .._core.means import Means, Scores
 from .._core.target import Block
 from .._errors import Doubt, LabelShiftError, count
 from .._formula.averaged import Averaged
+from .._progress import chunks
+from .._samples.blocks import added
 from .._samples.sample import matches
 from .._samples.tally import MIN_ROWS
 from .._sampling.design import Amounts, Moments, SamplingDesign
@@ -146,9 +149,16 @@ def _in_the_target(estimator: Estimator, averaged: Averaged) -> Moments:
 def _sums(
     averaged: Averaged, level: dict[Hashable, Any], design: SamplingDesign, block: Block
 ) -> Any:
+    """Sum a block in parts, since the columns of a factor for all its rows may not fit."""
     values, inside = averaged(block.rows.frame, "target")
     inside = inside & matches(level, block.rows.frame) if level else inside
-    return design.sums(block.amounts, inside[:, None] * np.c_[np.ones(len(values)), values])
+
+    def of_rows(part: slice) -> Any:
+        columns = inside[part, None] * np.c_[inside[part], values[part].toarray()]
+        return design.sums(block.amounts[part], columns)
+
+    parts = chunks(len(inside), 1 + values.shape[1], "Averaging the terms")
+    return reduce(added, map(of_rows, parts))
 
 
 @dataclass(frozen=True)
@@ -163,7 +173,7 @@ class _Deviations:
         cls, averaged: Averaged, offsets: Array, frame: pd.DataFrame, role: str
     ) -> "_Deviations":
         values, inside = averaged(frame, role)
-        return cls(values + offsets, inside)
+        return cls(values.toarray() + offsets, inside)
 
     def __call__(self, theta: Array) -> Array:
         return np.asarray(self.inside[:, None] * (self.values - theta))
@@ -173,10 +183,15 @@ class _Deviations:
 
 
 def _solved(estimator: Estimator, terms: Terms) -> Means:
-    """The search judges rounding against the root, so an empty cell's is moved away from zero."""
+    """Solve E{where * (term - theta)} = 0 for theta, in the target.
+
+    The search for a root has a relative tolerance, which a root of zero, such as the share of an
+    empty cell, would never meet. So each term gets a positive offset, which is then taken off.
+    """
     assert terms.in_source
     values, inside = terms.in_source
-    offsets = np.where(values.any(axis=0), 2 * np.abs(values).max(axis=0), 1)
+    largest = abs(values).max(axis=0).toarray().ravel()
+    offsets = np.where(largest > 0, 2 * largest, 1)
     bind, start = partial(_Deviations.of, terms.averaged, offsets), values[inside].mean(axis=0)
     means = estimator.solve(Estimating(bind, start + offsets, terms.averaged.names))[0]
     return replace(means, values=means.values - offsets)
@@ -257,17 +272,17 @@ def _never_varies(terms: Terms) -> tuple[Doubt, ...]:
     """Doubt a comparison that always comes out alike, as a misspelt class makes it."""
     assert terms.in_source and terms.u
     values, inside = terms.in_source
-    seen = terms.u.table if terms.routes[0] == "outcome" else values[inside]
+    seen = sparse.csr_array(terms.u.table) if terms.routes[0] == "outcome" else values[inside]
     alone = [term.names[0] for term in terms.averaged.terms if term.size == 1]
     return tuple(
         Doubt(
             "constant term",
-            f"{name} is {bool(column[0])} in every row of the source that counts, so the source "
+            f"{name} is {bool(share)} in every row of the source that counts, so the source "
             "cannot show how often it is otherwise.",
             "Check its values and their types.",
         )
-        for name, column in zip(terms.averaged.names, seen.T, strict=True)
-        if name in alone and np.ptp(column) == 0
+        for name, share in zip(terms.averaged.names, seen.sum(axis=0) / seen.shape[0], strict=True)
+        if name in alone and share in (0, 1)
     )
 
 

@@ -8,13 +8,13 @@ import ast
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import reduce
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from scipy import sparse
 
 from .._errors import LabelShiftError, count, shown
 from .._types import Array
@@ -215,15 +215,17 @@ class Variable:
         texts = [int(x) if isinstance(x, float) and x.is_integer() else x for x in self.levels]
         return [f"{self.code.name}[{text}]" for text in texts] or [self.code.name]
 
-    def __call__(self, frame: pd.DataFrame, role: str) -> Array:
+    def __call__(self, frame: pd.DataFrame, role: str) -> tuple[Array, Array]:
+        """Return the one column in which each row need not be zero, and its value there."""
         values = self.code(frame, role)
         if not self.levels:
             numbers = Column(self.code.name, "number").read(values, role)
             require_finite(numbers, f"The term {self.code.name} of the {role}")
-            return np.asarray(numbers[:, None])
+            return np.zeros(len(numbers), dtype=int), numbers
         found, distinct = pd.factorize(_plain(values))
-        table = [[value == level for level in self.levels] for value in distinct.tolist()]
-        return np.array(table, dtype=float)[found]
+        position = {level: j for j, level in enumerate(self.levels)}
+        columns = np.array([position.get(value, -1) for value in distinct.tolist()])[found]
+        return np.maximum(columns, 0), (columns >= 0).astype(float)  # zero, if it is no level
 
 
 @dataclass(frozen=True)
@@ -252,11 +254,13 @@ class Term:
     def sums_to_one(self) -> bool:
         return all(each.levels for each in self.variables)
 
-    def __call__(self, frame: pd.DataFrame, role: str) -> Array:
-        def crossed(first: Array, second: Array) -> Array:
-            return np.asarray(first[:, :, None] * second[:, None, :]).reshape(len(frame), -1)
-
-        return reduce(crossed, [each(frame, role) for each in self.variables])
+    def __call__(self, frame: pd.DataFrame, role: str) -> tuple[Array, Array]:
+        """Return the one column in which each row need not be zero, and its value there."""
+        columns, values = np.zeros(len(frame), dtype=int), np.ones(len(frame))
+        for variable in self.variables:
+            own_columns, own_values = variable(frame, role)
+            columns, values = columns * len(variable.names) + own_columns, values * own_values
+        return columns, values
 
 
 @dataclass(frozen=True)
@@ -270,8 +274,11 @@ class Averaged:
     def names(self) -> list[str]:
         return [name for term in self.terms for name in term.names]
 
-    def __call__(self, frame: pd.DataFrame, role: str) -> tuple[Array, Array]:
-        """Return the terms' values, and the rows that meet the condition; the rest hold zeros."""
+    def __call__(self, frame: pd.DataFrame, role: str) -> tuple[sparse.csr_array, Array]:
+        """Return the terms' values, and the rows that meet the condition; the rest hold zeros.
+
+        The matrix is sparse, since a term has one entry in a row however many levels it has.
+        """
         inside = np.ones(len(frame), dtype=bool)
         if self.where:
             met = _plain(self.where(frame, role))
@@ -281,11 +288,15 @@ class Averaged:
                     "Write a condition, such as 'predicted == 1'."
                 )
             inside = floats(met) == 1
-        values = np.zeros((len(frame), sum(term.size for term in self.terms)))
-        if self.terms and inside.any():
-            rows = frame if inside.all() else frame[inside]
-            values[inside] = np.hstack([term(rows, role) for term in self.terms])
-        return values, inside
+        shape = len(frame), sum(term.size for term in self.terms)
+        if not (self.terms and inside.any()):
+            return sparse.csr_array(shape), inside
+        rows, lines = frame if inside.all() else frame[inside], np.flatnonzero(inside)
+        blocks = []
+        for term in self.terms:
+            columns, values = term(rows, role)
+            blocks.append(sparse.csr_array((values, (lines, columns)), (len(frame), term.size)))
+        return sparse.hstack(blocks, format="csr"), inside
 
 
 def refuse_many(terms: list[Term]) -> None:

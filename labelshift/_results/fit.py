@@ -40,6 +40,7 @@ from .._formula import frames
 from .._formula.columns import listed
 from .._formula.functions import caller_scope
 from .._formula.names import updated
+from .._formula.terms import out_of_memory_explained
 from .._keywords import explains_keywords, require_known
 from .._plots.fit import draw_fit
 from .._samples.sample import Plan, Sample
@@ -162,8 +163,9 @@ class Fit(Estimates):
         """
         analysis = self._analysis
         columns = analysis.target_sample.frame.columns
-        asked = read_terms(analysis.estimator, terms, where, caller_scope(), columns)
-        inference, means = analysis.estimate(target_means, asked)
+        with out_of_memory_explained():
+            asked = read_terms(analysis.estimator, terms, where, caller_scope(), columns)
+            inference, means = analysis.estimate(target_means, asked)
         if np.isnan(inference.values).any():
             raise LabelShiftError(str(inference.doubts[0]))
         if asked.of_outcome:

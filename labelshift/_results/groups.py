@@ -26,7 +26,9 @@ from .._fitting.keys import doubts_about_labels, grouped
 from .._fitting.order import slopes
 from .._fitting.report import check_further_columns, findings_of
 from .._formula.functions import caller_scope
+from .._formula.terms import out_of_memory_explained
 from .._hypotheses.names import Names, printed
+from .._keywords import explains_keywords
 from .._plots.tables import draw_groups
 from .._samples.tally import MANY_DROPPED, design_doubts
 from .arguments import cdf_points, quantile_levels
@@ -111,6 +113,7 @@ class Groups(Estimates):
         )
         return cls(inference, context, whole, members, checks)
 
+    @explains_keywords
     def mean(self, terms: str | Sequence[str] | None = None, where: str | None = None) -> Estimates:
         """Estimate the means of terms in each group, as `Fit.mean` does.
 
@@ -137,11 +140,11 @@ class Groups(Estimates):
         """
         whole = self._whole._analysis
         columns = whole.target_sample.frame.columns
-        asked = read_terms(whole.estimator, terms, where, caller_scope(), columns)
-        found = check_further_columns(whole, asked.further_columns)
-        return self._estimated(
-            "term", target_means, asked, more=serious(found.doubts, whole.estimator)
-        )
+        with out_of_memory_explained():
+            asked = read_terms(whole.estimator, terms, where, caller_scope(), columns)
+            found = check_further_columns(whole, asked.further_columns)
+            doubts = serious(found.doubts, whole.estimator)
+            return self._estimated("term", target_means, asked, more=doubts)
 
     def quantile(self, q: ArrayLike = 0.5) -> Estimates:
         """Estimate quantiles in each group, as `Fit.quantile` does.

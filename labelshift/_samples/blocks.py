@@ -73,13 +73,14 @@ def _run(steps: Portable, block: Any) -> Any:
 
 def _sum(*results: Any) -> Any:
     found = [result for result in results if result is not None]
-    return reduce(_add, found) if found else None
+    return reduce(added, found) if found else None
 
 
-def _add(first: Any, second: Any) -> Any:
+def added(first: Any, second: Any) -> Any:
+    """Add the results of two blocks, as `Blocks.total` does."""
     if isinstance(first, dict):
-        return first | {k: _add(first[k], v) if k in first else v for k, v in second.items()}
-    return tuple(map(_add, first, second)) if isinstance(first, tuple) else first + second
+        return first | {k: added(first[k], v) if k in first else v for k, v in second.items()}
+    return tuple(map(added, first, second)) if isinstance(first, tuple) else first + second
 
 
 def _compute(tasks: list[Any]) -> Any:

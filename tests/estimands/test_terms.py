@@ -1,10 +1,12 @@
 """`Fit.mean`, against the fit's other estimands, the target's own rows, and known truths."""
 
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import assert_near
 from numpy.testing import assert_allclose
 from statsmodels.stats.proportion import proportion_confint
 
@@ -209,3 +211,42 @@ def test_with_no_term_it_is_the_outcome(frames, classes):
     assert_allclose(table(fit.mean(where="x1 > step")), table(fit.mean("I(y / 2)", "x1 > 0.5")))
     groups = fit.by("g")
     assert_allclose(table(groups.mean()), table(groups))
+
+
+@pytest.mark.parametrize("design", [{}, {"weights": "w", "strata": "g"}, {"cluster": "c"}])
+def test_a_factors_shares_are_the_same_in_parts(frames, design, monkeypatch):
+    source, target = frames
+    target = target.assign(id=target.index % 30, w=1 + target["k"], c=target.index % 7)
+    fit = labelshift(FORMULA, source, Sample(target, **design))
+    whole = fit.mean("C(id) + g:x1", "x2 > 0")
+    parts = [slice(start, start + 64) for start in range(0, len(target), 64)]
+    monkeypatch.setattr("labelshift._estimands.terms.chunks", lambda *_: parts)
+    found, inside = fit.mean("C(id) + g:x1", "x2 > 0"), target.query("x2 > 0")
+    columns = np.c_[pd.get_dummies(inside["id"]), pd.get_dummies(inside["g"]).mul(inside["x1"], 0)]
+    weights = inside["w"] if "weights" in design else None
+    assert_allclose(found.params, np.average(columns, 0, weights))
+    assert_allclose(found.cov_params(), whole.cov_params(), atol=1e-12)
+
+
+def test_a_factor_is_never_held_as_a_dense_matrix():
+    source, target = (f.assign(id=f.index % 400) for f in datasets.paper_design(40_000, seed=0))
+    fit = labelshift(FORMULA, source, target)
+    tracemalloc.start()
+    try:
+        fit.mean("C(id)")
+        fit.mean("pd.cut(y, np.linspace(-6, 7, 401))")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * 400 * len(target)  # the bytes of one such matrix
+
+
+@pytest.mark.parametrize("new", [0, 1, 2])
+def test_a_pilots_new_class_may_sort_anywhere(classes, new):
+    source, target = (f.assign(y=f["y"].map({"a": 0, "b": 1, "c": 2})) for f in classes)
+    source, pilot = source[source["y"] != new], target[:200]
+    fit = labelshift("C(y) ~ x1 + x2 + x3", source, target, pilot=pilot)
+    assert_allclose(table(fit.mean()), table(fit))
+    mean = fit.mean("y")
+    assert mean.params.item() == pytest.approx(fit.params @ [0, 1, 2], abs=mean.bse.item())
+    assert_near(fit.mean("y", "x1 > 0"), target.query("x1 > 0")["y"].mean())
