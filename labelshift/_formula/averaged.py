@@ -20,7 +20,7 @@ from .._errors import LabelShiftError, count, shown
 from .._types import Array
 from . import frames
 from .absence import TermSteps
-from .columns import Column, floats, learn_column, require_finite
+from .columns import Column, floats, is_number, learn_column, require_finite
 from .names import Formula
 from .terms import (
     State,
@@ -61,6 +61,7 @@ class Code:
     code: str
     state: State  # what its transforms have learnt from the source
     ordered: dict[str, Column]  # the columns whose order of categories it uses
+    booleans: dict[str, bool]  # whether each column that the source has is boolean there
 
     @classmethod
     def of(cls, formula: Formula, code: str, source: pd.DataFrame, counts: Array) -> "Code":
@@ -69,7 +70,12 @@ class Code:
             name = formula.columns[alias]
             if name in source.columns and getattr(source[name].dtype, "ordered", False):
                 ordered[alias] = Column(name, "factor", tuple(source[name].cat.categories), True)
-        found = cls(formula, code, {}, ordered)
+        booleans = {
+            alias: _plain(source[name]).dtype.kind == "b"
+            for alias, name in formula.columns_in(code).items()
+            if list(source.columns).count(name) == 1
+        }
+        found = cls(formula, code, {}, ordered, booleans)
         if set(found.columns) <= set(source.columns):
             data = found._data(source, "source")
             present = ~found._missing(data, "source", {})
@@ -114,8 +120,8 @@ class Code:
         else:
             values = self._evaluate(data, role)
             refuse_recomputed(self.formula, self.state, data, self.code)
-        is_number = types.is_numeric_dtype(values) and not self.code.startswith(_DECLARED)
-        return [values.dropna().drop_duplicates().iloc[: 3 if is_number else MAX_MEANS + 1]]
+        numeric = types.is_numeric_dtype(values) and not self.code.startswith(_DECLARED)
+        return [values.dropna().drop_duplicates().iloc[: 3 if numeric else MAX_MEANS + 1]]
 
     def _data(self, frame: pd.DataFrame, role: str) -> pd.DataFrame:
         frames.require_columns(frame, self.columns, role)
@@ -126,6 +132,8 @@ class Code:
                 values = pd.Series(self.ordered[alias].read(values, role))
             elif not (alias in ranked and getattr(values.dtype, "ordered", False)):
                 values = _plain(values)
+                if alias in self.booleans:
+                    values = _as_flags(values) if self.booleans[alias] else _as_numbers(values)
                 if alias in ranked and types.infer_dtype(values) == "string":
                     values = values.astype("category")  # which refuses the alphabet's order
             data[alias] = values
@@ -174,9 +182,22 @@ def _plain(values: pd.Series) -> pd.Series:
     content = types.infer_dtype(values)
     if content == "boolean":
         return values.astype("boolean" if values.isna().any() else bool)
-    if content in ("integer", "floating", "mixed-integer-float", "decimal"):
+    mixed_numbers = content.startswith("mixed") and all(map(is_number, values.dropna()))
+    if mixed_numbers or content in ("integer", "floating", "decimal"):  # True among them is 1
         return pd.Series(floats(values))
     return values.astype(object) if content == "string" else values
+
+
+def _as_flags(values: pd.Series) -> pd.Series:
+    """Return zeros and ones as booleans, and any other plain values as they are."""
+    if values.dtype == float and values.dropna().isin([0, 1]).all():
+        return values.astype("boolean" if values.isna().any() else bool)
+    return values
+
+
+def _as_numbers(values: pd.Series) -> pd.Series:
+    """Return booleans as zeros and ones, and any other plain values as they are."""
+    return pd.Series(floats(values)) if values.dtype.kind == "b" else values
 
 
 # From values to columns of numbers
@@ -195,6 +216,8 @@ class Variable:
         if not examples:
             raise LabelShiftError(f"{code.name} is missing in every row. Leave it out.")
         seen = _plain(pd.concat([_plain(each).astype(object) for each in examples]))
+        if _plain(examples[0]).dtype.kind == "b":  # the first sample's type names the levels
+            seen = _as_flags(seen)
         categorical = isinstance(examples[0].dtype, pd.CategoricalDtype)
         if not (categorical or code.code.startswith(_DECLARED)):
             if types.is_numeric_dtype(seen):

@@ -196,7 +196,7 @@ def _factorize(values: pd.Series, place: str) -> tuple[Array, list[Any]]:
     return found, list(distinct.tolist())
 
 
-def _is_number(value: Any) -> bool:
+def is_number(value: Any) -> bool:
     return isinstance(value, (Real, Decimal, np.bool_))
 
 
@@ -205,7 +205,7 @@ def _content(values: pd.Series) -> str:
     if values.dtype == object:
         values = values.dropna()
     content = types.infer_dtype(values)
-    if content.startswith("mixed") and all(_is_number(v) and not types.is_bool(v) for v in values):
+    if content.startswith("mixed") and all(is_number(v) and not types.is_bool(v) for v in values):
         return "floating"
     return str(content)
 
@@ -219,7 +219,7 @@ def _numbers(values: pd.Series, place: str) -> Array:
         values = pd.Series(np.asarray(values), values.index)
     if _content(values) not in (*_NUMBERS, "boolean"):
         cells = values.dropna().astype(object)
-        text = cells[~cells.map(_is_number).to_numpy(dtype=bool)].astype(str)
+        text = cells[~cells.map(is_number).to_numpy(dtype=bool)].astype(str)
         if len(text):
             raise _numbers_as_text(
                 place, text[_unreadable(text)] if _unreadable(text).any() else text

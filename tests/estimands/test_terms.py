@@ -250,3 +250,20 @@ def test_a_pilots_new_class_may_sort_anywhere(classes, new):
     mean = fit.mean("y")
     assert mean.params.item() == pytest.approx(fit.params @ [0, 1, 2], abs=mean.bse.item())
     assert_near(fit.mean("y", "x1 > 0"), target.query("x1 > 0")["y"].mean())
+
+
+@pytest.mark.parametrize(
+    ("in_source", "in_target", "in_pilot"),
+    [(bool, int, None), (int, bool, None), ("boolean", float, int), (float, object, bool)],
+)
+def test_a_flag_may_have_another_type_in_each_sample(frames, in_source, in_target, in_pilot):
+    source, target = (f.assign(ill=f["y"] > 0.5, pos=f["x3"] > 0.5) for f in frames)
+
+    def means(first, second, third):
+        pilot = target[:80].astype({"pos": third}) if in_pilot else None
+        samples = source.astype({"pos": first}), target.astype({"pos": second})
+        fit = labelshift("ill ~ pos", *samples, pilot=pilot)
+        return fit.mean("ill:pos + ill:C(pos) + pos + I(-pos) + I(ill == pos)")
+
+    found, expected = means(in_source, in_target, in_pilot), means(*[in_source] * 3)
+    pd.testing.assert_frame_equal(found.tidy(), expected.tidy())
