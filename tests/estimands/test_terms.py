@@ -6,7 +6,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_near
+from helpers import assert_near, binary_test
 from numpy.testing import assert_allclose
 from statsmodels.stats.proportion import proportion_confint
 
@@ -267,3 +267,14 @@ def test_a_flag_may_have_another_type_in_each_sample(frames, in_source, in_targe
 
     found, expected = means(in_source, in_target, in_pilot), means(*[in_source] * 3)
     pd.testing.assert_frame_equal(found.tidy(), expected.tidy())
+
+
+def test_an_unseen_events_limit_rests_on_the_effective_size_under_rho():
+    """A perfect test shows rho, so Kish's size of the weighted source has a closed form."""
+    source, target = binary_test((40, 40), (0, 960), (9000, 10_000))
+    source, target = (frame.assign(age=30) for frame in (source, target))
+    with pytest.warns(LabelShiftWarning, match="False in every row"):
+        found = labelshift("ill ~ positive", source, target).mean("I(ill == 1 & age > 90)")
+    effective = 1 / (0.9**2 / 40 + 0.1**2 / 960)  # 49, of 1,000 rows
+    wilson = proportion_confint(0, effective, method="wilson")[1]
+    assert found.confint()["upper"].item() == pytest.approx(wilson, rel=0.05)
