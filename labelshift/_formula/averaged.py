@@ -324,8 +324,10 @@ class Averaged:
 
 def refuse_many(terms: list[Term]) -> None:
     if sum(term.size for term in terms) > MAX_MEANS:
-        widest = ":".join(v.code.name for v in max(terms, key=lambda term: term.size).variables)
+        widest = max(terms, key=lambda term: term.size)
+        name = ":".join(variable.code.name for variable in widest.variables)
+        cause = f"{name} makes the most" if widest.size > 1 else f"there are {len(terms):,} terms"
         raise LabelShiftError(
-            f"The terms make over {MAX_MEANS} means, which is the limit, and {widest} makes the "
-            "most. Merge levels, or put numbers in bins with pd.cut."
+            f"The terms make over {MAX_MEANS} means, which is the limit, and {cause}. Ask for "
+            "fewer at once, merge levels, or put numbers in bins with pd.cut."
         )

@@ -22,6 +22,7 @@ from .._types import Array
 from .columns import LARGEST, Column, floats, learn_column, require_finite
 from .filling import Filling, learn_filling, plain_flags, typical_value, with_stand_in
 from .frames import is_missing, require_columns
+from .limits import MAX_COLUMNS
 from .names import Formula
 from .terms import (
     LESS_MEMORY,
@@ -35,7 +36,6 @@ from .terms import (
     refuse_recomputed,
 )
 
-MAX_COLUMNS = 1000
 MAX_ENTRIES = 500_000_000  # of one model matrix: 4 GB
 SOURCE_COPIES, OTHER_COPIES = 4, 2  # of a sample's matrix, that a fit holds at its peak
 _FACTOR = re.compile(r"\b(?:C|factor)\(\s*(column\d+_)\s*[,)]")
@@ -377,10 +377,13 @@ def _count_columns(formula: Formula, terms: Any, widths: dict[str, int]) -> int:
     sizes = {str(t): math.prod(widths.get(f.expr, 1) for f in t.factors) for t in terms}
     if sum(sizes.values()) > MAX_COLUMNS + 1:
         widest = max(sizes, key=lambda term: sizes[term])
+        cause = f"it has {count(len(sizes.keys() - {'1'}), 'term')}"
+        if sizes[widest] > 1:
+            cause += f", and {formula.restore(widest)} makes {sizes[widest]:,} of the columns"
         raise LabelShiftError(
             f"The formula makes about {sum(sizes.values()):,} model-matrix columns, and the limit "
-            f"is {MAX_COLUMNS:,}; {formula.restore(widest)} makes {sizes[widest]:,}. Merge levels, "
-            "drop terms, or use a model's score as the covariate."
+            f"is {MAX_COLUMNS:,}; {cause}. Merge levels, drop terms, or use a model's score as the "
+            "covariate."
         )
     return sum(sizes.values())
 

@@ -45,7 +45,7 @@ def _spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
     return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
 
 
-_FUNCTIONS = {
+FUNCTIONS = {
     **TRANSFORMS,
     "TRUE": True,
     "FALSE": False,
@@ -84,7 +84,7 @@ class Formula:
         return {name: held.get() for name, held in self.values.values()}
 
     def context(self) -> dict[str, Any]:
-        return {**_FUNCTIONS, **{alias: held.get() for alias, (_, held) in self.values.items()}}
+        return {**FUNCTIONS, **{alias: held.get() for alias, (_, held) in self.values.items()}}
 
     def restore(self, code: object) -> str:
         """Put the user's names back into a term or a message."""
@@ -296,13 +296,13 @@ class _Names:
         if not called and (name in self.known or not in_python):
             return self.column(name)
         head, dot, tail = name.partition(".")
-        if dot and not inspect.ismodule(self.scope.get(head, _FUNCTIONS.get(head))):
+        if dot and not inspect.ismodule(self.scope.get(head, FUNCTIONS.get(head))):
             for column in sorted(self.known, key=len, reverse=True):  # x.clip(0, 1)
                 if name.startswith(column + "."):
                     return self.column(column) + name[len(column) :]
         if head in self.scope and self._takes_from_scope(head, called or bool(dot)):
             return self.value(head) + dot + tail
-        if keyword.iskeyword(head) or head in (*_FUNCTIONS, *self.bound) or hasattr(builtins, head):
+        if keyword.iskeyword(head) or head in (*FUNCTIONS, *self.bound) or hasattr(builtins, head):
             return name
         if called:
             raise LabelShiftError(
@@ -312,7 +312,7 @@ class _Names:
 
     def _takes_from_scope(self, name: str, as_function: bool) -> bool:
         value = self.scope[name]
-        if as_function and name in _FUNCTIONS:
+        if as_function and name in FUNCTIONS:
             return is_own_function(value)
         if isinstance(value, (pd.Series, pd.DataFrame, np.ndarray, list)):
             return np.shape(value)[:1] != (len(self.source),)  # data belongs in the frame

@@ -18,6 +18,7 @@ from .._errors import LabelShiftError, count, shown
 from .._types import Array
 from .absence import TermSteps
 from .columns import Column, or_else
+from .limits import PARSER, refuse_wide_basis
 from .logic import OPERATORS, SEALED, as_operator_call
 from .names import Formula, uses_columns
 
@@ -43,7 +44,7 @@ def parse_terms(formula: Formula) -> Any:
             f"For a power write I({name}^{power[2]}) or poly({name}, {power[2]})."
         )
     with explained(formula, formula.right, "source"):
-        terms = formulaic.Formula(formula.right)
+        terms = formulaic.Formula(formula.right, _parser=PARSER)
     if not isinstance(terms, formulaic.SimpleFormula):
         raise LabelShiftError(f"The formula {formula.text!r} has parts. Join its terms with '+'.")
     return terms
@@ -103,7 +104,7 @@ def steps(
 
     names = {**formula.context(), **{alias: data[alias] for alias in formula.columns_in(code)}}
     names["C"] = names["factor"] = partial(_factor, formula.restore(code), role)
-    names |= {"_record": record, "_call": partial(_call, state), **OPERATORS}
+    names |= {"_record": record, "_call": partial(_call, formula, state), **OPERATORS}
     with explained(formula, code, role):
         _refuse_logical_sum(formula, code, data)
         eval(_compiled(code), names)
@@ -142,9 +143,18 @@ def _key(code: str) -> str:
     return ast.unparse(ast.parse(code, mode="eval"))
 
 
-def _call(state: State, step: str, function: Callable[..., Any], /, *args: Any, **kw: Any) -> Any:
+def _call(
+    formula: Formula,
+    state: State,
+    step: str,
+    function: Callable[..., Any],
+    /,
+    *args: Any,
+    **kw: Any,
+) -> Any:
     if getattr(function, "__is_stateful_transform__", False):
         if step not in state:
+            refuse_wide_basis(formula.restore(step), function, args, kw)
             state[step] = {}
             if args and np.ndim(args[0]) == 1 and pd.isna(args[0][:]).any():
                 function(as_series(args[0]).dropna(), *args[1:], _state=state[step], **kw)
