@@ -25,11 +25,14 @@ from statsmodels.tools.sm_exceptions import ModelWarning
 from .._formula import frames
 from .._samples.source import Source
 from .._types import Array
-from .training import FIT_ROWS, likelihood_weights
+from .training import FIT_ROWS, Whitener, likelihood_weights
 
 # Where a maximum exists, Newton's method finds it in about ten steps. Where classes are separated,
 # each step adds about one to the log odds, and only past 36 would rounding pass for convergence.
 NEWTON_STEPS = 25
+
+# Past this condition number, least squares keeps under half its digits.
+MAX_CONDITION = 1e8
 
 # The filters belong to the process, so two threads that overlapped would leave ours in place.
 _FILTERS = threading.Lock()
@@ -86,8 +89,8 @@ class NamedColumns:
     def of(cls, source: Source) -> "NamedColumns":
         if "Intercept" in source.encoding.names:
             return cls(source, False)
-        matrix, ones = source.rows.matrix, np.ones(len(source.rows))
-        spanned = np.allclose(matrix @ np.linalg.lstsq(matrix, ones, rcond=None)[0], ones)
+        matrix = source.rows.matrix
+        spanned = np.allclose(matrix @ _giving_ones(matrix), 1, rtol=0, atol=1e-12)
         return cls(source, not spanned)  # as it is by all the levels of a factor
 
     def of_source(self, lines: Array) -> pd.DataFrame:
@@ -114,21 +117,52 @@ class NamedColumns:
 
 
 def named_glm(source: Source, lines: Array, y: Array, family: Any, offset: float = 0.0) -> Any:
-    """Return statsmodels' GLM of `y` on some lines of the source."""
+    """Return statsmodels' GLM of `y` on some lines of the source.
+
+    statsmodels drops a direction that is tiny beside the largest, as the intercept is beside a time
+    in milliseconds. Such columns are fitted after whitening, as the estimator's were, and the
+    coefficients and their covariance are mapped back.
+    """
     from statsmodels.genmod.generalized_linear_model import GLM
 
     columns, counts = NamedColumns.of(source), source.amounts.rows[lines]
     exog, weights = columns.of_source(lines), likelihood_weights(source.amounts)[lines] / counts
+    glm = partial(
+        GLM,
+        pd.Series(y[lines], exog.index, name=source.outcome.name),
+        family=deepcopy(family),
+        offset=np.full(len(lines), offset) if offset else None,
+        freq_weights=counts if counts.max() > 1 else None,
+        var_weights=None if np.allclose(weights, 1) else weights,
+    )
+    matrix = exog.to_numpy()
+    whiten = Whitener.of(matrix, weights * counts * counts.sum() / (weights @ counts))
+    rank, sizes = 1 + whiten.rotation.shape[1], np.linalg.svd(matrix, compute_uv=False)
+    clear_rank = np.sum(sizes > sizes[0] / MAX_CONDITION) == rank == np.linalg.matrix_rank(matrix)
     with quietly():
-        results = GLM(
-            pd.Series(y[lines], exog.index, name=source.outcome.name),
-            exog,
-            deepcopy(family),
-            offset=np.full(len(lines), offset) if offset else None,
-            freq_weights=counts if counts.max() > 1 else None,
-            var_weights=None if np.allclose(weights, 1) else weights,
-        ).fit(wls_method="pinv")  # the default misjudges the scale if columns are collinear
+        if clear_rank:  # the default method misjudges the scale if columns are collinear
+            return _taking_frames(glm(exog).fit(wls_method="pinv"), columns)
+
+        whitened = glm(whiten(matrix)).fit()
+        intercepts, slopes = whiten.on_columns(np.eye(rank))
+        ones = exog.columns == "Intercept" if "Intercept" in exog else _giving_ones(matrix)
+        to_columns = slopes + np.outer(ones, intercepts)
+
+        model = glm(exog, hasconst=True)
+        model.df_model, model.df_resid = whitened.df_model, whitened.df_resid
+        results = model.fit(to_columns @ np.asarray(whitened.params), maxiter=0)
+    inner, covariance = results._results, np.asarray(whitened.normalized_cov_params)
+    inner.normalized_cov_params = to_columns @ covariance @ to_columns.T
+    inner.converged, inner.fit_history = whitened.converged, whitened.fit_history
     return _taking_frames(results, columns)
+
+
+def _giving_ones(matrix: Array) -> Array:
+    """Return the coefficients whose combination of the columns is nearest to a column of ones."""
+    lengths = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+    return np.asarray(
+        np.linalg.lstsq(matrix / lengths, np.ones(len(matrix)), rcond=None)[0] / lengths
+    )
 
 
 def named_mnlogit(source: Source, log_odds: Array) -> Any:

@@ -245,3 +245,26 @@ def test_the_targets_columns_hide_no_other_name(fit):
     assert names("y ~ . - g - k") == ["Intercept", "x1", "x2", "x3"]
     with pytest.raises(LabelShiftError, match="source has no column 'x9'"):
         names("y ~ x9")
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(1.7e12, 1e9), (1e9, 1), (0, 1e-18), (0, 1e18)])
+@pytest.mark.parametrize(
+    ("formula", "model"),
+    [
+        ("y ~ x1 + x3", "auto"),
+        ("y ~ 0 + g + x3", "gaussian"),
+        ("y ~ 0 + x3", "gaussian"),
+        ("k ~ x1 + I(2 * x1) + x3", "poisson"),
+        ("I(y > 0) ~ x1 + x3", "auto"),
+    ],
+)
+def test_a_covariates_origin_and_unit_change_nothing(frames, formula, model, origin, unit):
+    moved = [frame.assign(x3=origin + unit * frame["x3"]) for frame in frames]
+    found = labelshift(formula, *moved, cond_model=model).working_model
+    expected = labelshift(formula, *frames, cond_model=model).working_model
+    np.testing.assert_allclose(found.predict(moved[1]), expected.predict(frames[1]), atol=1e-5)
+    for name in "params", "bse":
+        ours, theirs = getattr(found, name)["x3"], getattr(expected, name)["x3"]
+        assert ours * unit == pytest.approx(theirs, rel=1e-4)
+    assert found.deviance == pytest.approx(expected.deviance, rel=1e-6)
+    assert found.df_resid == expected.df_resid and "x3" in str(found.summary())
