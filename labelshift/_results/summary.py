@@ -7,6 +7,7 @@ import io
 import math
 import re
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,17 +32,26 @@ _LATEX = {
 
 
 class Table(SimpleTable):  # type: ignore[misc]
-    """statsmodels' table, except that names stay text in CSV and HTML."""
+    """statsmodels' table, except that names stay text in CSV, HTML and LaTeX."""
 
     def as_csv(self, **options: Any) -> str:
         return _csv(self.data)
 
     def as_html(self, **options: Any) -> str:
+        return str(SimpleTable.as_html(self._escaped(html.escape), **options))
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        if "replacements" in options:  # the caller's own way to escape
+            return str(super().as_latex_tabular(center, **options))
+        escaped = self._escaped(_latex)
+        return str(SimpleTable.as_latex_tabular(escaped, center, replacements={}, **options))
+
+    def _escaped(self, escape: Callable[[str], str]) -> "Table":
         escaped = copy.deepcopy(self)
         for row in escaped:
             for cell in row:
-                cell.data = html.escape(cell.data)
-        return str(SimpleTable.as_html(escaped, **options))
+                cell.data = escape(cell.data)
+        return escaped
 
 
 @dataclass(frozen=True, repr=False)
@@ -267,7 +277,10 @@ def _format(least: float, most: float) -> str:
 
 
 def _number(value: Any, spec: str) -> str:
-    return format(value, spec) if isinstance(value, float) else str(value)
+    if not isinstance(value, float):
+        return str(value)
+    text = format(value, spec)
+    return text.removeprefix("-") if float(text) == 0 else text
 
 
 def _wrapped(text: str, lead: str, width: int) -> list[str]:

@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FORMULA, assert_same
+from helpers import FORMULA, assert_same, made
 from scipy import stats
 
 from labelshift import Estimates, LabelShiftError, LabelShiftWarning, labelshift
@@ -139,3 +139,17 @@ def test_a_function_that_cannot_be_pickled_is_all_that_is_lost(frames):
     assert_same(copy.regress("y ~ x3"), fit.regress("y ~ x3"), 0)
     with pytest.raises(LabelShiftError, match="'bend', which did not survive"):
         copy.predict(frames[1])
+
+
+def test_a_table_keeps_names_as_text_in_latex(fit):
+    table = made([r"I(x^2) ~ \bad{5%} <$$_"], [1.0], [[1.0]]).summary().tables[1]
+    expected = (
+        r"I(x\textasciicircum{}2) \textasciitilde{} \textbackslash{}bad\{5\%\} \textless{}\$\$\_"
+    )
+    assert expected in table.as_latex_tabular() and expected in table._repr_latex_()
+    assert r"y \textasciitilde{} x1" in fit.summary().tables[0].as_latex_tabular(center=False)
+    assert "x^2" in table.as_text()
+
+
+def test_what_rounds_to_zero_has_no_sign():
+    assert made(["a"], [-1e-17], [[1.0]]).summary().table[1][1] == "0.0000"
