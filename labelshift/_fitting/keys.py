@@ -1,7 +1,6 @@
 """What `by` groups by, and the target split into those groups in a fixed number of passes."""
 
 import copy
-import re
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -23,6 +22,8 @@ from .._samples.tally import Tally
 from .._sampling.design import Amounts, SamplingDesign
 from .._types import Array
 from .analysis import Analysis
+from .order import ordered_keys
+from .text_dates import text_date_doubts
 
 
 @dataclass(frozen=True)
@@ -177,9 +178,6 @@ def _sizes(
 
 
 # Reading the arguments of `by`
-
-MONTHS = "january february march april may june july august september october november december"
-WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
 
 
 def grouped(whole: Analysis, first: Any, *more: Any) -> tuple[Analysis, Grouping]:
@@ -394,34 +392,12 @@ def pilot_groups(pilot: pd.DataFrame, grouping: Grouping) -> Array:
     return grouping.codes(pd.DataFrame(matched, dtype=object))
 
 
-def doubts_about_labels(grouping: Grouping) -> list[Doubt]:
-    doubts = []
+def doubts_about_labels(grouping: Grouping, pooled: bool) -> list[Doubt]:
+    """Beside a key that has an order, text is the way to ask for a series in each level."""
+    doubts, pooled_unordered = [], pooled and not ordered_keys(grouping.keys)
     for level in range(grouping.keys.nlevels):
         keys = grouping.keys.get_level_values(level)
-        labels, place = keys.unique().tolist(), f"Column {shown(keys.name)} of the target"
-        doubts += twin_doubts(labels, place)
-        if not getattr(keys.dtype, "ordered", False) and _out_of_calendar_order(labels):
-            doubts.append(
-                Doubt(
-                    "text order",
-                    f"{place} is text, so its groups are in the alphabet's order and not the "
-                    f"calendar's: {', '.join(sorted(labels)[:3])}.",
-                    "To order them, use dates, or pd.Categorical(values, categories=[...], "
-                    "ordered=True).",
-                )
-            )
+        place = f"Column {shown(keys.name)} of the target"
+        doubts += twin_doubts(keys.unique().tolist(), place)
+        doubts += text_date_doubts(keys, place, pooled_unordered)
     return doubts
-
-
-def _out_of_calendar_order(labels: list[Any]) -> bool:
-    """Say whether all labels name a month or a weekday, and are out of order when sorted."""
-    times, calendar = [], f"{MONTHS} {WEEKDAYS}".split()
-    if not all(isinstance(label, str) for label in labels) or labels != sorted(labels):
-        return False
-    for label in labels:
-        words = re.findall(r"[a-z]{3,}", label.lower())
-        places = [k for k, name in enumerate(calendar) if any(map(name.startswith, words))]
-        if not places:
-            return False
-        times.append((re.findall(r"\d{4}", label), places[0]))
-    return times != sorted(times)

@@ -369,7 +369,7 @@ def _about_the_groups(members: Members, own: dict[int, list[Doubt]]) -> list[Dou
         [Doubt("groups", " ".join(parts), "check() has each group's reasons.")] if parts else []
     )
     doubts += _by_covariates(members.whole, members.grouping.columns)
-    return doubts + doubts_about_labels(members.grouping)
+    return doubts + doubts_about_labels(members.grouping, members.pool is not None)
 
 
 def _facts(whole: "Fit", members: Members) -> list[tuple[str, str]]:
