@@ -29,6 +29,11 @@ _ADVICE = {
         'For clustered rows, pass Sample(frame, cluster="column") in place of the frame.',
     ),
     "strata": ("source", 'Pass Sample(frame, strata="column") in place of the frame.'),
+    "fpc": (
+        "source",
+        "Pass Sample(frame, fpc=...) in place of the target or the pilot. With fpc=1, the "
+        "intervals are for those very rows.",
+    ),
     "na_action na_rm dropna": ("missing", "Write missing='drop', 'keep' or 'raise'."),
     "random_state rng": ("seed", "Write seed=, with a whole number."),
     "offset exposure": ("formula", "Put that column in the formula, as a covariate."),

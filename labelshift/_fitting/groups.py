@@ -23,7 +23,7 @@ from .._samples.sample import WITHIN, Plan, Sample, matches
 from .._samples.tally import MIN_ROWS
 from .._samples.target import read_pilot
 from .._types import Array
-from .analysis import Analysis, choose, require_for_drift
+from .analysis import Analysis, choose
 from .call import Call
 from .keys import Grouping, pilot_groups
 from .order import ordered_keys
@@ -117,12 +117,22 @@ def _call_to_pool(whole: Analysis, columns: list[Hashable]) -> Call:
         )
     if not whole.call.pilot:
         return whole.call
-    try:
-        require_for_drift(whole.source)
-    except LabelShiftError as error:
+    source = whole.source
+    lacked = [f"the pilot's class {shown(level)}" for level in source.lacked_classes]
+    for column in source.encoding.columns.values():
+        lacked += [f"the level {shown(new)} of {shown(column.name)}" for new in column.stand_ins]
+    if lacked:
         raise LabelShiftError(
-            f"With a pilot, pool=True starts from each group's estimate with drift. {error}"
-        ) from None
+            "With a pilot, pool=True first estimates each group from the source alone, and the "
+            f"source lacks {lacked[0]}. Leave out pool=True, merge it with one that the source "
+            "has, or move a random part of the pilot into the source."
+        )
+    if source.accuracy:
+        raise LabelShiftError(
+            "With a pilot, pool=True needs the source's prevalence, and Sample.from_accuracy has "
+            "only a sensitivity and a specificity. Leave out pool=True or the pilot, or use "
+            "labelled rows as the source."
+        )
     return whole.call.changed(pilot=None, drift=whole.call.drift or True)
 
 

@@ -2,6 +2,7 @@
 
 import csv
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pytest
 import statsmodels.formula.api as smf
 from helpers import FORMULA, counted, made
 
-from labelshift import Estimates, LabelShiftError
+from labelshift import Estimates, LabelShiftError, labelshift
 
 
 @pytest.fixture(params=[True, False], ids=["t", "z"])
@@ -97,3 +98,9 @@ def test_text_stays_text_in_a_spreadsheet_and_numbers_stay_numbers(name):
 def test_names_stay_text_in_a_tables_html():
     table = made(["<b>"], [1], np.eye(1)).summary().tables[1]
     assert "&lt;b&gt;" in table.as_html() and table.data[1][0] == "<b>"
+
+
+def test_fpc_is_pointed_to_sample(frames, fit):
+    for call in partial(labelshift, FORMULA, *frames), fit.update:
+        with pytest.raises(LabelShiftError, match=r"Sample\(frame, fpc="):
+            call(fpc=1)

@@ -74,3 +74,12 @@ def test_a_new_class_takes_its_place_in_the_order(insects):
     assert [tick.get_text() for tick in fit.plot().get_xticklabels()] == [*NAMES.values()]
     with pytest.raises(LabelShiftError, match="lacks the pilot's class 'bee'"):
         fit.predict(target)
+
+
+def test_pooling_names_what_the_source_lacks_and_not_drift(classes):
+    source, target = (f.assign(week=f.index % 2, g=np.resize(list("uvw"), len(f))) for f in classes)
+    for rows, lacked in (source["y"] != "a", "class 'a'"), (source["g"] != "w", "level 'w' of 'g'"):
+        fit = labelshift("y ~ x1 + x2 + x3 + g", source[rows], target, pilot=target[:100])
+        with pytest.raises(LabelShiftError, match=f"{lacked}. Leave out pool=True") as caught:
+            fit.by("week", pool=True)
+        assert "drift" not in str(caught.value)
