@@ -116,11 +116,13 @@ def _shares(ax: Any, shares: Inference, outcome: Outcome, label: str) -> None:
     on_a_scale = not outcome.categorical and np.ptp(shares.names) <= MAX_BARS
     at = np.array(shares.names) if on_a_scale else np.arange(len(shares.names))
     step = np.diff(at).min()
-    if not np.isnan(np.asarray(shares.source_values)).all():  # published figures give none
-        ax.bar(at - 0.2 * step, shares.source_values, 0.38 * step, color="0.75", label="Source")
-    ax.bar(at + 0.2 * step, shares.values, 0.38 * step, color=BLUE, label=label)
+    x, breadth = at, 0.6 * step  # the target's bars stand alone if the source is published figures
+    if not np.isnan(np.asarray(shares.source_values)).all():
+        x, breadth = at + 0.2 * step, 0.38 * step
+        ax.bar(at - 0.2 * step, shares.source_values, breadth, color="0.75", label="Source")
+    ax.bar(x, shares.values, breadth, color=BLUE, label=label)
     width = 1.2 if len(at) <= MANY_CLASSES else 0.8
-    ax.vlines(at + 0.2 * step, *shares.limits(Z95), color="k", lw=width, label="95% interval")
+    ax.vlines(x, *shares.limits(Z95), color="k", lw=width, label="95% interval")
     ax.set(ylabel="Share", ylim=(0, None))
     canvas.label_axis(ax, outcome, [] if on_a_scale else shares.names)
     if on_a_scale and len(at) <= MANY_CLASSES and np.ptp(at) < MANY_CLASSES * step:
@@ -144,12 +146,17 @@ def _rho(axes: list[Any], analysis: Analysis) -> list[str]:
     at = np.unique(np.linspace(0, len(outcome.support) - 1, MAX_POINTS).round().astype(int))
     (levels, in_all), notes = _given_levels(analysis, MAX_PANELS if apart else MAX_CURVES), []
     assumed = LABEL_SHIFT in analysis.estimator.rests_on
-    tops = dict.fromkeys(axes, 1.0)
+    tops, whose = dict.fromkeys(axes, 1.0), "Fitted"
+    if GUESS in analysis.estimator.rests_on:
+        whose = "Given, and held fixed"
+    elif analysis.estimator.second_opinion:
+        whose = "The default solver's estimate"
+        notes.append("Landweber's solver estimates no density ratio.")
     for j, given in enumerate(levels):
         if apart:
-            ax, top = axes[j], _curve(axes[j], analysis, at, given, "Fitted", 0, 1)
+            ax, top = axes[j], _curve(axes[j], analysis, at, given, whose, 0, 1)
         else:
-            label = entry(level_names(given)) if given else "Fitted"
+            label = entry(level_names(given)) if given else whose
             among = len(levels) + (not assumed)
             ax, top = axes[0], _curve(axes[0], analysis, at, given, label, j, among)
         tops[ax] = max(tops[ax], top)
