@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import Doubt, LabelShiftError, shown, warn
-from .._estimands.inference import Inference
+from .._estimands.inference import Z95, Inference
 from .._hypotheses.combine import titled
 from .._hypotheses.names import printed
 from .._hypotheses.parse import Restrictions
@@ -64,37 +64,56 @@ def ordered_keys(keys: pd.Index) -> dict[int, Line]:
 
 def slopes(inference: Inference, keys: pd.Index) -> Inference:
     """Estimate the slope over the groups of each class, within each level of any other keys."""
-    line, series = _series(inference, keys)
+    along, line = _the_ordered_key(keys)
     positions = np.repeat(line.positions, len(inference.names) // len(keys))
-    absent, lines, names, short = np.isnan(inference.values), [], [], []
-    for name, members in series.items():
-        rows = [row for row in members if not absent[row]]
-        if len(set(positions[rows])) < 2:
-            short.append(name)
-            continue
-        centred, weights = positions[rows] - positions[rows].mean(), np.zeros(len(absent))
-        weights[rows] = centred / (centred @ centred)
-        lines.append(weights)
-        names.append(f"{printed(name)}: " * bool(name) + f"slope per {line.unit}")
-    if not lines:
+    series, short = _series(inference, along, positions)
+    if not series:
         raise LabelShiftError(
             "trend() needs estimates for two groups at different places in the order, and there "
             "are fewer. check() says why a group has none. Group the target in another way."
         )
+    weights = np.zeros((len(series), len(positions)))
+    for j, rows in enumerate(series.values()):
+        centred = positions[rows] - positions[rows].mean()
+        weights[j, rows] = centred / (centred @ centred)
+    names = [f"{printed(name)}: " * bool(name) + f"slope per {line.unit}" for name in series]
 
-    causes = []
-    if left_out := keys[absent.reshape(len(keys), -1).any(axis=1)].tolist():
+    causes, absent = [], np.isnan(inference.values).reshape(len(keys), -1).any(axis=1)
+    if left_out := keys[absent].tolist():
         causes.append(f"The trend leaves out the groups with no estimate: {_listed(left_out)}.")
     if short:
         causes.append(f"There is no slope for {_listed(short)}: it takes two groups.")
     warn(causes)
-    found = contrast(inference, Restrictions.linear(np.array(lines), names))
-    doubts = (*found.doubts, *(Doubt("trend", cause) for cause in causes))
-    return replace(found, title=titled("Trend in", inference), doubts=doubts, notes=(NOTE,))
+    found = contrast(inference, Restrictions.linear(weights, names))
+    return replace(
+        found,
+        title=titled("Trend in", inference),
+        source_values=None,  # the groups share one source, which has no trend over them
+        doubts=(*found.doubts, *(Doubt("trend", cause) for cause in causes)),
+        notes=(NOTE,),
+    )
 
 
-def _series(inference: Inference, keys: pd.Index) -> tuple[Line, dict[tuple[Any, ...], list[int]]]:
-    """Return the one key that has an order, and the rows whose names differ in nothing else."""
+def trend_points(inference: Inference, keys: pd.Index, found: Inference) -> pd.DataFrame:
+    """Return the estimates behind the slopes that were `found`, by the key that has an order.
+
+    The columns are the position of the ``slope`` among all, the ``estimate`` with its ``lower``
+    and ``upper`` 95% limits, and the value ``fitted`` by the line.
+    """
+    along, line = _the_ordered_key(keys)
+    size = len(inference.names) // len(keys)
+    positions, (lower, upper) = np.repeat(line.positions, size), inference.limits(Z95)
+    slope, fitted = np.full(len(positions), -1), np.full(len(positions), np.nan)
+    for j, rows in enumerate(_series(inference, along, positions)[0].values()):
+        centred = positions[rows] - positions[rows].mean()
+        slope[rows], fitted[rows] = j, inference.values[rows].mean() + found.values[j] * centred
+    columns = {"estimate": inference.values, "lower": lower, "upper": upper, "fitted": fitted}
+    points = pd.DataFrame({"slope": slope, **columns}, keys.get_level_values(along).repeat(size))
+    return points[slope >= 0]
+
+
+def _the_ordered_key(keys: pd.Index) -> tuple[int, Line]:
+    """Return the position among the keys of the one that has an order, and its line."""
     lines = ordered_keys(keys)
     if not lines:
         raise LabelShiftError(
@@ -108,12 +127,24 @@ def _series(inference: Inference, keys: pd.Index) -> tuple[Line, dict[tuple[Any,
             "each have one. Join them into one column, such as a date. Or make all but one text, "
             "with astype(str), for a slope within each of their levels."
         )
-    ((along, line),) = lines.items()
+    return next(iter(lines.items()))
+
+
+def _series(
+    inference: Inference, along: int, positions: Array
+) -> tuple[dict[tuple[Any, ...], list[int]], list[tuple[Any, ...]]]:
+    """Gather the estimated rows whose names differ in nothing but the key at `along`.
+
+    Return those of each series that has a slope, and the names of the series that are too short.
+    """
     series: dict[tuple[Any, ...], list[int]] = {}
     for row, name in enumerate(inference.names):
         rest = name[:along] + name[along + 1 :] if len(inference.index_names) > 1 else ()
-        series.setdefault(rest, []).append(row)
-    return line, series
+        rows = series.setdefault(rest, [])
+        if not np.isnan(inference.values[row]):
+            rows.append(row)
+    sloped = {name: rows for name, rows in series.items() if len(set(positions[rows])) > 1}
+    return sloped, [name for name in series if name not in sloped]
 
 
 def _listed(names: list[Any]) -> str:

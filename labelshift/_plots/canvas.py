@@ -13,7 +13,7 @@ from .._types import Array
 GREY, BLUE, ACCENT = "0.45", "#0072B2", "#D55E00"
 COLOURS = (BLUE, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "0.1", ACCENT)
 MARKERS = "os^vPXD"
-HEIGHT = 4.4  # inches
+WIDTH, HEIGHT = 6.4, 4.4  # inches
 LINE = 0.2  # inches for a line of text
 PANEL = 1.25  # inches for a row of small panels
 NOTE_SIZE = 8.5  # points, as are the next three
@@ -24,10 +24,10 @@ MAX_COLUMNS = 4
 SLACK = 1.06  # text can be this much longer at another resolution
 
 
-def axes(ax: Any, height: float = HEIGHT) -> Any:
+def axes(ax: Any, height: float = HEIGHT, width: float = WIDTH) -> Any:
     if ax is None:
         pyplot = optional("matplotlib.pyplot", "Plotting")
-        ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
     if not hasattr(ax, "spines"):
         raise LabelShiftError(f"ax must be one matplotlib Axes, not {shown(ax)}.")
     ax.spines[["top", "right"]].set_visible(False)

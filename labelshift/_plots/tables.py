@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,10 @@ from . import canvas
 from .canvas import BLUE, COLOURS, GREY, MARKERS
 from .fit import alarms_of_groups
 
-MAX_TICKS = 30
+MAX_TICKS = 30  # of periods or intervals; between them, the others can be counted off
+TICK = 10  # points along the axis for a group's name
+LEAST_TICK = 5  # with less, the names could not be read
+MAX_WIDTH = 40  # inches
 MAX_NAMED_ROWS = 120  # of more, only some have their names beside them
 MIN_CURVE = 13  # points of the CDF, or quantiles; fewer are easier to read by name
 MAX_WARNING = 400  # letters
@@ -38,7 +42,7 @@ def draw_estimates(ax: Any, inference: Inference, warnings: Sequence[str], with_
     curve = curve and keys.is_monotonic_increasing and len(keys) >= MIN_CURVE
     along = len(keys) > 1 if inference.index_names else curve
     if along and len(alike) <= len(COLOURS):
-        ax = canvas.axes(ax, 3.8 + room)
+        ax = canvas.axes(ax, 3.8 + room, _width(keys))
         notes = _along(ax, inference, table, keys)
         ax.set_ylabel(canvas.wrapped(label, 36))
     else:
@@ -79,7 +83,7 @@ def _in_rows(ax: Any, inference: Inference, table: Array, labels: list[str]) -> 
 
 def _along(ax: Any, inference: Inference, table: Array, keys: pd.Index) -> list[str]:
     alike, ends = like_rows(inference), _ends(inference, table)
-    at, spacing = _place(ax, keys)
+    at, spacing, notes = _place(ax, keys)
     size = 5 if table.shape[1] <= CROWDED else 2.5
     for j, rows in enumerate(alike):
         x = at + spacing * canvas.side_by_side(j, len(alike), 0.4)
@@ -94,7 +98,7 @@ def _along(ax: Any, inference: Inference, table: Array, keys: pd.Index) -> list[
     if inference.levels:
         ax.set_yticks(range(len(inference.levels)), map(canvas.wrapped, inference.levels))
     ax.set_ylim(ends)
-    return _without_estimate(table[0, alike[0]])
+    return notes + _without_estimate(table[0, alike[0]])
 
 
 def _without_estimate(values: Array) -> list[str]:
@@ -123,8 +127,19 @@ def _intervals(
             ax.plot(*points, arrow, color=style["color"], ms=5, clip_on=False, zorder=3)
 
 
-def _place(ax: Any, keys: pd.Index) -> tuple[Array, Any]:
-    """Label the axis, and return each key's place on it, with the least distance between two.
+def _are_names(keys: pd.Index) -> bool:
+    """Say whether a key cannot be told from its neighbours, as a number or a month can."""
+    return isinstance(keys, pd.CategoricalIndex) or on_a_line(keys) is None
+
+
+def _width(keys: pd.Index) -> float:
+    """Return the width of a figure in which every group's name has room."""
+    needed = 1 + len(keys) * TICK / 72 if _are_names(keys) else 0
+    return float(np.clip(needed, canvas.WIDTH, MAX_WIDTH))
+
+
+def _place(ax: Any, keys: pd.Index) -> tuple[Array, Any, list[str]]:
+    """Label the axis. Return each key's place on it, the least distance between two, and notes.
 
     Numbers and times lie on their own scale. Other keys are counted from zero, in steps that
     keep their distances if they have any.
@@ -139,20 +154,23 @@ def _place(ax: Any, keys: pd.Index) -> tuple[Array, Any]:
         ticks = ax.xaxis.get_major_locator()
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks, tz=keys.tz))
         times = keys.tz_convert(None) if keys.tz else keys  # matplotlib reads these as UTC
-        return times.to_numpy(), pd.Timedelta(days=np.diff(distinct).min()).to_timedelta64()
+        return times.to_numpy(), pd.Timedelta(days=np.diff(distinct).min()).to_timedelta64(), []
     elif keys.dtype.kind in "iuf":
         canvas.whole_ticks(ax, distinct)
         ax.update_datalim([(distinct[0], 0), (distinct[-1], 0)], updatey=False)
-        return line.positions, np.diff(distinct).min()
+        return line.positions, np.diff(distinct).min(), []
     else:
         at = (line.positions - distinct[0]) / np.diff(distinct).min()
+    most = canvas.size_in_points(ax)[0] / LEAST_TICK if _are_names(keys) else MAX_TICKS
     named: list[int] = []
     for j in np.argsort(at).tolist():
-        if not named or at[j] - at[named[-1]] >= (at.max() + 1) / MAX_TICKS:
+        if not named or at[j] - at[named[-1]] >= (at.max() + 1) / most:
             named.append(j)
     canvas.named_ticks(ax, [printed(keys[j]) for j in named], at[named])
     ax.set_xlim(-0.6, at.max() + 0.6)
-    return at, 1
+    if _are_names(keys) and len(named) < len(keys):
+        return at, 1, [f"There is room to name only {len(named):,} of the {len(keys):,} groups."]
+    return at, 1, []
 
 
 def _marks(ax: Any, keys: pd.Index, x: Array, values: Array, **style: Any) -> None:
@@ -173,13 +191,14 @@ def draw_groups(
     before: Inference | None = None,
 ) -> Any:
     """`before` has the same rows as `inference`, as they were before pooling."""
-    ax, keys, outcome = canvas.axes(ax), checks.index, whole.outcome
+    keys, outcome = checks.index, whole.outcome
+    ax = canvas.axes(ax, width=_width(keys))
     values, lower, upper = _by_group(inference, len(keys))
     alone = None if before is None else _by_group(before, len(keys))
     doubtful = checks["warnings"].map(bool).to_numpy()
-    at, spacing = _place(ax, keys)
+    at, spacing, notes = _place(ax, keys)
 
-    drawn, notes = canvas.leading(np.nansum(values, axis=0)), []
+    drawn = canvas.leading(np.nansum(values, axis=0))
     size = 5 if len(keys) * len(drawn) <= CROWDED else 2.5
     qualifier = whole.estimator.wording().qualifier
     label = f"{'Estimate' if alone is None else 'Pooled estimate'}{qualifier}, 95% interval"
@@ -216,6 +235,34 @@ def draw_groups(
 def _by_group(inference: Inference, groups: int) -> Array:
     """Return the estimates, the lower limits and the upper ones, each with a line for a group."""
     return np.reshape([inference.values, *inference.limits(Z95)], (3, groups, -1))
+
+
+def draw_trend(
+    ax: Any, slopes: Inference, points: pd.DataFrame, warnings: Sequence[str], with_notes: bool
+) -> Any:
+    """Draw the groups, and the line through them for each slope. `points` is of `trend_points`."""
+    alarms = _first_of(warnings) if with_notes else []
+    keys = points.index.unique().sort_values()
+    ax = canvas.axes(ax, width=_width(keys))
+    at, spacing, notes = _place(ax, keys)
+    drawn, (lower, upper) = canvas.leading(np.abs(slopes.values)), slopes.limits(Z95)
+    points = points[points["slope"].isin(drawn)]
+    table = points[["estimate", "lower", "upper"]].to_numpy().T
+    ends = _ends(replace(slopes, tested=False), np.c_[table, np.tile(points["fitted"], (3, 1))])
+    size = 5 if len(points) <= CROWDED else 2.5
+    for position, j in enumerate(drawn):
+        own, colour = (points["slope"] == j).to_numpy(), COLOURS[position]
+        x = at[keys.get_indexer_for(points.index[own])]
+        beside = x + spacing * canvas.side_by_side(position, len(drawn), 0.3)
+        label = f"{slopes.names[j]}, {slopes.values[j]:.3g} [{lower[j]:.3g}, {upper[j]:.3g}]"
+        ax.plot(x, points["fitted"][own], color=colour, label=f" {canvas.wrapped(label, 70)}")
+        ax.plot(beside, table[0, own], MARKERS[position], color=colour, ms=size)
+        _intervals(ax, beside, table[1:, own], ends, color=colour, lw=size / 4, alpha=0.7)
+    ax.set(ylabel=canvas.wrapped(slopes.title, 36), ylim=ends)
+    notes.append("Each line is that of least squares through the groups. Intervals are 95%.")
+    if len(drawn) < len(slopes.names):
+        notes.append(f"Only the {len(drawn)} steepest of {len(slopes.names):,} lines are drawn.")
+    return canvas.finish(ax, alarms, notes if with_notes else [])
 
 
 def draw_validation(

@@ -23,7 +23,6 @@ from .._estimands.terms import target_means
 from .._fitting.analysis import Analysis
 from .._fitting.groups import Members, alone, analyse_groups, are_given, before_pooling
 from .._fitting.keys import doubts_about_labels, grouped
-from .._fitting.order import slopes
 from .._fitting.report import check_further_columns, findings_of
 from .._formula.functions import caller_scope
 from .._formula.terms import out_of_memory_explained
@@ -33,6 +32,7 @@ from .._plots.tables import draw_groups
 from .._samples.tally import MANY_DROPPED, design_doubts
 from .arguments import cdf_points, quantile_levels
 from .estimates import Context, Estimates
+from .trend import ByGroup, Trend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -114,7 +114,7 @@ class Groups(Estimates):
         return cls(inference, context, whole, members, checks)
 
     @explains_keywords
-    def mean(self, terms: str | Sequence[str] | None = None, where: str | None = None) -> Estimates:
+    def mean(self, terms: str | Sequence[str] | None = None, where: str | None = None) -> ByGroup:
         """Estimate the means of terms in each group, as `Fit.mean` does.
 
         Parameters
@@ -127,7 +127,7 @@ class Groups(Estimates):
         Returns
         -------
         Estimates
-            A row for each group and term.
+            A row for each group and term. Like the groups, it has a `trend`.
 
         Examples
         --------
@@ -146,7 +146,7 @@ class Groups(Estimates):
             doubts = serious(found.doubts, whole.estimator)
             return self._estimated("term", target_means, asked, more=doubts)
 
-    def quantile(self, q: ArrayLike = 0.5) -> Estimates:
+    def quantile(self, q: ArrayLike = 0.5) -> ByGroup:
         """Estimate quantiles in each group, as `Fit.quantile` does.
 
         Parameters
@@ -157,7 +157,7 @@ class Groups(Estimates):
         Returns
         -------
         Estimates
-            A row for each group and level.
+            A row for each group and level. Like the groups, it has a `trend`.
 
         Examples
         --------
@@ -171,7 +171,7 @@ class Groups(Estimates):
         levels = quantile_levels(self._whole._analysis.outcome, q)
         return self._estimated("quantile", target_quantiles, levels)
 
-    def cdf(self, y: Any) -> Estimates:
+    def cdf(self, y: Any) -> ByGroup:
         """Estimate P(Y <= y) in each group, as `Fit.cdf` does.
 
         Parameters
@@ -182,7 +182,7 @@ class Groups(Estimates):
         Returns
         -------
         Estimates
-            A row for each group and value.
+            A row for each group and value. Like the groups, it has a `trend`.
 
         Examples
         --------
@@ -204,7 +204,8 @@ class Groups(Estimates):
         Returns
         -------
         Estimates
-            One slope, or one for each class. It describes these groups, and is no forecast.
+            One slope, or one for each class. It describes these groups, and is no forecast. Its
+            plot is the line through the groups.
 
         Examples
         --------
@@ -219,7 +220,7 @@ class Groups(Estimates):
                                 lower  upper
         slope per unit of week   0.45   0.58
         """
-        return Estimates(slopes(self._inference, self._checks.index), self._context)
+        return Trend._of(self._inference, self._checks.index, self._context)
 
     def check(self) -> pd.DataFrame:
         """Return a row for each group: its test of label shift, and its warnings.
@@ -307,7 +308,7 @@ class Groups(Estimates):
 
     def _estimated(
         self, part: str, estimand: Callable[..., Any], *arguments: Any, more: Sequence[Doubt] = ()
-    ) -> Estimates:
+    ) -> ByGroup:
         members, own = self._members.anew(), {}
         members.whole.stages.require_unchanged()
 
@@ -325,7 +326,7 @@ class Groups(Estimates):
             inference = _stacked(members, estimate, again, template, part)
         doubts = [*(Doubt("groups", cause) for cause in _doubtful(members, own)), *more]
         warn(doubts)
-        return Estimates(replace(inference, doubts=tuple(doubts)), self._context)
+        return ByGroup(replace(inference, doubts=tuple(doubts)), self._context, self._checks.index)
 
 
 class _Checked(NamedTuple):

@@ -5,18 +5,14 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FORMULA
+from helpers import FORMULA, assert_same
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from labelshift import Estimates, LabelShiftError, LabelShiftWarning, Sample, labelshift
-from labelshift._fitting.order import on_a_line, slopes
+from labelshift import LabelShiftError, LabelShiftWarning, Sample, labelshift
+from labelshift._fitting.order import on_a_line
 
 DAYS = pd.to_datetime(["2024-01-01", "2024-01-02", "2024-01-04"])
-
-
-def trend(groups):
-    return Estimates(slopes(groups._inference, groups.check().index), groups._context)
 
 
 def with_keys(frames, **keys):
@@ -63,7 +59,7 @@ def test_the_slope_is_that_of_least_squares_on_the_designs_df(frames):
     target = target.assign(week=np.r_[3, 3, np.resize([1, 2, 7], len(target) - 2)])
     groups = labelshift(FORMULA, source, target).by("week")
     with pytest.warns(LabelShiftWarning, match="no estimate: 3"):
-        found = trend(groups)
+        found = groups.trend()
     weeks = [1, 2, 7]
     weights = np.linalg.pinv(np.vander(weeks, 2))[0]
     slope = np.polyfit(weeks, groups.params[weeks], 1)[0]
@@ -75,13 +71,13 @@ def test_the_slope_is_that_of_least_squares_on_the_designs_df(frames):
 
 def test_each_class_has_a_slope_within_each_level_of_another_key(classes):
     groups = with_keys(classes, day=DAYS, arm=["u", "v"]).by("day", "arm")
-    found = trend(groups).params
+    found = groups.trend().params
     expected = np.polyfit([0, 1, 3], groups.params.xs(("v", "b"), level=["arm", "class"]), 1)[0]
     assert len(found) == 6 and found["v:b: slope per day"] == pytest.approx(expected)
 
 
 def test_a_level_with_one_group_is_named(frames):
-    found = trend(with_keys(frames, k=[1, 2, 1], arm=list("uuv")).by("arm", "k"))
+    found = with_keys(frames, k=[1, 2, 1], arm=list("uuv")).by("arm", "k").trend()
     assert len(found.params) == 1 and "no slope for v" in found.warnings[-1]
 
 
@@ -91,4 +87,15 @@ def test_a_level_with_one_group_is_named(frames):
 )
 def test_refusals(frames, keys, message):
     with pytest.raises(LabelShiftError, match=message):
-        trend(with_keys(frames, **keys).by(list(keys)))
+        with_keys(frames, **keys).by(list(keys)).trend()
+
+
+def test_the_groups_other_estimands_have_a_trend_and_none_shows_the_source(frames):
+    steps = pd.Categorical(list("zyw"), list("zyxw"), ordered=True)
+    target = frames[1].assign(step=steps[frames[1].index % 3])
+    groups = labelshift(FORMULA, frames[0], target).by("step")
+    for estimates in groups, groups.mean("y + x1"), groups.quantile([0.3, 0.6]), groups.cdf(1):
+        found, values = estimates.trend(), estimates.params.to_numpy().reshape(3, -1)
+        assert_allclose(found.params, np.polyfit([0, 1, 3], values, 1)[0], atol=1e-12)
+        assert "source" not in found.summary().table[0]
+    assert_same(groups.mean("y").trend(), groups.trend())

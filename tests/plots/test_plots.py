@@ -1,5 +1,7 @@
 """The pictures draw the numbers that the results give, and leave their words readable."""
 
+from itertools import pairwise
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -158,7 +160,7 @@ def test_a_shift_dependent_fit_has_no_path_and_no_band(frames):
     with pytest.raises(LabelShiftError, match="no path"):
         fit.plot("path")
     ax = fit.plot("rho", bare())
-    y, ratio = line(ax, "Fitted")
+    y, ratio = line(ax, "Given")
     assert_allclose(ratio, fit.rho(y))
     assert not ax.collections and "no interval" in words(ax)
 
@@ -392,3 +394,46 @@ def test_groups_are_drawn_lightly_as_they_were_before_pooling(frames):
     assert_allclose(ax.lines[1].get_ydata(), [np.nan, 2])
     assert_allclose(ax.collections[-1].get_segments()[1][:, 1], [0.04, 3.96], atol=1e-3)
     assert "Light: before pooling" in ax.get_legend_handles_labels()[1]
+
+
+def test_a_ratio_that_the_estimator_did_not_fit_says_whose_it_is(frames, fit):
+    ax = fit.update(solver="landweber").plot("rho", bare(), notes=False)
+    y, ratio = line(ax, "The default solver's")
+    assert_allclose(ratio, fit.rho(y))
+    given = fit.update(method="shift-dependent", rho=np.exp).plot("rho", bare(), notes=False)
+    y, ratio = line(given, "Given")
+    assert_allclose(ratio, np.exp(y) / np.exp(frames[0]["y"]).mean())
+    assert all("Fitted" not in each.get_legend_handles_labels()[1] for each in (ax, given))
+
+
+def test_bars_with_no_source_beside_them_stand_on_their_ticks():
+    source = Sample.from_accuracy("ill ~ positive", sensitivity=0.9, specificity=0.95)
+    target = pd.DataFrame({"positive": np.arange(1000) < 300})
+    ax = labelshift("ill ~ positive", source, target).plot(ax=bare())
+    assert_allclose([bar.get_center()[0] for bar in ax.patches], ax.get_xticks(), atol=1e-12)
+    assert_allclose(bars(ax, axis=0)[:, 0], ax.get_xticks())
+
+
+def test_every_group_is_named_or_a_note_says_otherwise(frames):
+    names = [f"state {j:02}" for j in range(33)]
+    target = frames[1].assign(state=np.resize(names, len(frames[1])))
+    groups = labelshift(FORMULA, frames[0], target).by("state")
+    for ax in groups.plot(), groups.mean("x1").plot(bare()):
+        labels = ax.get_xticklabels()
+        boxes = [label.get_window_extent() for label in labels]
+        assert [label.get_text() for label in labels] == names
+        assert all(left.x1 <= right.x0 for left, right in pairwise(boxes))
+    narrow = groups.plot(plt.subplots(figsize=(2, 4))[1])
+    assert f"name only {len(narrow.get_xticks())} of the 33" in words(narrow)
+
+
+def test_a_trend_is_drawn_as_the_line_through_its_groups(frames):
+    weeks, target = [1, 2, 7], frames[1]
+    target = target.assign(week=np.resize(weeks, len(target)), arm=target.index % 2 == 0)
+    groups = labelshift(FORMULA, frames[0], target).by("week", "arm")
+    ax, values = groups.trend().plot(bare()), groups.params.xs(True, level="arm")
+    x, fitted = line(ax, "True: slope")
+    assert_allclose(x, weeks)
+    assert_allclose(fitted, np.polyval(np.polyfit(weeks, values, 1), weeks))
+    assert_allclose(ax.lines[3].get_ydata(), values)
+    assert_allclose(bars(ax, 1), groups.confint().xs(True, level="arm"))
