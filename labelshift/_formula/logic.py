@@ -30,16 +30,17 @@ _AS_SYMBOLS = {"&": "  &  ", "|": "  | "}
 # Rewriting the code
 
 
-def with_row_logic(code: str, columns: Collection[str]) -> str:
+def with_row_logic(code: str, columns: Collection[str], lists: Collection[str]) -> str:
     """Return a Python expression in which comparisons bind more tightly than & and |.
 
     `age > 40 & urban` and `age > 40 and urban` both become `(age > 40) & urban`, and `0 < x < 1`
     becomes `(0 < x) & (x < 1)`. Code that needs no change, or is no Python, comes back as it is.
+    `columns` and `lists` are the names that stand for such things.
     """
     in_words = _TEXT_OR_SYMBOL.sub(lambda found: _AS_WORDS.get(found[0], found[0]), code)
     in_symbols = _TEXT_OR_SYMBOL.sub(lambda found: _AS_SYMBOLS.get(found[0], found[0]), code)
     try:
-        tree = _RowLogic(in_symbols, columns).visit(ast.parse(in_words, mode="eval"))
+        tree = _RowLogic(in_symbols, columns, lists).visit(ast.parse(in_words, mode="eval"))
     except SyntaxError:
         return code
     try:
@@ -52,8 +53,8 @@ def with_row_logic(code: str, columns: Collection[str]) -> str:
 class _RowLogic(ast.NodeTransformer):
     """Turns `and`, `or` and chained comparisons of columns into & and |."""
 
-    def __init__(self, written: str, columns: Collection[str]) -> None:
-        self.written, self.columns = written, columns
+    def __init__(self, written: str, columns: Collection[str], lists: Collection[str]) -> None:
+        self.written, self.columns, self.lists = written, columns, lists
 
     def visit(self, node: ast.AST) -> Any:
         on_columns = any(getattr(part, "id", "") in self.columns for part in ast.walk(node))
@@ -65,19 +66,23 @@ class _RowLogic(ast.NodeTransformer):
             return _joined(node.values, ast.BitAnd if isinstance(node.op, ast.And) else ast.BitOr)
         if isinstance(node, ast.Compare) and on_columns:
             lefts = [node.left, *node.comparators[:-1]]
-            return _joined(list(map(_comparison, lefts, node.ops, node.comparators)), ast.BitAnd)
+            links = map(self._comparison, lefts, node.ops, node.comparators)
+            return _joined(list(links), ast.BitAnd)
         return node
+
+    def _comparison(self, left: ast.expr, relation: ast.cmpop, right: ast.expr) -> ast.expr:
+        """To equal a list is to be in it, as in `DataFrame.query`."""
+        with_list = any(
+            isinstance(side, ast.List) or getattr(side, "id", "") in self.lists
+            for side in (left, right)
+        )
+        if with_list and isinstance(relation, (ast.Eq, ast.NotEq)):
+            relation = ast.In() if isinstance(relation, ast.Eq) else ast.NotIn()
+        return ast.Compare(left, [relation], [right])
 
 
 def _joined(operands: list[ast.expr], symbol: type[ast.operator]) -> ast.expr:
     return reduce(lambda left, right: ast.BinOp(left, symbol(), right), operands)
-
-
-def _comparison(left: ast.expr, relation: ast.cmpop, right: ast.expr) -> ast.expr:
-    """To equal a list is to be in it, as in `DataFrame.query`."""
-    if isinstance(relation, (ast.Eq, ast.NotEq)) and ast.List in (type(left), type(right)):
-        relation = ast.In() if isinstance(relation, ast.Eq) else ast.NotIn()
-    return ast.Compare(left, [relation], [right])
 
 
 # The operators, row by row. Missing values count as false here, and `absence.py` follows them.

@@ -261,7 +261,8 @@ class _Names:
                 code += token[0].replace("\n", " ")
             if not depth and opened is not None:
                 function = "" if code[opened] == "{" else "f"  # to make an expression of (a, b=c)
-                call = with_row_logic(function + code[opened:], self.columns)
+                lists = [a for n, a in self.aliases.items() if isinstance(self.scope[n], list)]
+                call = with_row_logic(function + code[opened:], self.columns, lists)
                 code, opened = code[:opened] + call.removeprefix(function), None
         return code
 

@@ -241,8 +241,12 @@ def _refuse_logical_sum(formula: Formula, code: str, data: pd.DataFrame) -> None
     """Refuse True + True, which is 2 in R and True in NumPy."""
 
     def logical(node: ast.AST) -> bool:
-        is_flag = isinstance(node, ast.Name) and node.id in data and data[node.id].dtype.kind == "b"
-        return is_flag or isinstance(node, ast.Compare)
+        if isinstance(node, ast.Name):
+            return node.id in data and data[node.id].dtype.kind == "b"
+        if isinstance(getattr(node, "op", None), (ast.BitAnd, ast.BitOr, ast.Invert, ast.Not)):
+            parts = ast.iter_child_nodes(node)  # a column there counts as true or false
+            return any(getattr(part, "id", "") in data or logical(part) for part in parts)
+        return isinstance(node, ast.Compare)
 
     for node in ast.walk(ast.parse(code)):
         is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, (ast.Add, ast.Sub))

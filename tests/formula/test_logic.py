@@ -12,7 +12,14 @@ from labelshift import LabelShiftError, labelshift
 ATOMS = [
     *("x1 > 0", "0.5 >= x2", "-1 < x3 < 2", "k == 1", "k + 1 != 2 * k", "urban", "~urban"),
     *("g == 'North'", "g != 'a & b | c'", "g in ['North', 'West']", "k not in (0, 2)"),
-    *("g == ['South', 'West']", "k != [1]", "'West' in g", "g in @chosen", "x1 < @k", "`a b` > 0"),
+    *(
+        "g == ['South', 'West']",
+        "k != [1]",
+        "'West' in g",
+        "g in @chosen",
+        "g != @chosen",
+    ),
+    *("x1 < @k", "`a b` > 0"),
 ]
 
 
@@ -120,3 +127,12 @@ def test_backticks_are_advised_only_where_they_could_help(fit):
     with pytest.raises(LabelShiftError, match="ambiguous") as caught:
         fit.mean("I(1 if x1 > 0 else 0)")
     assert "backticks" not in str(caught.value)
+
+
+@pytest.mark.parametrize("condition", ["x1 > 0 & urban", "0 < x1 < 1", "not urban", "~one | one"])
+def test_conditions_are_counted_only_as_numbers(towns, condition):
+    fit = labelshift(FORMULA, *(frame.assign(one=1) for frame in towns))
+    with pytest.raises(LabelShiftError, match="combines true-or-false values"):
+        fit.mean(f"I(({condition}) + ({condition}))")
+    twice = fit.mean(f"I(1 * ({condition}) + ({condition}))").params.item()
+    assert twice == pytest.approx(2 * fit.mean(f"I({condition})").params.item())
