@@ -8,19 +8,19 @@ import ast
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import reduce
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from scipy import sparse
 
 from .._errors import LabelShiftError, count, shown
 from .._types import Array
 from . import frames
 from .absence import TermSteps
-from .columns import Column, floats, learn_column, require_finite
+from .columns import Column, floats, is_number, learn_column, require_finite
 from .names import Formula
 from .terms import (
     State,
@@ -35,6 +35,7 @@ from .terms import (
 MAX_MEANS = 500
 _ONE_COLUMN = re.compile(r"(column\d+_)|(?:C|factor)\((column\d+_)\)")
 _DECLARED = ("C(", "factor(")
+_INEQUALITIES = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
 def term_codes(formula: Formula) -> list[tuple[str, ...]]:
@@ -60,6 +61,7 @@ class Code:
     code: str
     state: State  # what its transforms have learnt from the source
     ordered: dict[str, Column]  # the columns whose order of categories it uses
+    booleans: dict[str, bool]  # whether each column that the source has is boolean there
 
     @classmethod
     def of(cls, formula: Formula, code: str, source: pd.DataFrame, counts: Array) -> "Code":
@@ -68,7 +70,12 @@ class Code:
             name = formula.columns[alias]
             if name in source.columns and getattr(source[name].dtype, "ordered", False):
                 ordered[alias] = Column(name, "factor", tuple(source[name].cat.categories), True)
-        found = cls(formula, code, {}, ordered)
+        booleans = {
+            alias: _plain(source[name]).dtype.kind == "b"
+            for alias, name in formula.columns_in(code).items()
+            if list(source.columns).count(name) == 1
+        }
+        found = cls(formula, code, {}, ordered, booleans)
         if set(found.columns) <= set(source.columns):
             data = found._data(source, "source")
             present = ~found._missing(data, "source", {})
@@ -113,8 +120,8 @@ class Code:
         else:
             values = self._evaluate(data, role)
             refuse_recomputed(self.formula, self.state, data, self.code)
-        is_number = types.is_numeric_dtype(values) and not self.code.startswith(_DECLARED)
-        return [values.dropna().drop_duplicates().iloc[: 3 if is_number else MAX_MEANS + 1]]
+        numeric = types.is_numeric_dtype(values) and not self.code.startswith(_DECLARED)
+        return [values.dropna().drop_duplicates().iloc[: 3 if numeric else MAX_MEANS + 1]]
 
     def _data(self, frame: pd.DataFrame, role: str) -> pd.DataFrame:
         frames.require_columns(frame, self.columns, role)
@@ -125,6 +132,8 @@ class Code:
                 values = pd.Series(self.ordered[alias].read(values, role))
             elif not (alias in ranked and getattr(values.dtype, "ordered", False)):
                 values = _plain(values)
+                if alias in self.booleans:
+                    values = _as_flags(values) if self.booleans[alias] else _as_numbers(values)
                 if alias in ranked and types.infer_dtype(values) == "string":
                     values = values.astype("category")  # which refuses the alphabet's order
             data[alias] = values
@@ -159,7 +168,7 @@ def _ranked(code: str) -> set[str]:
     """Return the names whose order matters to some code, as in y >= 'fair'."""
     found: list[ast.expr] = []
     for node in ast.walk(ast.parse(code)):
-        if isinstance(node, ast.Compare) and not isinstance(node.ops[0], (ast.Eq, ast.NotEq)):
+        if isinstance(node, ast.Compare) and isinstance(node.ops[0], _INEQUALITIES):
             found += [node.left, *node.comparators]
         elif isinstance(node, ast.Attribute) and node.attr in ("cat", "between"):
             found.append(node.value)
@@ -173,9 +182,22 @@ def _plain(values: pd.Series) -> pd.Series:
     content = types.infer_dtype(values)
     if content == "boolean":
         return values.astype("boolean" if values.isna().any() else bool)
-    if content in ("integer", "floating", "mixed-integer-float", "decimal"):
+    mixed_numbers = content.startswith("mixed") and all(map(is_number, values.dropna()))
+    if mixed_numbers or content in ("integer", "floating", "decimal"):  # True among them is 1
         return pd.Series(floats(values))
     return values.astype(object) if content == "string" else values
+
+
+def _as_flags(values: pd.Series) -> pd.Series:
+    """Return zeros and ones as booleans, and any other plain values as they are."""
+    if values.dtype == float and values.dropna().isin([0, 1]).all():
+        return values.astype("boolean" if values.isna().any() else bool)
+    return values
+
+
+def _as_numbers(values: pd.Series) -> pd.Series:
+    """Return booleans as zeros and ones, and any other plain values as they are."""
+    return pd.Series(floats(values)) if values.dtype.kind == "b" else values
 
 
 # From values to columns of numbers
@@ -194,6 +216,8 @@ class Variable:
         if not examples:
             raise LabelShiftError(f"{code.name} is missing in every row. Leave it out.")
         seen = _plain(pd.concat([_plain(each).astype(object) for each in examples]))
+        if _plain(examples[0]).dtype.kind == "b":  # the first sample's type names the levels
+            seen = _as_flags(seen)
         categorical = isinstance(examples[0].dtype, pd.CategoricalDtype)
         if not (categorical or code.code.startswith(_DECLARED)):
             if types.is_numeric_dtype(seen):
@@ -214,15 +238,17 @@ class Variable:
         texts = [int(x) if isinstance(x, float) and x.is_integer() else x for x in self.levels]
         return [f"{self.code.name}[{text}]" for text in texts] or [self.code.name]
 
-    def __call__(self, frame: pd.DataFrame, role: str) -> Array:
+    def __call__(self, frame: pd.DataFrame, role: str) -> tuple[Array, Array]:
+        """Return the one column in which each row need not be zero, and its value there."""
         values = self.code(frame, role)
         if not self.levels:
             numbers = Column(self.code.name, "number").read(values, role)
             require_finite(numbers, f"The term {self.code.name} of the {role}")
-            return np.asarray(numbers[:, None])
+            return np.zeros(len(numbers), dtype=int), numbers
         found, distinct = pd.factorize(_plain(values))
-        table = [[value == level for level in self.levels] for value in distinct.tolist()]
-        return np.array(table, dtype=float)[found]
+        position = {level: j for j, level in enumerate(self.levels)}
+        columns = np.array([position.get(value, -1) for value in distinct.tolist()])[found]
+        return np.maximum(columns, 0), (columns >= 0).astype(float)  # zero, if it is no level
 
 
 @dataclass(frozen=True)
@@ -251,11 +277,13 @@ class Term:
     def sums_to_one(self) -> bool:
         return all(each.levels for each in self.variables)
 
-    def __call__(self, frame: pd.DataFrame, role: str) -> Array:
-        def crossed(first: Array, second: Array) -> Array:
-            return np.asarray(first[:, :, None] * second[:, None, :]).reshape(len(frame), -1)
-
-        return reduce(crossed, [each(frame, role) for each in self.variables])
+    def __call__(self, frame: pd.DataFrame, role: str) -> tuple[Array, Array]:
+        """Return the one column in which each row need not be zero, and its value there."""
+        columns, values = np.zeros(len(frame), dtype=int), np.ones(len(frame))
+        for variable in self.variables:
+            own_columns, own_values = variable(frame, role)
+            columns, values = columns * len(variable.names) + own_columns, values * own_values
+        return columns, values
 
 
 @dataclass(frozen=True)
@@ -269,8 +297,11 @@ class Averaged:
     def names(self) -> list[str]:
         return [name for term in self.terms for name in term.names]
 
-    def __call__(self, frame: pd.DataFrame, role: str) -> tuple[Array, Array]:
-        """Return the terms' values, and the rows that meet the condition; the rest hold zeros."""
+    def __call__(self, frame: pd.DataFrame, role: str) -> tuple[sparse.csr_array, Array]:
+        """Return the terms' values, and the rows that meet the condition; the rest hold zeros.
+
+        The matrix is sparse, since a term has one entry in a row however many levels it has.
+        """
         inside = np.ones(len(frame), dtype=bool)
         if self.where:
             met = _plain(self.where(frame, role))
@@ -280,17 +311,23 @@ class Averaged:
                     "Write a condition, such as 'predicted == 1'."
                 )
             inside = floats(met) == 1
-        values = np.zeros((len(frame), sum(term.size for term in self.terms)))
-        if self.terms and inside.any():
-            rows = frame if inside.all() else frame[inside]
-            values[inside] = np.hstack([term(rows, role) for term in self.terms])
-        return values, inside
+        shape = len(frame), sum(term.size for term in self.terms)
+        if not (self.terms and inside.any()):
+            return sparse.csr_array(shape), inside
+        rows, lines = frame if inside.all() else frame[inside], np.flatnonzero(inside)
+        blocks = []
+        for term in self.terms:
+            columns, values = term(rows, role)
+            blocks.append(sparse.csr_array((values, (lines, columns)), (len(frame), term.size)))
+        return sparse.hstack(blocks, format="csr"), inside
 
 
 def refuse_many(terms: list[Term]) -> None:
     if sum(term.size for term in terms) > MAX_MEANS:
-        widest = ":".join(v.code.name for v in max(terms, key=lambda term: term.size).variables)
+        widest = max(terms, key=lambda term: term.size)
+        name = ":".join(variable.code.name for variable in widest.variables)
+        cause = f"{name} makes the most" if widest.size > 1 else f"there are {len(terms):,} terms"
         raise LabelShiftError(
-            f"The terms make over {MAX_MEANS} means, which is the limit, and {widest} makes the "
-            "most. Merge levels, or put numbers in bins with pd.cut."
+            f"The terms make over {MAX_MEANS} means, which is the limit, and {cause}. Ask for "
+            "fewer at once, merge levels, or put numbers in bins with pd.cut."
         )

@@ -11,13 +11,16 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
+from formulaic.errors import FormulaicError
 from formulaic.transforms import C
 
 from .._errors import LabelShiftError, count, shown
 from .._types import Array
-from .absence import SEALED, TermSteps
+from .absence import TermSteps
 from .columns import Column, or_else
-from .names import Formula
+from .limits import PARSER, refuse_wide_basis
+from .logic import OPERATORS, SEALED, as_operator_call
+from .names import Formula, uses_columns
 
 # What transforms such as scale() have learnt, by the code of their call.
 State = dict[str, dict[str, Any]]
@@ -41,7 +44,7 @@ def parse_terms(formula: Formula) -> Any:
             f"For a power write I({name}^{power[2]}) or poly({name}, {power[2]})."
         )
     with explained(formula, formula.right, "source"):
-        terms = formulaic.Formula(formula.right)
+        terms = formulaic.Formula(formula.right, _parser=PARSER)
     if not isinstance(terms, formulaic.SimpleFormula):
         raise LabelShiftError(f"The formula {formula.text!r} has parts. Join its terms with '+'.")
     return terms
@@ -101,7 +104,7 @@ def steps(
 
     names = {**formula.context(), **{alias: data[alias] for alias in formula.columns_in(code)}}
     names["C"] = names["factor"] = partial(_factor, formula.restore(code), role)
-    names |= {"_record": record, "_call": partial(_call, state), "_two_valued": _two_valued}
+    names |= {"_record": record, "_call": partial(_call, formula, state), **OPERATORS}
     with explained(formula, code, role):
         _refuse_logical_sum(formula, code, data)
         eval(_compiled(code), names)
@@ -119,13 +122,14 @@ class _Recorder(ast.NodeTransformer):
     def visit(self, node: ast.AST) -> Any:
         if not isinstance(node, ast.expr) or isinstance(node, (ast.Starred, ast.Slice)):
             return self.generic_visit(node)
-        step = ast.Constant(ast.unparse(node))
+        code = ast.unparse(node)
+        step = ast.Constant(code)
         if not isinstance(node, SEALED):
             self.generic_visit(node)
         if isinstance(node, ast.Call):
             node.func, node.args = ast.Name("_call", ast.Load()), [step, node.func, *node.args]
-        if isinstance(node, (ast.BinOp, ast.UnaryOp)):
-            node = ast.Call(ast.Name("_two_valued", ast.Load()), [node], [])
+        if uses_columns(code):
+            node = as_operator_call(node)
         return ast.Call(ast.Name("_record", ast.Load()), [step, node], [])
 
 
@@ -135,19 +139,22 @@ def _compiled(code: str) -> CodeType:
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
-def _two_valued(value: Any) -> Any:
-    """Make pandas' NA false, since np.where refuses it. The missing value is followed apart."""
-    nullable = isinstance(value, pd.Series) and value.dtype == "boolean"
-    return value.fillna(False).astype(bool) if nullable else value
-
-
 def _key(code: str) -> str:
     return ast.unparse(ast.parse(code, mode="eval"))
 
 
-def _call(state: State, step: str, function: Callable[..., Any], /, *args: Any, **kw: Any) -> Any:
+def _call(
+    formula: Formula,
+    state: State,
+    step: str,
+    function: Callable[..., Any],
+    /,
+    *args: Any,
+    **kw: Any,
+) -> Any:
     if getattr(function, "__is_stateful_transform__", False):
         if step not in state:
+            refuse_wide_basis(formula.restore(step), function, args, kw)
             state[step] = {}
             if args and np.ndim(args[0]) == 1 and pd.isna(args[0][:]).any():
                 function(as_series(args[0]).dropna(), *args[1:], _state=state[step], **kw)
@@ -234,8 +241,12 @@ def _refuse_logical_sum(formula: Formula, code: str, data: pd.DataFrame) -> None
     """Refuse True + True, which is 2 in R and True in NumPy."""
 
     def logical(node: ast.AST) -> bool:
-        is_flag = isinstance(node, ast.Name) and node.id in data and data[node.id].dtype.kind == "b"
-        return is_flag or isinstance(node, ast.Compare)
+        if isinstance(node, ast.Name):
+            return node.id in data and data[node.id].dtype.kind == "b"
+        if isinstance(getattr(node, "op", None), (ast.BitAnd, ast.BitOr, ast.Invert, ast.Not)):
+            parts = ast.iter_child_nodes(node)  # a column there counts as true or false
+            return any(getattr(part, "id", "") in data or logical(part) for part in parts)
+        return isinstance(node, ast.Compare)
 
     for node in ast.walk(ast.parse(code)):
         is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, (ast.Add, ast.Sub))
@@ -275,7 +286,9 @@ def explained(formula: Formula, code: str, role: str) -> Iterator[None]:
         ) from error
     except Exception as error:
         reason = formula.restore(str(error).split("\n")[0])
+        if isinstance(error, (SyntaxError, NameError, FormulaicError)):
+            reason += " (A name with spaces or symbols goes in backticks.)"
         raise LabelShiftError(
             f"Could not compute {formula.restore(code)!r} on the {role}: "
-            f"{type(error).__name__}: {reason} (A name with spaces or symbols goes in backticks.)"
+            f"{type(error).__name__}: {reason}"
         ) from error

@@ -24,7 +24,8 @@ from .._estimands.mean import mean_or_shares
 from .._estimands.planning import labels_needed
 from .._estimands.prediction import corrected_predictions, ratio_at
 from .._estimands.regression import build_regression, root_of, solve_regression
-from .._estimands.terms import read_terms, target_means
+from .._estimands.routes import read_terms
+from .._estimands.terms import target_means
 from .._fitting.analysis import Analysis, analyse
 from .._fitting.call import ARGUMENTS
 from .._fitting.changes import changed_functions, require_same_arguments, require_same_model
@@ -40,6 +41,7 @@ from .._formula import frames
 from .._formula.columns import listed
 from .._formula.functions import caller_scope
 from .._formula.names import updated
+from .._formula.terms import out_of_memory_explained
 from .._keywords import explains_keywords, require_known
 from .._plots.fit import draw_fit
 from .._samples.sample import Plan, Sample
@@ -126,19 +128,19 @@ class Fit(Estimates):
         return self._analysis.problem.source.model.fitted_model(self._analysis.source)
 
     @explains_keywords
-    def mean(self, terms: str | Sequence[str], where: str | None = None) -> Estimates:
+    def mean(self, terms: str | Sequence[str] | None = None, where: str | None = None) -> Estimates:
         """Estimate the target's means of formula terms, as R's ``svymean``.
 
         Parameters
         ----------
-        terms : str or sequence of str
+        terms : str or sequence of str, optional
             Such as ``"I(y > 10) + C(age)"`` or ``"I(y == predicted)"``. A name stands for its
             column, even if the fit's formula transforms it. Label shift must hold for each
             column that is used with the outcome. A term without the outcome gives the target's
-            own mean.
+            own mean. The default is the outcome: the left side of the fit's formula.
         where : str, optional
-            A condition, such as ``"predicted == 1"``. The means are those of the rows that
-            meet it.
+            A condition, such as ``"age > 40 & urban"``, read as ``DataFrame.query`` reads it. The
+            means are those of the rows that meet it.
 
         Returns
         -------
@@ -157,13 +159,14 @@ class Fit(Estimates):
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.mean("y + I(y > 2)").params.round(1).to_dict()
         {'y': 1.1, 'I(y > 2)': 0.2}
-        >>> fit.mean("y", where="y > 0").params.round(1).item()
+        >>> fit.mean(where="y > 0").params.round(1).item()
         1.4
         """
         analysis = self._analysis
         columns = analysis.target_sample.frame.columns
-        asked = read_terms(analysis.estimator, terms, where, caller_scope(), columns)
-        inference, means = analysis.estimate(target_means, asked)
+        with out_of_memory_explained():
+            asked = read_terms(analysis.estimator, terms, where, caller_scope(), columns)
+            inference, means = analysis.estimate(target_means, asked)
         if np.isnan(inference.values).any():
             raise LabelShiftError(str(inference.doubts[0]))
         if asked.of_outcome:

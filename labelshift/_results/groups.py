@@ -17,19 +17,22 @@ from .._errors import Doubt, LabelShiftError, count, shown, warn
 from .._estimands.distribution import target_cdf, target_quantiles
 from .._estimands.inference import Inference
 from .._estimands.mean import mean_or_shares
+from .._estimands.routes import read_terms
 from .._estimands.stacking import naming_the_memory, require_room, stacked
-from .._estimands.terms import read_terms, target_means
+from .._estimands.terms import target_means
 from .._fitting.analysis import Analysis
 from .._fitting.groups import Members, alone, analyse_groups, are_given, before_pooling
 from .._fitting.keys import doubts_about_labels, grouped
-from .._fitting.order import slopes
 from .._fitting.report import check_further_columns, findings_of
 from .._formula.functions import caller_scope
+from .._formula.terms import out_of_memory_explained
 from .._hypotheses.names import Names, printed
+from .._keywords import explains_keywords
 from .._plots.tables import draw_groups
 from .._samples.tally import MANY_DROPPED, design_doubts
 from .arguments import cdf_points, quantile_levels
 from .estimates import Context, Estimates
+from .trend import ByGroup, Trend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -110,20 +113,21 @@ class Groups(Estimates):
         )
         return cls(inference, context, whole, members, checks)
 
-    def mean(self, terms: str | Sequence[str], where: str | None = None) -> Estimates:
+    @explains_keywords
+    def mean(self, terms: str | Sequence[str] | None = None, where: str | None = None) -> ByGroup:
         """Estimate the means of terms in each group, as `Fit.mean` does.
 
         Parameters
         ----------
-        terms : str or sequence of str
-            Such as ``"I(y > 10) + C(age)"``.
+        terms : str or sequence of str, optional
+            Such as ``"I(y > 10) + C(age)"``. The default is the outcome.
         where : str, optional
             A condition. A group in which no row meets it gets NaN.
 
         Returns
         -------
         Estimates
-            A row for each group and term.
+            A row for each group and term. Like the groups, it has a `trend`.
 
         Examples
         --------
@@ -136,13 +140,13 @@ class Groups(Estimates):
         """
         whole = self._whole._analysis
         columns = whole.target_sample.frame.columns
-        asked = read_terms(whole.estimator, terms, where, caller_scope(), columns)
-        found = check_further_columns(whole, asked.further_columns)
-        return self._estimated(
-            "term", target_means, asked, more=serious(found.doubts, whole.estimator)
-        )
+        with out_of_memory_explained():
+            asked = read_terms(whole.estimator, terms, where, caller_scope(), columns)
+            found = check_further_columns(whole, asked.further_columns)
+            doubts = serious(found.doubts, whole.estimator)
+            return self._estimated("term", target_means, asked, more=doubts)
 
-    def quantile(self, q: ArrayLike = 0.5) -> Estimates:
+    def quantile(self, q: ArrayLike = 0.5) -> ByGroup:
         """Estimate quantiles in each group, as `Fit.quantile` does.
 
         Parameters
@@ -153,7 +157,7 @@ class Groups(Estimates):
         Returns
         -------
         Estimates
-            A row for each group and level.
+            A row for each group and level. Like the groups, it has a `trend`.
 
         Examples
         --------
@@ -167,7 +171,7 @@ class Groups(Estimates):
         levels = quantile_levels(self._whole._analysis.outcome, q)
         return self._estimated("quantile", target_quantiles, levels)
 
-    def cdf(self, y: Any) -> Estimates:
+    def cdf(self, y: Any) -> ByGroup:
         """Estimate P(Y <= y) in each group, as `Fit.cdf` does.
 
         Parameters
@@ -178,7 +182,7 @@ class Groups(Estimates):
         Returns
         -------
         Estimates
-            A row for each group and value.
+            A row for each group and value. Like the groups, it has a `trend`.
 
         Examples
         --------
@@ -200,7 +204,8 @@ class Groups(Estimates):
         Returns
         -------
         Estimates
-            One slope, or one for each class. It describes these groups, and is no forecast.
+            One slope, or one for each class. It describes these groups, and is no forecast. Its
+            plot is the line through the groups.
 
         Examples
         --------
@@ -215,7 +220,7 @@ class Groups(Estimates):
                                 lower  upper
         slope per unit of week   0.46   0.59
         """
-        return Estimates(slopes(self._inference, self._checks.index), self._context)
+        return Trend._of(self._inference, self._checks.index, self._context)
 
     def check(self) -> pd.DataFrame:
         """Return a row for each group: its test of label shift, and its warnings.
@@ -303,7 +308,7 @@ class Groups(Estimates):
 
     def _estimated(
         self, part: str, estimand: Callable[..., Any], *arguments: Any, more: Sequence[Doubt] = ()
-    ) -> Estimates:
+    ) -> ByGroup:
         members, own = self._members.anew(), {}
         members.whole.stages.require_unchanged()
 
@@ -321,7 +326,7 @@ class Groups(Estimates):
             inference = _stacked(members, estimate, again, template, part)
         doubts = [*(Doubt("groups", cause) for cause in _doubtful(members, own)), *more]
         warn(doubts)
-        return Estimates(replace(inference, doubts=tuple(doubts)), self._context)
+        return ByGroup(replace(inference, doubts=tuple(doubts)), self._context, self._checks.index)
 
 
 class _Checked(NamedTuple):
@@ -365,7 +370,7 @@ def _about_the_groups(members: Members, own: dict[int, list[Doubt]]) -> list[Dou
         [Doubt("groups", " ".join(parts), "check() has each group's reasons.")] if parts else []
     )
     doubts += _by_covariates(members.whole, members.grouping.columns)
-    return doubts + doubts_about_labels(members.grouping)
+    return doubts + doubts_about_labels(members.grouping, members.pool is not None)
 
 
 def _facts(whole: "Fit", members: Members) -> list[tuple[str, str]]:

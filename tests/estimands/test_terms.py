@@ -1,10 +1,12 @@
 """`Fit.mean`, against the fit's other estimands, the target's own rows, and known truths."""
 
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import assert_near, binary_test
 from numpy.testing import assert_allclose
 from statsmodels.stats.proportion import proportion_confint
 
@@ -184,7 +186,11 @@ def test_a_dask_target_gives_the_same(frames, fit):
         ("I(g > 'North')", None, "Unordered"),
         ("y", "", "where must be a condition"),
         ("y", "x1", "true or false"),
-        ("y", "y > 0 and k == 1", "brackets"),
+        ("y", "y > 0 && k == 1", "DataFrame.query"),
+        ("y", "k = 1", "compare with =="),
+        ("y", "y > 0 & k", "true or false, not 2.0"),
+        ("y", "not g", "true or false, not '"),
+        ("y", "k > @absent", "none is called 'absent'"),
         ("y", "y > 100", "No row of the source"),
         ("x1", "k > 100", "No row of the target"),
     ],
@@ -192,3 +198,83 @@ def test_a_dask_target_gives_the_same(frames, fit):
 def test_bad_terms_are_refused(fit, terms, where, message):
     with pytest.raises(LabelShiftError, match=message):
         fit.mean(terms, where)
+
+
+def test_with_no_term_it_is_the_outcome(frames, classes):
+    fit = labelshift(FORMULA, *classes)
+    assert_allclose(table(fit.mean()), table(fit))
+    assert_allclose(table(fit.mean(where="x1 > 0")), table(fit.mean("y", "x1 > 0")))
+
+    step = 2.0
+    fit = labelshift("I(y / step) ~ x1 + x2 + x3", *frames)
+    step = 0.5  # noqa: F841
+    assert_allclose(table(fit.mean(where="x1 > step")), table(fit.mean("I(y / 2)", "x1 > 0.5")))
+    groups = fit.by("g")
+    assert_allclose(table(groups.mean()), table(groups))
+
+
+@pytest.mark.parametrize("design", [{}, {"weights": "w", "strata": "g"}, {"cluster": "c"}])
+def test_a_factors_shares_are_the_same_in_parts(frames, design, monkeypatch):
+    source, target = frames
+    target = target.assign(id=target.index % 30, w=1 + target["k"], c=target.index % 7)
+    fit = labelshift(FORMULA, source, Sample(target, **design))
+    whole = fit.mean("C(id) + g:x1", "x2 > 0")
+    parts = [slice(start, start + 64) for start in range(0, len(target), 64)]
+    monkeypatch.setattr("labelshift._estimands.terms.chunks", lambda *_: parts)
+    found, inside = fit.mean("C(id) + g:x1", "x2 > 0"), target.query("x2 > 0")
+    columns = np.c_[pd.get_dummies(inside["id"]), pd.get_dummies(inside["g"]).mul(inside["x1"], 0)]
+    weights = inside["w"] if "weights" in design else None
+    assert_allclose(found.params, np.average(columns, 0, weights))
+    assert_allclose(found.cov_params(), whole.cov_params(), atol=1e-12)
+
+
+def test_a_factor_is_never_held_as_a_dense_matrix():
+    source, target = (f.assign(id=f.index % 400) for f in datasets.paper_design(40_000, seed=0))
+    fit = labelshift(FORMULA, source, target)
+    tracemalloc.start()
+    try:
+        fit.mean("C(id)")
+        fit.mean("pd.cut(y, np.linspace(-6, 7, 401))")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * 400 * len(target)  # the bytes of one such matrix
+
+
+@pytest.mark.parametrize("new", [0, 1, 2])
+def test_a_pilots_new_class_may_sort_anywhere(classes, new):
+    source, target = (f.assign(y=f["y"].map({"a": 0, "b": 1, "c": 2})) for f in classes)
+    source, pilot = source[source["y"] != new], target[:200]
+    fit = labelshift("C(y) ~ x1 + x2 + x3", source, target, pilot=pilot)
+    assert_allclose(table(fit.mean()), table(fit))
+    mean = fit.mean("y")
+    assert mean.params.item() == pytest.approx(fit.params @ [0, 1, 2], abs=mean.bse.item())
+    assert_near(fit.mean("y", "x1 > 0"), target.query("x1 > 0")["y"].mean())
+
+
+@pytest.mark.parametrize(
+    ("in_source", "in_target", "in_pilot"),
+    [(bool, int, None), (int, bool, None), ("boolean", float, int), (float, object, bool)],
+)
+def test_a_flag_may_have_another_type_in_each_sample(frames, in_source, in_target, in_pilot):
+    source, target = (f.assign(ill=f["y"] > 0.5, pos=f["x3"] > 0.5) for f in frames)
+
+    def means(first, second, third):
+        pilot = target[:80].astype({"pos": third}) if in_pilot else None
+        samples = source.astype({"pos": first}), target.astype({"pos": second})
+        fit = labelshift("ill ~ pos", *samples, pilot=pilot)
+        return fit.mean("ill:pos + ill:C(pos) + pos + I(-pos) + I(ill == pos)")
+
+    found, expected = means(in_source, in_target, in_pilot), means(*[in_source] * 3)
+    pd.testing.assert_frame_equal(found.tidy(), expected.tidy())
+
+
+def test_an_unseen_events_limit_rests_on_the_effective_size_under_rho():
+    """A perfect test shows rho, so Kish's size of the weighted source has a closed form."""
+    source, target = binary_test((40, 40), (0, 960), (9000, 10_000))
+    source, target = (frame.assign(age=30) for frame in (source, target))
+    with pytest.warns(LabelShiftWarning, match="False in every row"):
+        found = labelshift("ill ~ positive", source, target).mean("I(ill == 1 & age > 90)")
+    effective = 1 / (0.9**2 / 40 + 0.1**2 / 960)  # 49, of 1,000 rows
+    wilson = proportion_confint(0, effective, method="wilson")[1]
+    assert found.confint()["upper"].item() == pytest.approx(wilson, rel=0.05)
