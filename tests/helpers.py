@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 
 from labelshift import Estimates
+from labelshift._core.means import VarianceFunction
 from labelshift._estimands.inference import Inference, ShareInterval
 from labelshift._results.estimates import Context
 
@@ -65,5 +66,5 @@ def counted(counts, names="abcd"):
     size = sum(counts)
     shares = np.array(counts) / size
     covariance = (np.diag(shares) - np.outer(shares, shares)) / size
-    interval = ShareInterval(shares, np.diag(covariance), size)
+    interval = ShareInterval(shares, np.diag(covariance), VarianceFunction(size))
     return made(list(names[: len(counts)]), shares, covariance, interval=interval)

@@ -5,13 +5,14 @@ from collections.abc import Hashable
 import numpy as np
 
 from .._core.estimator import LABEL_SHIFT, Estimator, Findings
-from .._core.means import Means, main_functions
+from .._core.means import Means, VarianceFunction, main_functions
 from .._core.solution import Solution
 from .._core.target import Problem
 from .._errors import Doubt, count, shown
 from .._estimands.inference import Z95, Inference, ShareInterval
 from .._estimands.mean import class_shares
 from .._formula.outcome import Outcome
+from .._samples.accuracy import Accuracy
 from .._samples.blocks import InMemory
 from .._types import Array
 from .assumption import Assumption
@@ -65,9 +66,11 @@ def examine(
         "prior_share": prior_share(means),
     }
     line, contradicted = judge_label_shift(assumption)
+    if contradicted and problem.source.accuracy:
+        contradicted = [_beyond_the_accuracy(problem.source.accuracy, assumption)]
     if LABEL_SHIFT not in estimator.rests_on:
-        line += " The estimates do not assume label shift."
-    elif contradicted:
+        line += f" {estimator.wording().assumes}"
+    elif contradicted and not problem.source.accuracy:
         line += f" {next_steps(problem, assumption.columns[np.abs(assumption.z).argmax()])}"
     outcome = problem.outcome
     weak = _classes(default, strength) if outcome.categorical else _signal(outcome, strength)
@@ -118,7 +121,7 @@ def _share_outside(share: float) -> str:
 
 
 def prior_share(means: Means) -> float:
-    shares = np.diag(means.bias) / np.maximum(np.diag(means.covariance), 1e-300)
+    shares = np.diag(means.bias) / (np.diag(means.covariance) + means.resolution**2 + 1e-300)
     return float(np.clip(shares.max(), 0, 1))
 
 
@@ -131,8 +134,7 @@ def prior_doubts(means: Means) -> list[Doubt]:
             "The data barely settle this estimate: regularisation accounts for "
             f"{prior_share(means):.0%} of its variance, so the interval leans on assumptions "
             "about rho.",
-            "Use the default solver, and add informative covariates or source rows like the "
-            "target's.",
+            "Add informative covariates, or source rows like the target's.",
         )
     ]
 
@@ -172,11 +174,32 @@ def judge_label_shift(assumption: Assumption) -> tuple[str, list[Doubt]]:
     ]
 
 
+def _beyond_the_accuracy(accuracy: Accuracy, assumption: Assumption) -> Doubt:
+    """With one test, only a positive rate that no prevalence would give contradicts the model."""
+    sensitivity, specificity = accuracy.sensitivity.estimate, accuracy.specificity.estimate
+    rate = assumption.target[0]
+    if rate < sensitivity:
+        expected = f"fewer than the {1 - specificity:.2%} that false positives alone would give"
+        reading = "the specificity is higher here than the published one"
+    else:
+        expected = f"more than the {sensitivity:.2%} that it would give if all were cases"
+        reading = "the sensitivity is higher here than the published one"
+    return Doubt(
+        "contradicted",
+        f"The data contradict the test's accuracy ({assumption.test.figures}): {rate:.2%} of the "
+        f"target is positive, which is {expected}. Probably {reading}, and the prevalence may be "
+        "far outside its interval.",
+        "Give Sample.from_accuracy the published limits of that figure, or validate the test in "
+        "this population.",
+    )
+
+
 def _classes(default: Solution, strength: Signal) -> list[Doubt]:
     """Name the classes that look too much like others for their shares to be pinned down."""
     outcome, shares = default.problem.outcome, class_shares(default)[0]
     lower, upper = shares.limits(Z95)
-    least, most = ShareInterval(shares.values, 0 * shares.values, default.binomial_size)(Z95)
+    binomial = VarianceFunction(default.binomial_size)
+    least, most = ShareInterval(shares.values, 0 * shares.values, binomial)(Z95)
     loose = upper - lower > np.maximum(LOOSE, 2 * (most - least))  # against a labelled target
     if strength.strength < WEAK_F:
         loose[[strength.contrast.argmin(), strength.contrast.argmax()]] = True
@@ -184,7 +207,10 @@ def _classes(default: Solution, strength: Signal) -> list[Doubt]:
         return []
     names = [shown(shares.names[k]) for k in np.flatnonzero(loose)]
     listed = ", ".join(names[:6]) + (f" and {len(names) - 6} more" if names[6:] else "")
-    way_out = "Add covariates, or merge classes."
+    way_out = (
+        "Add covariates, or merge classes. If the classes differ in a covariate's spread, add "
+        "transformed terms such as I(x**2), or use a learner as cond_model."
+    )
     if outcome.ordered and 2 < len(outcome.levels) <= strength.patterns:
         way_out = (
             f"As the classes have an order, fit {outcome.name} as a number, and ask for "
@@ -218,7 +244,8 @@ def _signal(outcome: Outcome, strength: Signal) -> list[Doubt]:
                 f"The covariates say little about {outcome.name} (held-out R-squared "
                 f"{strength.r_squared:.2f}). The estimate then leans on the assumed smoothness of "
                 "rho, and magnifies any departure from label shift.",
-                "Add covariates that say more.",
+                "Add covariates that say more. If some tell through their spread or a curve, add "
+                "transformed terms such as I(x**2) or bs(x, df=4), or use a learner as cond_model.",
             )
         ]
     return []

@@ -32,6 +32,7 @@ class Estimating:
     start: Array
     names: list[Any]
     reported: Array | None = None  # the result is this times theta, or else theta itself
+    are_shares: bool = False  # theta holds proportions, up to a constant
 
 
 def user_function(fn: Any, size: int) -> Bind:

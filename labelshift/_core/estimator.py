@@ -18,7 +18,7 @@ from .._sampling.influence import RowValues
 from .._types import Array
 from .equations import Estimating, solve_by_weights
 from .features import Features, cell_weights
-from .means import Means, Observable, OfOutcome, below
+from .means import Means, Observable, OfOutcome, VarianceFunction, below
 from .target import Problem
 
 # What an estimate may rest on. A doubt about anything else is no reason to warn.
@@ -120,9 +120,10 @@ class Estimator(ABC):
         """Mark the outcomes that lie between two peaks of the target's fitted density."""
         return np.zeros(len(points), dtype=bool)
 
-    def variance_slopes(self, covariance: Array) -> tuple[Array, Array]:
-        """Return c and q: were a class's share d higher, its variance would be 2 c d + q d^2 so."""
-        return np.zeros(len(covariance)), np.zeros(len(covariance))
+    def variance_function(self, u: OfOutcome, means: Means) -> VarianceFunction:
+        """Return how the variance of `means`, those of some indicators, depends on their values."""
+        size = self.binomial_size if means.binomial_size is None else means.binomial_size
+        return VarianceFunction(size)
 
     def label_costs(self, u: OfOutcome) -> tuple[Array, Array] | None:
         """Return the variance that one label leaves and that none removes, if it can tell."""
@@ -163,6 +164,8 @@ class Wording:
     facts: dict[str, str]  # lines for the head of the summary
     qualifier: str = ""  # follows "Target" or "Estimate" in a legend
     if_rejected: str = "The fit assumes it, and may be far off."  # follows a rejected check
+    # What takes the place of label shift, in an estimator that does not rest on it
+    assumes: str = "The estimates rest on the pilot's being a random sample of the target."
     drift: float = 0.0  # where it stands on the plot of drift
     notes: dict[str, list[str]] = field(default_factory=dict)  # for a kind of plot, or for "by"
 
@@ -215,11 +218,29 @@ class Weighting(Estimator):
         """Return the weights on the cells that turn U(x, y) into k(x), or None for no k."""
 
     @abstractmethod
+    def excess_variance(self, events: RowValues, inside: Array | None = None) -> Array:
+        """Return v1 - v0: the variance of b(x) among events, less that among the other rows.
+
+        `events` holds indicators at the source's rows. Only the rows `inside` count.
+        """
+
+    @abstractmethod
     def path(self) -> Path:
         """Return the solutions of the integral equation on which it is built."""
 
     def means(self, u: OfOutcome) -> Means:
-        return self.means_of_rows(u(self.problem.outcome.values))
+        return self.means_of_rows(self.at_source(u))
+
+    def variance_function(self, u: OfOutcome, means: Means) -> VarianceFunction:
+        # A census of the target still has the error of b(x), so this part ignores `fpc`.
+        size, design = super().variance_function(u, means).size, self.problem.target.sampling
+        slope = self.excess_variance(self.at_source(u)) / (size * design.unsampled)
+        rows = self.binomial_size * design.unsampled
+        return VarianceFunction(size, slope, continuity=design.fraction / (2 * rows))
+
+    def at_source(self, u: OfOutcome) -> RowValues:
+        """Return u at the source's rows, summed as far as this estimator allows."""
+        return u(self.problem.outcome.values)
 
     def solve(self, equation: Estimating) -> tuple[Means, list[Doubt]]:
         return solve_by_weights(self, equation)

@@ -108,6 +108,8 @@ class Means:
     by_drift: Array | None = None  # and the part of each variance that is drift
     coefficients: Array | None = None  # a solver's alpha, which makes b(x) of its features
     in_target: Moments | None = None  # and the target's moments of that b(x)
+    leeway: Array | None = None  # of shares, a move that the intervals must leave room for
+    resolution: float = 0.0  # of shares, what one target row adds: less bias is immaterial
 
     @classmethod
     def unbiased(cls, values: Array, covariance: Array) -> "Means":
@@ -123,6 +125,26 @@ class Means:
         sampling, bias = (matrix.T @ part @ matrix for part in (self.sampling, self.bias))
         scores = partial(_scores_times, self.scores, matrix)
         return Means(self.values @ matrix, sampling, bias, scores, self.df)
+
+
+@dataclass(frozen=True)
+class VarianceFunction:
+    """How the variance of m estimated shares depends on their true values.
+
+    Under a share p, the target is a mixture of events and other rows. Within them b(x) has the
+    means 1 and 0, and the variances v1 and v0. So the target's term of the variance is
+
+        p (1 - p) / size  +  {p v1 + (1 - p) v0} / n0.
+
+    For classes the source's term moves too: by  source_slope d + source_curvature d^2,  where d
+    is p less the estimate. Each field is a number, or has an entry for each share.
+    """
+
+    size: Array | float  # n0, allowing for the sampling design and a finite population
+    slope: Array | float = 0.0  # (v1 - v0) / n0
+    source_slope: Array | float = 0.0
+    source_curvature: Array | float = 0.0
+    continuity: Array | float = 0.0  # half a row of a finite population, whose error is whole rows
 
 
 def _scores_times(scores: Callable[[], Scores], matrix: Array) -> Scores:

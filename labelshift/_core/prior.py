@@ -17,7 +17,7 @@ from .._types import Array
 from .basis import Basis
 
 LINEAR = 9.0  # variances of the coefficients of t and t^2
-QUADRATIC = (0.02, 0.5)
+QUADRATIC = (0.01, 0.5)
 WIGGLES = (0.0, 0.15, 0.5, 1.5, 4.5)  # standard deviations of the Matern part
 LENGTH = 1.2  # and its length scale
 # The prior odds of each. No wiggle at all is only there to measure the others against.

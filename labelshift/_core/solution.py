@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import LabelShiftError
+from .._progress import chunks
 from .._sampling.design import Moments
 from .._sampling.influence import Influence, RowValues
 from .._sampling.sums import gram
@@ -61,8 +62,8 @@ class Solution(Weighting):
 
     # The estimate and its variance
 
-    def means(self, u: OfOutcome) -> Means:
-        return self.means_of_rows(self.table.of_outcome(u))
+    def at_source(self, u: OfOutcome) -> RowValues:
+        return self.table.of_outcome(u)
 
     def means_of_rows(
         self,
@@ -115,6 +116,27 @@ class Solution(Weighting):
             coefficients=influence.coefficients,
             in_target=in_target,
         )
+
+    def excess_variance(self, events: RowValues, inside: Array | None = None) -> Array:
+        events = self.table.summed(events)
+        alpha = self.influence(events).coefficients
+        # A class whose share is estimated at zero must still have rows to go by.
+        weights = (
+            self.table.masses * (self.entries.ratio + 1e-9) * (1 if inside is None else inside)
+        )
+        sums = np.zeros((2, 3, alpha.shape[1]))  # of 1, b and b^2, among events and the others
+        for part in chunks(len(weights), alpha.shape[1], "Working out the intervals"):
+            b, is_event = self.centred_features[part] @ alpha, events.dense(part)
+            for j, marked in enumerate((is_event, 1 - is_event)):
+                terms = marked * b
+                sums[j] += (
+                    weights[part] @ marked,
+                    weights[part] @ terms,
+                    weights[part] @ (terms * b),
+                )
+        mass = np.maximum(sums[:, 0], 1e-300)
+        v1, v0 = np.maximum(sums[:, 2] / mass - (sums[:, 1] / mass) ** 2, 0)
+        return np.asarray(v1 - v0)
 
     def influence(self, u: RowValues) -> Influence:
         """Return the source's influence values, rho (u - b), as sandwich's `estfun` does."""

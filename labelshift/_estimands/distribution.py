@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from .._core.estimator import Estimator
-from .._core.means import Means, below
+from .._core.means import Means, VarianceFunction, below
 from .._errors import Doubt, shown
 from .._sampling.sums import standard_errors
 from .._types import Array
@@ -25,6 +25,7 @@ def target_cdf(estimator: Estimator, points: Array, names: list[Any]) -> tuple[I
         np.searchsorted(outcome.support, points, side="right")
     ]
     beside_trend = estimator.step_bias(below(points))[0]
+    function = estimator.variance_function(below(points), means)
     beyond = (points < support[0]) & (not outcome.bounded[0])
     beyond |= (points >= support[-1]) & (not outcome.bounded[1])
     doubts = [
@@ -42,7 +43,7 @@ def target_cdf(estimator: Estimator, points: Array, names: list[Any]) -> tuple[I
         values=means.values,
         covariance=means.covariance,
         source_values=np.minimum(source, 1),
-        interval=for_shares(estimator, means, means.values, Leeway(beside_trend)),
+        interval=for_shares(function, means, means.values, Leeway(beside_trend)),
         doubts=(*doubts, *_sharp_feature(estimator, points, means)),
         df=means.df,
     )
@@ -62,9 +63,10 @@ def cdf_band(estimator: Estimator) -> Stretched:
     u = below(estimator.support[at])
     means = estimator.along_the_cdf(estimator.support[at])
     spread = cast(Callable[[Array], Array], partial(np.interp, everywhere, at))
-    exact = for_shares(estimator, means, means.values)
-    rows = spread(exact.plain.size * np.ones(len(at)))
-    plain = ShareInterval(estimator.rearranged(), spread(exact.plain.variances), rows)
+    exact = for_shares(estimator.variance_function(u, means), means, means.values)
+    parts = (spread(part * np.ones(len(at))) for part in vars(exact.plain.function).values())
+    variances = spread(exact.plain.variances)
+    plain = ShareInterval(estimator.rearranged(), variances, VarianceFunction(*parts))
     stretches = [Interpolated(stretch, spread) for stretch in exact.stretches]
     return Stretched(plain, (*stretches, Leeway(spread(estimator.step_bias(u)[0]))))
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._core.estimator import Estimator
-from .._core.means import Means, Mixture
+from .._core.means import Means, Mixture, VarianceFunction
 from .._errors import Doubt
 from .._sampling.sums import standard_errors
 from .._types import Array
@@ -59,23 +58,39 @@ class Inference:
 
 @dataclass(frozen=True)
 class ShareInterval:
-    """Intervals for proportions that stay valid near zero and one.
+    """The score interval: the shares p with  (estimate - p)^2 <= z^2 var(p).
 
-    A proportion p is kept if (estimate - p)^2 <= z^2 var(p), where var(p) is the estimated
-    variance with its binomial part moved from the estimate to p. That is Wilson's interval
-    when the binomial part is everything, and Wald's when it is small.
+    var(p) is the variance that the estimate would have if p were true. For one binary test of
+    known accuracy, this is Wilson's interval for the positive rate, put through Rogan and Gladen's
+    formula.
     """
 
     shares: Array
-    variances: Array
-    size: Any  # the binomial part's number of rows
+    variances: Array  # at the estimates
+    function: VarianceFunction
 
     def __call__(self, z: float) -> tuple[Array, Array]:
-        p, a = self.shares, z**2 / self.size
-        rest = np.maximum(self.variances - p * (1 - p) / self.size, 0)
-        centre = (p + a / 2) / (1 + a)
-        half = np.sqrt(a * p * (1 - p) + a**2 / 4 + (1 + a) * z**2 * rest) / (1 + a)
-        return np.clip(centre - half, 0, p), np.clip(centre + half, p, 1)
+        p, size, slope = self.shares, self.function.size, self.function.slope
+        # With d = p - estimate,  var(p) = at_estimate + linear d + quadratic d^2.
+        least = p * (1 - p) / size + np.maximum(p * slope, (p - 1) * slope)  # keeps var(p) >= 0
+        at_estimate = np.maximum(self.variances, least)
+        linear, quadratic = (1 - 2 * p) / size + slope, -1 / size
+
+        def roots(linear: Array, quadratic: Array | float) -> tuple[Array, Array]:
+            a, b = np.maximum(1 - z**2 * quadratic, 1e-9), z**2 * linear / 2
+            half = np.sqrt(b**2 + a * z**2 * at_estimate)
+            return (b - half) / a, (b + half) / a
+
+        # The source's term, which gives Fieller's interval, is allowed to widen it only.
+        below, above = roots(linear, quadratic)
+        source = self.function.source_slope, self.function.source_curvature
+        with_source = roots(linear + source[0], quadratic + source[1])
+        below, above = np.minimum(below, with_source[0]), np.maximum(above, with_source[1])
+
+        # The continuity correction at most doubles an interval, so that an exact share stays exact.
+        correction = np.minimum(self.function.continuity, (above - below) / 2)
+        below, above = below - correction, above + correction
+        return np.clip(p + below, 0, p), np.clip(p + above, p, 1)
 
 
 # Intervals that reach further on one side than the standard error says.
@@ -105,13 +120,16 @@ class Stretched:
         return lower, replace(self.plain, variances=above)(z)[1]
 
 
-def for_shares(estimator: Estimator, means: Means, shares: Array, *stretches: Stretch) -> Stretched:
+def for_shares(
+    function: VarianceFunction, means: Means, shares: Array, *stretches: Stretch
+) -> Stretched:
     """Return the intervals of some means of indicators, about their values kept in [0, 1]."""
-    size = estimator.binomial_size if means.binomial_size is None else means.binomial_size
     variances = np.diag(means.covariance)
     if means.mixture is not None:
         stretches = (*stretches, ToMixture(means.mixture, variances))
-    return Stretched(ShareInterval(shares, variances, size), stretches)
+    if means.leeway is not None:
+        stretches = (*stretches, Leeway(means.leeway))
+    return Stretched(ShareInterval(shares, variances, function), stretches)
 
 
 def for_numbers(means: Means) -> Interval | None:
@@ -174,20 +192,3 @@ class Leeway:
 
     def __call__(self, z: float) -> tuple[Array, Array]:
         return np.minimum(self.bias, 0) ** 2, np.maximum(self.bias, 0) ** 2
-
-
-@dataclass(frozen=True)
-class Fieller:
-    """Stretches to the d at which d^2 = z^2 (variance + 2 linear d + quadratic d^2)."""
-
-    variances: Array
-    linear: Array
-    quadratic: Array
-
-    def __call__(self, z: float) -> tuple[Array, Array]:
-        def added(side: int) -> Array:
-            a, b = np.maximum(1 - z**2 * self.quadratic, 1e-9), side * z * self.linear
-            reach = (b + np.sqrt(b**2 + a * self.variances)) / a
-            return np.asarray(np.maximum(reach**2 - self.variances, 0))
-
-        return added(-1), added(1)

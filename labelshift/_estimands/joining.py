@@ -17,9 +17,9 @@ def joined(
     """Return the means of all the terms, given each piece's rows among them and its own means.
 
     Each piece keeps its own errors. `joint`, one estimate of all the terms, gives those between
-    them. `borrows` marks the means that use the source. In `joint` a term without the outcome uses
-    it too, which the target's own mean does not. So such a term shares the target's part of the
-    error alone. That is approximate.
+    them. `borrows` marks the means that use the source. If `joint` solved an equation, a term
+    without the outcome uses it too, which the target's own mean does not. So such a term shares the
+    target's part of the error alone, which is then approximate.
     """
     size, done = len(joint.values), np.zeros(0, dtype=int)
     placed = [means.times(np.eye(size)[rows]) for rows, means in pieces]

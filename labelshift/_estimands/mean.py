@@ -8,7 +8,7 @@ from .._core.estimator import Estimator
 from .._core.means import Means, main_functions
 from .._errors import shown
 from .._types import Array
-from .inference import Fieller, Inference, Rescaled, for_numbers, for_shares
+from .inference import Inference, Rescaled, for_numbers, for_shares
 
 
 def mean_or_shares(estimator: Estimator) -> tuple[Inference, Means]:
@@ -26,7 +26,8 @@ def mean_or_shares(estimator: Estimator) -> tuple[Inference, Means]:
 
 def class_shares(estimator: Estimator) -> tuple[Inference, Means]:
     outcome = estimator.problem.outcome
-    means = estimator.means(main_functions(outcome))
+    u = main_functions(outcome)
+    means = estimator.means(u)
     shares = np.maximum(means.values, 0)
     shares, names = shares / shares.sum(), list(outcome.levels or outcome.support)
     absent = ", ".join(f"{outcome.name} = {shown(names[k])}" for k in np.flatnonzero(shares == 0))
@@ -40,23 +41,23 @@ def class_shares(estimator: Estimator) -> tuple[Inference, Means]:
         # A new class passes for known ones, so the sum strays from one, and its error counts.
         added = np.maximum(np.diag(summed.covariance - means.covariance), 0)
         means = replace(means, sampling=means.sampling + np.diag(added))
-    fieller = Fieller(np.diag(means.covariance), *estimator.variance_slopes(means.covariance))
     inference = Inference(
         title="Class shares",
         names=names,
         values=shares,
         covariance=summed.covariance,
         source_values=estimator.source_shares,
-        interval=for_shares(estimator, means, shares, fieller),
+        interval=for_shares(estimator.variance_function(u, means), means, shares),
         notes=(note,) if absent else (),
         df=means.df,
     )
-    return inference, summed
+    return inference, replace(summed, resolution=1 / estimator.problem.sizes[1])
 
 
 def _of_two_values(support: Array, shares: Inference, means: Means) -> tuple[Inference, Means]:
     """The mean of an outcome with two values is the higher one's share, rescaled."""
     mean = means.times(np.array([[0.0], [np.ptp(support)]]))
+    mean = replace(mean, resolution=means.resolution * np.ptp(support))
     return replace(
         shares,
         title="Mean",

@@ -9,17 +9,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._core.domain import target_domain, with_domain_df
 from .._core.equations import Estimating
-from .._core.estimator import Estimator
-from .._core.means import Means, Scores
+from .._core.estimator import Estimator, Weighting
+from .._core.means import Means, Observable, Scores, VarianceFunction
+from .._core.projection import Trials
 from .._core.target import Block
 from .._errors import Doubt, LabelShiftError, count
 from .._formula.averaged import Averaged
 from .._progress import chunks
 from .._samples.blocks import added
 from .._samples.sample import matches
-from .._samples.tally import MIN_ROWS
+from .._samples.tally import MIN_ROWS, few_draws
 from .._sampling.design import Amounts, Moments, SamplingDesign
+from .._sampling.influence import RowValues
 from .._types import Array
 from .distribution import target_cdf
 from .inference import Inference, Interval, for_numbers, for_shares
@@ -29,7 +32,7 @@ from .routes import Lookup, Terms, usual_values
 
 
 class _NoRows(LabelShiftError):
-    """No row meets the condition. A group then gets NaN, and the others go on."""
+    """Too few rows meet the condition. A group then gets NaN, and the others go on."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,7 @@ def _estimated(estimator: Estimator, terms: Terms) -> _Piece:
         return (_from_classes if route == "class" else _from_cdf)(estimator, terms.u)
     estimator = estimator.for_steps if are_shares else estimator
     in_target, labelled = _sizes(estimator, terms)
+    target_df, labelled_df, doubts = _domain(estimator, terms)
     if route == "own":
         means = _own_means(estimator, terms.averaged)
     elif route == "outcome":
@@ -81,9 +85,10 @@ def _estimated(estimator: Estimator, terms: Terms) -> _Piece:
         means = estimator.means(terms.u)
     else:
         means = _solved(estimator, terms)
+    means = with_domain_df(means, target_df, labelled_df)
     if are_shares:
-        piece = _as_shares(estimator, terms.averaged, means, in_target, labelled)
-        return replace(piece, doubts=() if route == "own" else _never_varies(terms))
+        piece = _as_shares(estimator, terms, means, in_target, labelled)
+        return replace(piece, doubts=doubts if route == "own" else doubts + _never_varies(terms))
     rows = in_target if route == "own" else labelled
     few = Doubt(
         "few rows",
@@ -92,18 +97,43 @@ def _estimated(estimator: Estimator, terms: Terms) -> _Piece:
         "Widen the condition.",
     )
     doubted = terms.averaged.where and rows < MIN_ROWS["target"]
-    return _Piece(means, for_numbers(means), (few,) if doubted else ())
+    return _Piece(means, for_numbers(means), (*doubts, few) if doubted else doubts)
 
 
 def _joined(estimator: Estimator, terms: Terms, pieces: list[tuple[Array, _Piece]]) -> Means:
     """Estimate all the terms once more by a single route, for the covariance between the pieces."""
-    if set(terms.routes) == {"own"}:
-        joint = _own_means(estimator, terms.averaged)
-    else:
-        assert terms.u
-        joint = estimator.means(terms.u) if terms.of_outcome else _solved(estimator, terms)
     borrows = np.repeat(np.array(terms.routes) != "own", [t.size for t in terms.averaged.terms])
+    if not borrows.any():
+        joint = _own_means(estimator, terms.averaged)
+    elif terms.of_outcome:
+        assert terms.u
+        joint = estimator.means(terms.u)
+    elif "equation" in terms.routes or estimator.level or estimator is not estimator.weighting:
+        joint = _solved(estimator, terms)
+    else:
+        joint = _beside_own_means(estimator.weighting, terms, borrows)
     return joined(estimator, [(rows, piece.means) for rows, piece in pieces], joint, borrows)
+
+
+def _beside_own_means(estimator: Weighting, terms: Terms, borrows: Array) -> Means:
+    """Estimate the terms in the outcome as u, and the others as the observable part k."""
+    assert terms.u and terms.in_source
+    target = estimator.problem.target
+    observed = tuple(
+        t for t, route in zip(terms.averaged.terms, terms.routes, strict=True) if route == "own"
+    )
+    sums = target.blocks.total(
+        partial(_with_features, Averaged(observed, None), estimator.features, target.sampling)
+    )
+    in_source = RowValues(terms.in_source[0][:, ~borrows].toarray())
+    k = Observable(in_source, target.sampling.moments(sums)).times(np.eye(len(borrows))[~borrows])
+    u = terms.u(estimator.problem.outcome.values).times(np.diag(1.0 * borrows))
+    return estimator.means_of_rows(u, k)
+
+
+def _with_features(averaged: Averaged, features: Any, design: SamplingDesign, block: Block) -> Any:
+    values = averaged(block.rows.frame, "target")[0].toarray()
+    return design.sums(block.amounts, values, features(block.predictions))
 
 
 def _from_classes(estimator: Estimator, u: Lookup) -> _Piece:
@@ -136,7 +166,7 @@ def _own_means(estimator: Estimator, averaged: Averaged) -> Means:
     by_unit = ((design.labels, errors.scores),) * (not design.independent)
     shared = (by_unit, ()) if design.clustered else ((), by_unit)
     scores = partial(Scores, np.zeros((0, len(values))), *shared)
-    return Means(values, errors.noise, 0 * errors.noise, scores, design.df)
+    return Means(values, errors.noise, 0 * errors.noise, scores, design.df, by_target=errors.noise)
 
 
 def _in_the_target(estimator: Estimator, averaged: Averaged) -> Moments:
@@ -193,7 +223,9 @@ def _solved(estimator: Estimator, terms: Terms) -> Means:
     largest = abs(values).max(axis=0).toarray().ravel()
     offsets = np.where(largest > 0, 2 * largest, 1)
     bind, start = partial(_Deviations.of, terms.averaged, offsets), values[inside].mean(axis=0)
-    means = estimator.solve(Estimating(bind, start + offsets, terms.averaged.names))[0]
+    are_shares = all(term.is_share for term in terms.averaged.terms)
+    equation = Estimating(bind, start + offsets, terms.averaged.names, are_shares=are_shares)
+    means = estimator.solve(equation)[0]
     return replace(means, values=means.values - offsets)
 
 
@@ -232,6 +264,54 @@ def _sizes(estimator: Estimator, terms: Terms) -> tuple[float, float]:
     return share * estimator.binomial_size, labelled
 
 
+def _domain(estimator: Estimator, terms: Terms) -> tuple[float, float, tuple[Doubt, ...]]:
+    """Treat the rows that meet the condition as `by` treats a group.
+
+    Return their degrees of freedom in the target and in the labelled sample, and any doubts.
+    """
+    source, target, where = estimator.problem.source, estimator.problem.target, terms.averaged.where
+    condition, designs = Averaged((), where), {}
+    if target.sampling.clustered and (where or estimator.level):
+        # A row of the target is in the domain if it meets the condition with some outcome.
+        outcomes = None
+        if where and set(where.columns) & set(source.outcome_columns):
+            outcomes = Trials.of(source).outcomes
+        inside = partial(_may_meet, condition, estimator.level, outcomes)
+        designs["target"] = target_domain(target, inside) or target.sampling
+    labelled: Any = next(iter(estimator.further_samples), source)
+    if labelled.sampling.clustered and where and terms.routes[0] != "own":
+        amounts = labelled.amounts[condition(labelled.rows.frame, labelled.role)[1]]
+        designs[labelled.role] = SamplingDesign.of(labelled.sampling.units, amounts)
+
+    doubts = []
+    for role, design in designs.items() if where else ():
+        if design.clusters == 1:
+            raise _NoRows(
+                f"All the rows of the {role} that meet where={where and where.name!r} are in one "
+                "cluster; at least two are needed. Widen the condition."
+            )
+        whole = target.sampling if role == "target" else labelled.sampling
+        if design.clusters < whole.clusters:
+            doubts += few_draws(design, f"part of the {role} that meets the condition")
+    dfs = {role: design.df for role, design in designs.items()}
+    return dfs.get("target", np.inf), dfs.get(labelled.role, np.inf), tuple(doubts)
+
+
+def _may_meet(
+    condition: Averaged,
+    level: dict[Hashable, Any],
+    outcomes: pd.DataFrame | None,
+    frame: pd.DataFrame,
+) -> Array:
+    """Mark the rows that are in the level, and meet the condition with any of the outcomes."""
+    if outcomes is None:
+        inside = condition(frame, "target")[1]
+    else:
+        trials = (Trials(outcomes.iloc[[j]], np.ones((1, 1))) for j in range(len(outcomes)))
+        inside = np.any([condition(each.crossed(frame), "target")[1] for each in trials], axis=0)
+    return np.asarray(inside & matches(level, frame) if level else inside)
+
+
 def _worth(amounts: Amounts, ratio: Any, inside: Array) -> tuple[float, float]:
     """Return some rows' share of the mass under a ratio, and Kish's effective size of them."""
     masses = amounts.mass * ratio
@@ -240,7 +320,7 @@ def _worth(amounts: Amounts, ratio: Any, inside: Array) -> tuple[float, float]:
 
 
 def _as_shares(
-    estimator: Estimator, averaged: Averaged, means: Means, in_target: float, labelled: float
+    estimator: Estimator, terms: Terms, means: Means, in_target: float, labelled: float
 ) -> _Piece:
     """Keep the shares in [0, 1], let a factor's sum to one, and give each a score interval.
 
@@ -248,6 +328,7 @@ def _as_shares(
     events may all be predicted well by luck, so that variance allows for one more. A share near
     zero or one has no variance to go by, and counts as a plain one from both samples.
     """
+    averaged = terms.averaged
     shares, summing = np.clip(means.values, 0, 1).round(14), np.eye(len(means.values))
     ends = np.cumsum([term.size for term in averaged.terms])
     for term, end in zip(averaged.terms, ends, strict=True):
@@ -262,10 +343,33 @@ def _as_shares(
         variances = variances + np.maximum(binomial / labelled - variances, 0) / (events + 1)
     plain = 1 / max(1 / in_target + 1 / labelled, 1e-300)
     implied = np.where(binomial > 1e-9, binomial / np.maximum(variances, 1e-300), 0)
-    sized = replace(means, binomial_size=np.maximum(implied, plain))
-    return _Piece(
-        replace(means.times(summing), values=shares), for_shares(estimator, sized, shares)
-    )
+    function = VarianceFunction(np.maximum(implied, plain))
+    if terms.routes[0] == "own":  # all of its variance is the target's, and moves with the share
+        function = VarianceFunction(np.where(implied > 0, implied, plain))
+    else:
+        slope = _slopes(estimator, terms, means) * estimator.binomial_size / max(in_target, 1e-300)
+        function = replace(function, slope=slope)
+    summed = replace(means.times(summing), values=shares, resolution=1 / estimator.problem.sizes[1])
+    return _Piece(summed, for_shares(function, means, shares))
+
+
+def _slopes(estimator: Estimator, terms: Terms, means: Means) -> Array:
+    """Return the slope of each share's variance function, as it would be with no condition.
+
+    An event is harder to count, the less the covariates show it. That is known for the events which
+    the outcome alone decides, and the others get zero.
+    """
+    assert terms.in_source
+    source, (values, inside) = estimator.problem.source, terms.in_source
+    decided = [set(term.columns) <= set(source.outcome_columns) for term in terms.averaged.terms]
+    decided_columns = np.repeat(decided, [term.size for term in terms.averaged.terms])
+    if not any(decided):
+        return np.zeros(len(decided_columns))
+    u = terms.u
+    if terms.averaged.where or u is None:
+        outcomes, first = np.unique(source.outcome.values[inside], return_index=True)
+        u = Lookup(outcomes, values[np.flatnonzero(inside)[first]].toarray(), are_shares=True)
+    return np.asarray(estimator.variance_function(u, means).slope * decided_columns)
 
 
 def _never_varies(terms: Terms) -> tuple[Doubt, ...]:

@@ -63,6 +63,7 @@ class Borrowing(Estimator):
             facts=pilot.facts | {"Estimator": name},
             qualifier=" with pilot and drift",
             if_rejected=pilot.if_rejected,
+            assumes=f"{pilot.assumes} The source counts as far as the drift seems small.",
             notes=drift.notes | {"drift": [JOINED, *drift.notes["drift"]]},
         )
 

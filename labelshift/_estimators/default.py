@@ -15,7 +15,7 @@ from .._core.balance import Balance, MomentConditions
 from .._core.estimator import Findings, Path, Wording
 from .._core.features import cell_weights
 from .._core.guess import Guess
-from .._core.means import Means, OfOutcome, SharedBias
+from .._core.means import Means, OfOutcome, SharedBias, VarianceFunction, main_functions
 from .._core.prior import GIVEN, INTERACTIONS, Posterior, Prior, TrendFit
 from .._core.solution import Reweighting, Solution
 from .._core.source import FittedSource
@@ -339,14 +339,28 @@ class Mixed(Default):
         ratio = (self.shares / self.problem.outcome.shares)[table.classes]
         return Reweighting(table.masses * ratio, ratio, table.class_means)
 
-    def variance_slopes(self, covariance: Array) -> tuple[Array, Array]:
+    def variance_function(self, u: OfOutcome, means: Means) -> VarianceFunction:
+        """The source's term is  sum_k q_k^2 var(class k's mean of b),  and moves with the shares q.
+
+        As one estimate moves, the classes' shares follow by their regression on it.
+        """
         table, outcome = self.table, self.problem.outcome
-        b = self.centred_features @ self.gain.T  # for the classes' indicators
+        of_classes, by_class = main_functions(outcome), u(outcome.support).dense()
+        covariance = (means if u == of_classes else self.means(of_classes)).covariance
+        with_classes = covariance @ by_class
+        variances = np.sum(by_class * with_classes, axis=0)
+        varies = variances > 1e-12 * np.trace(covariance)  # as the sum of all shares does not
+        moves = with_classes / np.where(varies, variances, np.inf)
+
+        b = self.centred_features @ self.gain.T @ by_class
         squares = (b - (table.class_means.T @ b)[table.classes]) ** 2
         weights = table.square_masses / outcome.shares[table.classes] ** 2
         of_class_means = membership(table.classes, len(covariance), weights).T @ squares
-        moves = covariance / np.maximum(np.diag(covariance), 1e-300)
-        return self.shares @ (moves * of_class_means), np.sum(moves**2 * of_class_means, axis=0)
+        return replace(
+            super().variance_function(u, means),
+            source_slope=2 * self.shares @ (moves * of_class_means),
+            source_curvature=np.sum(moves**2 * of_class_means, axis=0),
+        )
 
 
 def _into_simplex(shares: Array, slopes: Array) -> Array:

@@ -10,7 +10,7 @@ from scipy import optimize, special
 from .._checks.assumption import Assumption
 from .._core.estimator import SOURCE, Estimator, Findings, Path, Weighting, Wording
 from .._core.features import Features, Joined, cell_weights
-from .._core.means import Means, Mixture, Observable, OfOutcome, Scores
+from .._core.means import Means, Mixture, Observable, OfOutcome, Scores, VarianceFunction
 from .._core.solution import Solution
 from .._core.source import Canonical
 from .._core.target import Problem
@@ -211,15 +211,26 @@ class Drift(Weighting):
         beside_trend, alone = self.plain.step_bias(below)
         return self.trust.mean() * beside_trend, self.trust.mean() * alone
 
-    def variance_slopes(self, covariance: Array) -> tuple[Array, Array]:
-        """While no drift at all has a chance of one in twenty, its doubts count in full."""
-        linear, quadratic = self.plain.variance_slopes(covariance)
-        no_drift = self.scenarios.probabilities @ (self.scenarios.drift == 0)
-        weight = max(self.trust.mean(), min(20 * no_drift, 1))
-        return weight * linear, weight * quadratic
+    def variance_function(self, u: OfOutcome, means: Means) -> VarianceFunction:
+        plain = self.plain.variance_function(u, means)
+        return replace(
+            plain,
+            slope=self._plain_weight * plain.slope,
+            source_slope=self._plain_weight * plain.source_slope,
+            source_curvature=self._plain_weight * plain.source_curvature,
+        )
 
-    def means(self, u: OfOutcome) -> Means:
-        return self.means_of_rows(self.plain.table.of_outcome(u))
+    def excess_variance(self, events: RowValues, inside: Array | None = None) -> Array:
+        return self._plain_weight * self.plain.excess_variance(events, inside)
+
+    @property
+    def _plain_weight(self) -> float:
+        """While no drift at all has a probability of 0.05, the plain variance moves in full."""
+        no_drift = self.scenarios.probabilities @ (self.scenarios.drift == 0)
+        return float(max(self.trust.mean(), min(20 * no_drift, 1)))
+
+    def at_source(self, u: OfOutcome) -> RowValues:
+        return self.plain.at_source(u)
 
     def means_of_rows(self, u: RowValues, k: Observable | None = None) -> Means:
         table, from_sites = self.plain.table, np.zeros(1)
@@ -295,7 +306,9 @@ class Drift(Weighting):
         return Wording(
             facts=facts | {"Estimator": f"{facts['Estimator']}, allowing for drift"},
             qualifier=" with drift",
-            if_rejected="The estimates do not assume it: they allow for drift.",
+            if_rejected="The estimates do not assume it exactly: they allow for drift.",
+            assumes="The estimates assume a label shift plus a random drift, of a size that the "
+            "covariates show or that was given.",
             drift=float(self.posterior.drift_quantiles([0.5])[0]),
             notes=notes,
         )

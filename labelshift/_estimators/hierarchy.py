@@ -110,6 +110,7 @@ class Unlabelled:
     own_rows: Array  # the covariance from drawing the groups' rows
     source: Array  # that from the source, and from regularisation
     drift: Array  # the variance of each one's drift
+    smoothed: Array | None = None  # for shares: the variances from the rows, at the average share
 
 
 @dataclass(frozen=True)
@@ -142,16 +143,18 @@ class Borrowed:
     values: Array
     errors: Errors
     kept: Array  # the share that is left of the variance from each group's own rows
+    leeway: Array  # the way back to a share of zero or one, for the groups whose rows give that
 
 
 def borrow(
     first: Unlabelled, labels: Labelled, shapes: list[Shape], order: Order | None
 ) -> Borrowed:
     """Shrink the estimates without labels, and then correct them by the labels."""
-    shift, left = _shrunk(first, shapes, order)
+    shift, left, own = _shrunk_estimates(first, shapes, order)
+    kept = np.divide(np.diag(left), own, out=np.ones(len(own)), where=own > 0)
 
     # The pilot's estimate has some of the same error from the group's rows, which cancels.
-    seen, own = labels.groups, np.maximum(np.diag(first.own_rows), 1e-300)
+    seen, own = labels.groups, np.maximum(own, 1e-300)
     alike = np.sqrt(np.minimum(labels.own_rows, own[seen]) / own[seen])
     noise = labels.noise + np.diag(np.maximum(labels.own_rows - own[seen], 0))
     cross = first.source[:, seen] + left[:, seen] * (1 - alike)
@@ -161,7 +164,37 @@ def borrow(
 
     model = Model(left + first.source, cross, _whitening(in_labels), seen, True)
     errors = model.conditioned(observed, shapes, *_prior_of_drift(first.drift, labels.residual))
-    return Borrowed(first.values + shift + errors.mean, errors, np.diag(left) / own)
+
+    # However common the events are elsewhere, a group whose rows have none may be free of them.
+    no_events = first.smoothed is not None and np.diag(first.own_rows) < 1e-4 * first.smoothed
+    return Borrowed(first.values + shift + errors.mean, errors, kept, -shift * no_events)
+
+
+def _shrunk_estimates(
+    first: Unlabelled, shapes: list[Shape], order: Order | None
+) -> tuple[Array, Array, Array]:
+    """Return the change, the covariance left of the rows' error, and the variances that it had.
+
+    A share's own estimate of its variance is zero if the group has no events, which would make that
+    group certain. So shares are shrunk under the smoothed variances. Afterwards each variance is
+    taken at the shrunk share, by moving it towards the smoothed one as far as the share moved.
+    """
+    own = np.diag(first.own_rows)
+    if first.smoothed is None:
+        return *_shrunk(first, shapes, order), own
+    noise = _with_variances(first.own_rows, first.smoothed)
+    shift, left = _shrunk(replace(first, own_rows=noise), shapes, order)
+    kept = np.diag(left) / np.maximum(first.smoothed, 1e-300)
+    at_estimates = first.smoothed + np.minimum(kept, 1) * (own - first.smoothed)
+    return shift, _with_variances(left, kept * at_estimates), at_estimates
+
+
+def _with_variances(covariance: Array, variances: Array) -> Array:
+    """Scale a covariance down to some variances. Where they are larger, the rest is independent."""
+    scale = np.sqrt(np.minimum(variances / np.maximum(np.diag(covariance), 1e-300), 1))
+    scaled = covariance * np.outer(scale, scale)
+    np.fill_diagonal(scaled, variances)
+    return np.asarray(scaled)
 
 
 def _prior_of_drift(drift: Array, residual: float) -> tuple[Array, Sizes]:
@@ -256,9 +289,7 @@ class Model:
 
         # The correlations are those with no unusual group, whose further variance is its own.
         usual = sum(part[0] for part in parts) + moments(gram(plain, chances[chances > 0]))[1]
-        scale = np.sqrt(np.minimum(mixture.variance / np.maximum(np.diag(usual), 1e-300), 1))
-        covariance = usual * np.outer(scale, scale)
-        np.fill_diagonal(covariance, mixture.variance)
+        covariance = _with_variances(usual, mixture.variance)
         median = sizes.factors[np.searchsorted(np.cumsum(chances.sum(axis=0)), 0.5)]
         return Errors(mean, covariance, mixture, chances.sum(axis=1), float(median))
 

@@ -119,9 +119,13 @@ class IntegralEquation:
         masses = source.masses @ spread
         phi = _smoothed(settings, problem, terms, points)
 
-        # With these weights on both sides, a step of the iteration is a plain gradient step.
+        # With these weights on both sides, a step of the iteration is a plain gradient step. To
+        # solve outright, classes must all count alike, or a rare one is never reached.
+        importance = masses
+        if outcome.categorical and not (settings.literal or settings.tolerance):
+            importance, measure = np.ones(len(points)), np.sum(phi**2, axis=0) + 1e-300
         left, singular, right = np.linalg.svd(
-            np.sqrt(masses)[:, None] * phi / np.sqrt(measure), full_matrices=False
+            np.sqrt(importance)[:, None] * phi / np.sqrt(measure), full_matrices=False
         )
         keep = singular > 1e-13 * singular[0]
         left, singular, right = left[:, keep], singular[keep], right[keep]
@@ -132,7 +136,7 @@ class IntegralEquation:
                 f"singular value is {rates[0]:.3g}, above 2. Drop literal=True, or rescale the "
                 "outcome."
             )
-        limits = left.T * np.sqrt(masses) / singular[:, None]
+        limits = left.T * np.sqrt(importance) / singular[:, None]
         if not settings.literal:  # centre u on its mean under rho*
             limits = limits - np.outer(limits.sum(axis=1), guessed @ spread)
         loadings = sparse.diags_array(source.masses) @ spread

@@ -13,18 +13,20 @@ import numpy as np
 
 from .._core.equations import Estimating
 from .._core.estimator import Estimator, Findings, Weighting, Wording
-from .._core.means import Means, Mixture, OfOutcome, Scores, below
+from .._core.means import Means, Mixture, OfOutcome, Scores, VarianceFunction, below
 from .._core.target import Problem
 from .._errors import Doubt, count
 from .._estimands.stacking import MAX_ESTIMATES, jointly
 from .._models.base import interpolation
 from .._progress import progress
 from .._samples.target import Pilot
+from .._sampling.design import SamplingDesign
 from .._sampling.sums import correlations, square_root, standard_errors
 from .._types import Array
 from .few_labels import FewLabels, Predicted
 from .hierarchy import NO_LABELS, Borrowed, Order, Shape, Unlabelled, borrow
 
+MAX_GROUPS = 1000  # past these the time, which grows with their cube, is mostly the pooling's
 KNOTS = 40  # the outcomes at which a CDF is pooled for its quantiles, if there is room
 
 
@@ -77,7 +79,7 @@ class Pool:
     order: Order | None
     shapes: list[Shape]
     labels: FewLabels | None
-    clustered: bool  # whether the groups' own rows may have errors in common
+    designs: list[SamplingDesign]  # of the groups' rows
     found: dict[Hashable, Together] = field(default_factory=dict, init=False)
 
     def of_outcome(self, u: OfOutcome, steps: bool = False) -> Together:
@@ -85,6 +87,7 @@ class Pool:
             self.found[u, steps] = self._together(
                 lambda own: (own.for_steps if steps else own).means(u),
                 lambda labels: labels.of_outcome(u),
+                are_shares=u(self.groups[0]().support[:1]).groups is not None,
             )
         return self.found[u, steps]
 
@@ -92,7 +95,9 @@ class Pool:
         """Each group makes its own copy of an equation, so it is known by its names."""
         if (key := tuple(equation.names)) not in self.found:
             self.found[key] = self._together(
-                lambda own: own.solve(equation)[0], lambda labels: labels.of_equation(equation)
+                lambda own: own.solve(equation)[0],
+                lambda labels: labels.of_equation(equation),
+                are_shares=equation.are_shares,
             )
         return self.found[key]
 
@@ -100,6 +105,7 @@ class Pool:
         self,
         estimate: Callable[[Weighting], Means],
         predict: Callable[[FewLabels], Predicted],
+        are_shares: bool,
     ) -> Together:
         alone, joint = jointly(len(self.groups), lambda place: estimate(self.groups[place]()))
         values = np.array([each.values for each in alone])
@@ -107,13 +113,26 @@ class Pool:
         labelled = [NO_LABELS] * size
         if self.labels:
             labelled = self.labels.estimates(predict(self.labels), values)
-        borrowed = [
-            borrow(
-                self._split(alone, j, joint[j::size, j::size]), labelled[j], self.shapes, self.order
-            )
-            for j in progress(range(size), size, "Pooling the groups")
-        ]
+        borrowed = []
+        for j in progress(range(size), size, "Pooling the groups"):
+            first = self._split(alone, j, joint[j::size, j::size])
+            if are_shares:
+                first = replace(first, smoothed=self._smoothed(np.diag(first.own_rows), alone, j))
+            borrowed.append(borrow(first, labelled[j], self.shapes, self.order))
         return Together(alone, borrowed)
+
+    def _smoothed(self, variances: Array, alone: list[Means], j: int) -> Array:
+        """Smooth the variances from the groups' own rows, as a generalised variance function does.
+
+        Each group gets the variance of one row, averaged over all the groups, over its own size.
+        """
+        rows = np.array([design.effective_size for design in self.designs])
+        unsampled = np.array([design.unsampled for design in self.designs])
+        sizes = rows / unsampled
+        for place, means in enumerate(alone):
+            if means.binomial_size is not None:  # with clusters
+                sizes[place] = means.binomial_size[j]
+        return np.asarray(np.average(variances * sizes, weights=rows * unsampled) / sizes)
 
     def _split(self, alone: list[Means], j: int, joint: Array) -> Unlabelled:
         """Split the covariance of one function's estimates by where it comes from."""
@@ -122,7 +141,7 @@ class Pool:
         sampling = joint - np.diag(drift)
         total = np.maximum(np.diag(sampling), 0)
         own = np.clip([np.asarray(each.by_target)[j, j] for each in alone], 0, total)
-        if not self.clustered:
+        if not self.designs[0].clustered:  # so the groups' own rows have no errors in common
             return Unlabelled(values, np.diag(own), sampling - np.diag(own), drift)
         share = own / np.maximum(total, 1e-300)
         own_rows, source = (sampling * np.sqrt(np.outer(part, part)) for part in (share, 1 - share))
@@ -173,7 +192,8 @@ class Pooled(Estimator):
         means, alone = together.means(self.place), together.alone[self.place]
         kept = np.array([each.kept[self.place] for each in together.borrowed])
         size = self.weighting.binomial_size if alone.binomial_size is None else alone.binomial_size
-        means = replace(means, binomial_size=size / np.clip(kept, 1e-3, 1))
+        leeway = np.array([each.leeway[self.place] for each in together.borrowed])
+        means = replace(means, binomial_size=size / np.clip(kept, 1e-3, 1), leeway=leeway)
         if self.pool.labels:
             return replace(means, df=min(means.df, self.pool.labels.whole.sample.sampling.df))
         return replace(means, sampling=means.sampling - alone.bias, bias=alone.bias)
@@ -244,10 +264,14 @@ class Pooled(Estimator):
     def between_peaks(self, points: Array) -> Array:
         return self.weighting.between_peaks(points)
 
-    def variance_slopes(self, covariance: Array) -> tuple[Array, Array]:
-        if self.pool.labels:
-            return super().variance_slopes(covariance)
-        return self.weighting.variance_slopes(covariance)
+    def variance_function(self, u: OfOutcome, means: Means) -> VarianceFunction:
+        function = self.weighting.variance_function(u, means)
+        if not self.pool.labels:
+            return function
+        unlabelled = self.pool.labels.whole.sample.sampling.unsampled
+        return replace(
+            function, slope=unlabelled * function.slope, source_slope=0.0, source_curvature=0.0
+        )
 
     @property
     def rests_on(self) -> Collection[str]:

@@ -2,16 +2,18 @@
 
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from .._core.domain import target_domain, with_domain_df
 from .._core.estimator import Estimator, Findings, Path, Weighting, Wording
 from .._core.features import Features
 from .._core.means import Means, Observable
 from .._core.target import Problem
 from .._samples.sample import matches
+from .._sampling.design import SamplingDesign
 from .._sampling.influence import RowValues
 from .._types import Array
 
@@ -74,7 +76,22 @@ class Within(Weighting):
     def means_of_rows(self, u: RowValues, k: Observable | None = None) -> Means:
         values = u.weighted_sums(self.weights)
         linearised = (u.dense() - values) * (self.inside / self.share)[:, None]
-        return replace(self.whole.means_of_rows(RowValues(linearised)), values=values)
+        means = replace(self.whole.means_of_rows(RowValues(linearised)), values=values)
+        return with_domain_df(means, *self._domain_df)
+
+    def excess_variance(self, events: RowValues, inside: Array | None = None) -> Array:
+        inside = self.inside if inside is None else self.inside & inside
+        return self.whole.excess_variance(RowValues(events.dense() * inside[:, None]), inside)
+
+    @cached_property
+    def _domain_df(self) -> tuple[float, float]:
+        """The level's degrees of freedom in the target, and in the source."""
+        source, target = self.problem.source, self.problem.target
+        in_source = SamplingDesign.of(source.sampling.units, source.amounts[self.inside])
+        if not target.sampling.clustered:
+            return np.inf, in_source.df
+        in_target = target_domain(target, partial(matches, self.values)) or target.sampling
+        return in_target.df, in_source.df
 
     # In all else it is the whole fit.
 

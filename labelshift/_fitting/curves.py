@@ -14,7 +14,7 @@ from .._core.means import Observable
 from .._core.source import FittedSource
 from .._core.target import Block
 from .._estimands.distribution import target_cdf
-from .._estimands.inference import Z95, Fieller, Inference, for_shares
+from .._estimands.inference import Z95, Inference, for_shares
 from .._estimands.mean import class_shares, mean_or_shares
 from .._estimands.prediction import given_at
 from .._formula.encoding import Rows
@@ -156,8 +156,7 @@ def by_ranges(analysis: Analysis) -> Ranges:
         means, total = estimator.means(u), 1.0
     shares = np.maximum(means.values, 0)
     shares *= total / shares.sum()
-    fieller = Fieller(np.diag(means.covariance), *estimator.variance_slopes(means.covariance))
-    interval = for_shares(estimator, means, shares, fieller)
+    interval = for_shares(estimator.variance_function(u, means), means, shares)
     target = Inference("", [], shares, means.covariance, interval=interval, df=means.df)
     lower, upper = target.limits(Z95)
 
@@ -222,12 +221,13 @@ def drawn_shares(estimator: Estimator) -> Inference:
     if outcome.categorical:
         return class_shares(estimator)[0]
     steps, support = estimator.for_steps, estimator.for_steps.support
-    means = steps.means(partial(_in_ranges, support))
+    u = partial(_in_ranges, support)
+    means = steps.means(u)
     shares = np.clip(means.values, 0, 1)
     source = np.bincount(
         np.searchsorted(support[:-1], outcome.support), estimator.source_shares, len(support)
     )
-    interval = for_shares(steps, means, shares)
+    interval = for_shares(steps.variance_function(u, means), means, shares)
     return Inference("", support.tolist(), shares, means.covariance, source, interval, df=means.df)
 
 

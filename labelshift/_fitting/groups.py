@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks.assumption import Assumption, TargetSums, check_assumption
+from .._core.domain import Selection
 from .._core.estimator import SOURCE, Weighting
 from .._core.target import PredictedTarget, Problem
 from .._errors import LabelShiftError, count, shown
@@ -16,7 +17,7 @@ from .._estimators.default import Default, solve_default
 from .._estimators.few_labels import FewLabels
 from .._estimators.hierarchy import Order, Shape, shapes_of, weighed_by_gaps
 from .._estimators.pilot import Powered
-from .._estimators.pooling import Pool, Pooled
+from .._estimators.pooling import MAX_GROUPS, Pool, Pooled
 from .._formula import frames
 from .._progress import progress
 from .._samples.blocks import InMemory
@@ -28,8 +29,6 @@ from .analysis import Analysis, choose
 from .call import Call
 from .keys import Grouping, pilot_groups
 from .order import ordered_keys
-
-Selection = Callable[[pd.DataFrame], Array]  # marks some of a frame's rows
 
 
 @dataclass(frozen=True)
@@ -73,6 +72,12 @@ def analyse_groups(whole: Analysis, grouping: Grouping, pool: bool = False) -> M
         raise LabelShiftError(
             "With Landweber's solver, by() would read a Dask target once for each group. Use the "
             "default solver, or pass the target in memory."
+        )
+    if pool and len(grouping.keys) > MAX_GROUPS:
+        raise LabelShiftError(
+            f"pool=True takes at most {MAX_GROUPS:,} groups, not {len(grouping.keys):,}, since its "
+            "time grows with their cube. Merge groups, or pool them in batches, with "
+            "update(target=...)."
         )
     columns, guess = grouping.columns, whole.default.guess
     targets = grouping.targets(target)
@@ -159,7 +164,8 @@ def _pool_of(members: Members, recipes: dict[int, "_Recipe"]) -> Pool:
             )
         labels = FewLabels(powered, [r.default.problem.target for r in recipes.values()], places)
     estimators = [recipe.estimator for recipe in recipes.values()]
-    return Pool(list(estimators), order, shapes, labels, whole.problem.target.sampling.clustered)
+    designs = [recipe.default.problem.target.sampling for recipe in recipes.values()]
+    return Pool(list(estimators), order, shapes, labels, designs)
 
 
 def _weighed(shapes: list[Shape], checks: list[Assumption]) -> list[Shape]:

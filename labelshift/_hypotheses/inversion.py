@@ -2,6 +2,9 @@
 
 The statistic for a value is the critical value at which the interval first holds it. For
 estimate +- z se that is Wald's statistic, and for Wilson's interval it is the score statistic.
+
+An interval may never hold a value, as a share's never holds zero once there is an event. The
+statistic is then Wald's, but no less than one that rejects at every level in use.
 """
 
 from collections.abc import Callable
@@ -14,9 +17,19 @@ from .._estimands.stacking import Stack
 from .._types import Array
 
 FARTHEST = 4096.0  # a value that is still outside at this critical value is impossible
+DECISIVE = 8.0  # the least statistic for such a value; its p-value is 1e-15
+LEAST_TAIL = 5e-5  # with few degrees of freedom, the statistic leaves at most this tail
 MAX_EVALUATIONS = 500
 FEW = 50  # estimates, each of which can have ten evaluations of its own
 USUAL_LEVELS = np.array([0.8, 0.9, 0.95, 0.99, 0.999])
+
+
+NOTE = (
+    "These intervals are not the estimate plus or minus some standard errors, so the statistic is "
+    "not the estimate over its standard error. It is the critical value at which the interval "
+    "reaches the hypothesised value. If none does, it is the estimate over its standard error, but "
+    f"at least {DECISIVE:g}."
+)
 
 
 def statistics(inference: Inference, nulls: Array) -> Array:
@@ -26,9 +39,10 @@ def statistics(inference: Inference, nulls: Array) -> Array:
         for part in inference.parts:
             found[part.rows] = statistics(part.own(), nulls[part.rows])
         return found
+    errors = inference.errors
+    wald = (inference.values - nulls) / np.where(errors > 0, errors, np.nan)
     if inference.interval is None:
-        errors = inference.errors
-        return (inference.values - nulls) / np.where(errors > 0, errors, np.nan)
+        return wald
     rounding = 1e-13 * (np.abs(nulls) + np.nan_to_num(np.abs(inference.values), posinf=0))
 
     def excess(critical: float) -> Array:
@@ -40,6 +54,8 @@ def statistics(inference: Inference, nulls: Array) -> Array:
     with np.errstate(all="ignore"):
         roots = _first_zeros(excess, np.unique([0, *usual, *others]))
         signs = np.where(nulls > inference.limits_at(0.0)[1], -1, 1)
+    decisive = max(DECISIVE, -special.stdtrit(min(inference.df, 1e300), LEAST_TAIL))
+    roots = np.where(np.isinf(roots), np.fmax(np.abs(wald), decisive), roots)
     return np.where(np.isnan(inference.values), np.nan, signs * roots)
 
 

@@ -104,7 +104,11 @@ def _fit(
         limits = (fitted[used].min(), fitted[used].max())
     if name == "negbin":
         label += f", dispersion {dispersion:.3g}"
-    distribution = Distribution(name, family.link, dispersion, limits)
+    distribution: Any = Distribution(name, family.link, dispersion, limits)
+    if name == "gaussian" and training.outcome.categorical:
+        distribution = LinearProbability(
+            distribution, training.outcome.support, training.outcome.shares
+        )
     grid = index_grid(fitted[used], weights)
     return Glm(
         label, True, index, distribution, on_scores, fitted, held_out, grid, family, used, added
@@ -240,8 +244,11 @@ class IndexModel:
 def index_grid(index: Array, weights: Array) -> Array:
     """Span the source's index with room on both sides, unmoved by a few wild rows."""
     low, high = weighted_quantiles(index, weights, np.array([0.001, 0.999]))
-    if not high - low > 1e-9 * max(abs(low), abs(high), 1e-9):
-        low, high = min(index.min(), low - 1), max(index.max(), high + 1)
+    rounding = 1e-9 * max(abs(low), abs(high), 1e-9)
+    if not high - low > rounding:  # nearly all rows are alike, so the others are not wild
+        low, high = index.min(), index.max()
+    if not high - low > rounding:
+        low, high = low - 1, high + 1
     room = (high - low) / np.pi  # irrational, so that evenly spaced values never lie on an edge
     return np.linspace(low - room, high + room, GRID_STEPS + 1)
 
@@ -270,6 +277,23 @@ class Distribution:
     def __call__(self, index: Array) -> Any:
         mean = self.link.inverse(np.clip(index, *self.limits))
         return FAMILIES[self.family].distribution(mean, self.dispersion)
+
+
+@dataclass(frozen=True)
+class LinearProbability:
+    """For an outcome with two values, the mean of a Gaussian model is a probability.
+
+    Its normal tail would be none: that of a rare value rounds to zero in every row.
+    """
+
+    normal: Distribution
+    values: Array
+    shares: Array  # of the two values in the source
+
+    def __call__(self, index: Array) -> Any:
+        higher = (self.normal(index).mean() - self.values[0]) / np.ptp(self.values)
+        higher = np.clip(higher, self.shares[1] / 1000, 1 - self.shares[0] / 1000)
+        return stats.uniform(self.values.mean() - 1 + higher)  # with that much above the midpoint
 
 
 @dataclass(frozen=True)

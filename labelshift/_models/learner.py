@@ -174,7 +174,7 @@ def _cross_fit(
             if spelling.absent is not clones.Absent.AS_NAN:  # a learner is free to refuse NaN
                 refusals.append(refusal)
         else:
-            watched = _watched(copies[0], spelling, frame)
+            watched = _watched(copies[0], spelling, frame[held[:, 0] > 0])
             folds = _Folds(Portable("cond_model", copies), spelling, route is not None, watched)
             return folds, np.asarray(held_out)
     raise refusals[0]

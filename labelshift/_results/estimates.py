@@ -11,7 +11,7 @@ from .._checks.chisquare import ChiSquareTest, FTest
 from .._errors import LabelShiftError
 from .._estimands.inference import Inference
 from .._estimands.stacking import naming_the_memory
-from .._hypotheses.inversion import p_values, statistics
+from .._hypotheses.inversion import NOTE, p_values, statistics
 from .._hypotheses.names import as_index, printed
 from .._hypotheses.pairs import differences, holm
 from .._hypotheses.parse import parse_restrictions
@@ -77,6 +77,8 @@ class TTest:
             "Warnings": list(self._warnings),
             "Notes": list(map(str, self._left_sides.notes)),
         }
+        if self._left_sides.interval is not None:
+            sections["Notes"].append(NOTE)
         return Summary("Tests of Restrictions", facts, table, sections)
 
     def __repr__(self) -> str:
@@ -146,7 +148,13 @@ class Estimates:
 
     @property
     def tvalues(self) -> pd.Series:
-        """The statistics against zero: `params` / `bse`, where the interval is symmetric."""
+        """The statistics against zero, which are finite.
+
+        Where the interval is the estimate plus or minus some standard errors, they are `params` /
+        `bse`. For shares, quantiles and ratios, and with drift or pooling, each is the critical
+        value at which the interval reaches zero, such as the score statistic of a share. If none
+        does, as for a share with an event, it is `params` / `bse`, but at least 8.
+        """
         return pd.Series(self._against_zero()[0], self._index, name="statistic")
 
     @property
@@ -255,7 +263,8 @@ class Estimates:
         -------
         DataFrame
             With ``term``, ``estimate``, ``std_error``, ``statistic``, ``p_value``, ``conf_low``
-            and ``conf_high``.
+            and ``conf_high``. The statistic agrees with the interval, so for a share or a quantile
+            it need not be the estimate over its standard error: see `tvalues`.
 
         Examples
         --------
@@ -332,6 +341,9 @@ class Estimates:
             level = level_of_alpha(alpha)
         inference, limits = self._inference, self.confint(level)
         table = pd.DataFrame({"estimate": self.params, "std err": self.bse})
+        notes = [str(note) for note in inference.notes]
+        if inference.tested and inference.interval is not None:
+            notes.append(NOTE)
         if inference.tested:
             letter = "z" if np.isinf(inference.df) else "t"
             table[letter], table[f"P>|{letter}|"] = self._against_zero()
@@ -346,7 +358,7 @@ class Estimates:
             {
                 "Checks": list(self._context.checks),
                 "Warnings": list(self.warnings),
-                "Notes": [str(note) for note in inference.notes],
+                "Notes": notes,
             },
         )
 
@@ -375,7 +387,7 @@ class Estimates:
         Notes
         -----
         For one estimate, or a function of one, the statistic is the z at which its interval first
-        holds the value, and is infinite if none does. In tables of more than a dozen such rows it
+        holds the value, as `tvalues` explains. In tables of more than a dozen such rows it
         is interpolated, and exact as to the 80, 90, 95, 99 and 99.9% levels.
 
         Otherwise the test is Wald's. An estimate whose 95% interval reaches over 1.2 times as far

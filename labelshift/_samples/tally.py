@@ -199,10 +199,10 @@ def respelt_clusters(
 
 def design_doubts(design: SamplingDesign, role: str) -> list[Doubt]:
     """Warn of a sample with too few independent draws."""
-    return _few_draws(design, role) + _lonely_strata(design, role)
+    return few_draws(design, role) + _lonely_strata(design, role)
 
 
-def _few_draws(design: SamplingDesign, role: str) -> list[Doubt]:
+def few_draws(design: SamplingDesign, role: str) -> list[Doubt]:
     few_rows = design.effective_size < SMALL_SAMPLE * (1 - 1e-9)
     worth = "" if design.simple else f", worth {design.effective_size:.0f} of equal weight"
     if design.clustered and design.clusters < FEW_CLUSTERS:
@@ -227,7 +227,8 @@ def _few_draws(design: SamplingDesign, role: str) -> list[Doubt]:
 
 def _lonely_strata(design: SamplingDesign, role: str) -> list[Doubt]:
     """A stratum that is only another's label misspelt has its warning from `label_doubts`."""
-    lonely = np.flatnonzero(design.draws[design.stratum] == 1)
+    # One that was taken whole is a certainty unit, and has no sampling error to estimate.
+    lonely = np.flatnonzero(((design.draws == 1) & (design.fractions < 1))[design.stratum])
     if not len(lonely):
         return []
     units = design.units

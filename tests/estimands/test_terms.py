@@ -63,7 +63,7 @@ def test_an_own_mean_shares_the_targets_error_with_the_outcomes(frames):
     """Where a covariate reveals the outcome, both are plain means of the target."""
     source, target = (frame.assign(x1=frame["y"] + frame["k"] / 100) for frame in frames)
     found = labelshift(FORMULA, source, target).mean("y + x3").cov_params().iloc[0, 1]
-    assert found == pytest.approx(target["y"].cov(target["x3"]) / len(target), rel=0.2)
+    assert found == pytest.approx(target["y"].cov(target["x3"]) / len(target), rel=0.1)
 
 
 def test_a_class_that_only_the_pilot_has(classes):

@@ -82,19 +82,19 @@ def test_neighbours_borrow_most_if_the_keys_have_an_order():
 def test_the_joint_covariance_holds_whether_groups_drift_together_or_apart(shared):
     rng, scores = np.random.default_rng(0), []
     rows = np.r_[np.eye(12)[:-1] - np.eye(12)[1:], [np.ones(12) / 12], [np.arange(12) - 5.5]]
-    for _ in range(20):
+    for _ in range(30):
         source, target, truth = batches(
             rng, shared * rng.normal() + (0.45 - shared) * rng.normal(size=12), 80
         )
-        groups = labelshift(FORMULA, source, target, pilot=target.groupby("g").head(6)).by(
+        groups = labelshift(FORMULA, source, target, pilot=target.groupby("g").head(20)).by(
             "g", pool=True
         )
         found = groups.contrast(rows)
         scores.append((found.params - rows @ truth) / found.bse)
     scores = np.array(scores)
-    for kind in scores[:, :11], scores[:, 11:]:  # differences; the average and the trend
-        assert np.mean(abs(kind) < 1.96) > 0.85
-        assert np.median(abs(kind)) > 0.35
+    # Where the groups hardly differ, their shrunk differences err by less than they allow for.
+    assert 0.6 < rms(scores[:, :11]) < 1.25 and np.mean(abs(scores[:, :11]) < 1.96) > 0.89
+    assert 0.7 < rms(scores[:, 11:]) < 1.3  # the average and the trend
 
 
 def test_small_groups_shrink_without_labels_but_an_unusual_one_hardly():
@@ -131,6 +131,9 @@ def test_every_estimand_is_pooled(small, labels):
     source, target, pilot, truth = small
     truth = truth - 0.3 * (not labels)
     groups = labelshift(FORMULA, source, target, pilot=pilot if labels else None).by("g", pool=True)
+    for table in groups, groups.quantile(0.5), groups.mean("y", where="x1 > -50"):
+        # The truth has a standard deviation of 0.26 over the groups, which a constant would miss.
+        assert np.corrcoef(table.params, truth)[0, 1] > 0.8 and np.std(table.params - truth) < 0.15
     assert_near(groups.quantile(0.5), truth)
     assert_same(groups.mean("y"), groups)
     np.testing.assert_allclose(groups.mean("I(y > 0)").params, 1 - groups.cdf(0).params.to_numpy())
@@ -140,6 +143,38 @@ def test_every_estimand_is_pooled(small, labels):
         assert np.linalg.eigvalsh(table.cov_params()).min() > -1e-3 * table.bse.max() ** 2
     assert_same(pickle.loads(pickle.dumps(groups)).cdf(0), groups.cdf(0))
     assert any("before" in label.lower() for label in groups.plot().get_legend_handles_labels()[1])
+
+
+def test_pooled_values_of_the_cdf_keep_their_correlation(small):
+    """Groups this far apart hardly shrink, so a narrow range's share keeps its own error."""
+    source, target, _ = batches(np.random.default_rng(0), np.zeros(4), 600, np.arange(4) / 2 - 0.75)
+    fit, narrow = labelshift(FORMULA, source, target), np.kron(np.eye(4), [-1, 1])
+    apart, pooled = (fit.by("g", pool=p).cdf([0, 0.1]).contrast(narrow) for p in (False, True))
+    assert 0.6 < np.median(pooled.bse / apart.bse) < 1.5
+
+
+def test_pooling_counts_drift_once():
+    """Without labels, the groups' variances of drift are only evened out, and keep their sum."""
+    source, target, _ = batches(np.random.default_rng(0), np.zeros(6), 1500, np.linspace(-1, 1, 6))
+    fit = labelshift(FORMULA, source, target, drift=0.3)
+    together = next(iter(fit.by("g", pool=True)._members.pool.found.values()))
+    errors, apart = together.borrowed[0].errors, fit.by("g").bse ** 2
+    drift = np.array([each.by_drift[0] for each in together.alone])
+    sizes = hierarchy.DRIFT_SIZES
+    odds = np.exp(sizes.log_odds) / np.exp(sizes.log_odds).sum()
+    odds = odds * (odds > 1e-3)
+    factor = (odds @ sizes.factors / odds.sum()) * (1 + 0.05 * 8)  # with the unusual groups
+    expected = apart.sum() + (factor - 1) * drift.sum()
+    assert np.trace(errors.covariance) == pytest.approx(expected, rel=0.05)
+
+
+def test_too_many_groups_are_refused_before_any_is_solved(monkeypatch):
+    rng = np.random.default_rng(0)
+    target = linear(rng.normal(size=6000), rng).assign(g=np.arange(6000) % 1001)
+    fit = labelshift(FORMULA, linear(rng.normal(size=300), rng), target)
+    monkeypatch.delattr("labelshift._fitting.groups.solve_default")
+    with pytest.raises(LabelShiftError, match="at most 1,000 groups, not 1,001"):
+        fit.by("g", pool=True)
 
 
 def test_units_do_not_matter(small):

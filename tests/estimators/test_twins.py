@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 from twins import classes, conditioning, default, drift, pilot
-from twins.shared import Data, below, score_limits, sorted_cdf
+from twins.shared import Data, below, score_limits, sorted_cdf, within
 
 from labelshift import Sample, labelshift
 
@@ -217,7 +217,7 @@ def test_given_variables_with_classes(K):
     twin = conditioning.solve_classes(as_classes(source, target), z1, z0)
     Y = classes.indicators(twin.data.y)
     q, V = classes.summing_to_one(twin.w @ Y, twin.covariance(Y))
-    assert_agrees(fit, q, V, score_limits(q, np.diag(V), np.diag(V), 360, Z))
+    assert_agrees(fit, q, V, score_limits(q, np.diag(V), np.diag(V), 360, Z, within(twin, Y)))
 
 
 # Drift

@@ -11,6 +11,7 @@ from helpers import FORMULA, counted, made
 from scipy import stats
 
 from labelshift import Estimates, LabelShiftError, LabelShiftWarning, labelshift
+from labelshift._core.means import VarianceFunction
 from labelshift._estimands.inference import ShareInterval
 
 
@@ -167,7 +168,7 @@ def test_a_contrast_of_one_estimate_keeps_its_interval(fit):
 def test_tidy_inverts_thousands_of_intervals():
     shares, size = np.linspace(0, 0.2, 3000), 200
     variances = shares * (1 - shares) / size + 0.01**2
-    interval = ShareInterval(shares, variances, size)
+    interval = ShareInterval(shares, variances, VarianceFunction(size))
     table = made(list(range(3000)), shares, np.diag(variances), interval=interval).tidy()
     expected = shares / 0.01  # at zero the binomial part is gone
     np.testing.assert_allclose(table["statistic"], expected, rtol=0.003)

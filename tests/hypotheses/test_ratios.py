@@ -60,7 +60,7 @@ def test_ratios_of_shares_are_covered(chances):
 
 def test_a_ratio_of_quantiles(fit):
     quantiles = fit.quantile([0.5, 0.9])
-    lower, upper = quantiles.contrast("`0.9` / `0.5`").confint(0.9999).iloc[0]
+    lower, upper = quantiles.contrast("`0.9` / `0.5`").confint(0.999).iloc[0]
     assert 1 < lower < stats.norm.ppf(0.9, 1) < upper
     with pytest.warns(LabelShiftWarning, match="read as a number"):
         assert quantiles.contrast("0.9 / 0.5").params.item() == 2 * quantiles.params[0.9]

@@ -17,6 +17,9 @@ The figures are from survey 4.1.1, on `survey().to_csv("survey.csv")`:
       print(c(coef(by), SE(by), SE(svycontrast(by, c(1, -1)))))
     }
     print(degf(subset(designs$both, g == "u")))
+    for (s in designs[c("clusters", "both")])
+      for (p in list(subset(s, c < 3), subset(s, c %% 5 < 2), subset(s, c %in% c(0, 1, 7, 8, 9))))
+        print(c(svymean(~y, p), SE(svymean(~y, p)), degf(p)))
     print(svyquantile(~y, designs$both, c(0.25, 0.5, 0.75)))
     print(coef(summary(svyglm(high ~ 1, designs$both, family = quasibinomial))))
 """
@@ -92,6 +95,23 @@ def test_groups_are_the_domains_of_svyby(design, errors, of_difference):
     np.testing.assert_allclose(groups.bse, errors, rtol=0.02)
     assert groups.contrast("u - v").bse.iloc[0] == pytest.approx(of_difference, rel=0.02)
     assert groups["u"].bse["mean"] == pytest.approx(groups.bse["u"])
+
+
+@pytest.mark.parametrize(
+    ("design", "where", "expected"),
+    [
+        ("clusters", "c < 3", [-0.8738625, 0.1877801, 2]),
+        ("clusters", "c % 5 < 2", [0.1175586, 0.3259148, 11]),
+        ("clusters", "c in [0, 1, 7, 8, 9]", [-0.5995667, 0.2081190, 4]),
+        ("both", "c < 3", [-0.8738625, 0.2064158, 2]),
+        ("both", "c % 5 < 2", [0.1175586, 0.3026820, 6]),
+        ("both", "c in [0, 1, 7, 8, 9]", [-0.5995667, 0.2278805, 3]),
+    ],
+)
+def test_a_condition_is_the_domain_of_subset(design, where, expected):
+    found = revealed("high", design).mean("y", where=where)
+    ours = [found.params.item(), found.bse.item(), found.df_resid]
+    np.testing.assert_allclose(ours, expected, rtol=1e-6)
 
 
 def test_a_domain_keeps_its_design_in_a_file(tmp_path):

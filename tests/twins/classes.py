@@ -4,9 +4,8 @@ from functools import partial
 from itertools import combinations, permutations
 
 import numpy as np
-from scipy import optimize
 
-from .shared import Solution, features, score_limits, whiten
+from .shared import Solution, features, score_limits, whiten, within
 
 
 def indicators(y):
@@ -55,22 +54,16 @@ def nearest_possible(q, metric):
     return min(candidates, key=lambda shares: (shares - q) @ metric @ (shares - q))
 
 
-def fieller(solution, V, z, weight=1):
-    """What the source's moving part adds to each share's variance, below it and above it."""
+def source_term(solution, V, weight=1):
+    """How the source's term of share j's variance changes, if that share is d higher."""
     Y = indicators(solution.data.y)
     q, b = solution.r @ Y, solution.b(Y)[0]
     of_class_means = (solution.L**2).T @ (b - Y @ solution.L.T @ b) ** 2  # [class, share]
 
-    def added(j, side):
-        def excess(distance):
-            moved = q + side * distance * V[j] / V[j, j]
-            return distance**2 - z**2 * (
-                V[j, j] + weight * (moved**2 - q**2) @ of_class_means[:, j]
-            )
+    def change(j, d):
+        return weight * ((q + d * V[j] / V[j, j]) ** 2 - q**2) @ of_class_means[:, j]
 
-        return max((optimize.brentq(excess, 0, 100) / z) ** 2 - V[j, j], 0)
-
-    return np.array([[added(j, side) for j in range(len(q))] for side in (-1, 1)])
+    return change
 
 
 def summing_to_one(estimates, V):
@@ -84,5 +77,5 @@ def shares(solution, z):
     Y = indicators(solution.data.y)
     V = solution.covariance(Y)
     q, summed = summing_to_one(solution.w @ Y, V)
-    sides = np.diag(V) + fieller(solution, V, z)
-    return q, summed, score_limits(q, *sides, solution.data.n0, z)
+    moving = within(solution, Y), source_term(solution, V)
+    return q, summed, score_limits(q, np.diag(V), np.diag(V), solution.data.n0, z, *moving)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
-from .shared import Solution, below, score_limits, sorted_cdf, standardised, whiten
+from .shared import Solution, below, score_limits, sorted_cdf, standardised, whiten, within
 
-KAPPAS = {0.02: 2, 0.5: 1}  # with their prior odds
+KAPPAS = {0.01: 2, 0.5: 1}  # with their prior odds
 TAUS = {0: 0, 0.15: 8, 0.5: 4, 1.5: 2, 4.5: 1}  # zero serves only for comparison
 
 
@@ -237,4 +237,5 @@ def cdf(solution, points, z):
     estimates = sorted_cdf(solution.w @ below(y, outcomes), outcomes, points)
     V, bias = solution.covariance(below(y, points)), solution.step_bias(below(y, points))
     sides = np.diag(V) + np.minimum(bias, 0) ** 2, np.diag(V) + np.maximum(bias, 0) ** 2
-    return estimates, V, score_limits(estimates, *sides, solution.data.n0, z)
+    v = within(solution, below(y, points))
+    return estimates, V, score_limits(estimates, *sides, solution.data.n0, z, v)

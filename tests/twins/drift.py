@@ -14,6 +14,7 @@ from .shared import (
     score_limits,
     sorted_cdf,
     whitener,
+    within,
 )
 
 IN_THE_PREDICTIONS, IN_THE_REST = 2.5, 1.25
@@ -156,11 +157,18 @@ class Drift:
         mixture, V = self.average(below(y, points))
         bias = self.trust.mean() * self.plain.step_bias(below(y, points))
         sides = mixture.variances_by_side(z) + np.array([bias.clip(max=0), bias.clip(min=0)]) ** 2
-        return estimates, V, score_limits(estimates, *sides, self.data.n0, z)
+        v = self.weight * within(self.plain, below(y, points))
+        return estimates, V, score_limits(estimates, *sides, self.data.n0, z, v)
+
+    @property
+    def weight(self):
+        """How far the plain fit's variance moves with a hypothesised share."""
+        return max(self.trust.mean(), min(20 * self.chances[self.taus == 0].sum(), 1))
 
     def shares(self, z):
-        mixture, V = self.average(classes.indicators(self.data.y))
+        Y = classes.indicators(self.data.y)
+        mixture, V = self.average(Y)
         q, summed = classes.summing_to_one(mixture.mean, V)
-        weight = max(self.trust.mean(), min(20 * self.chances[self.taus == 0].sum(), 1))
-        sides = mixture.variances_by_side(z) + classes.fieller(self.plain, V, z, weight)
-        return q, summed, score_limits(q, *sides, self.data.n0, z)
+        v, source = within(self.plain, Y), classes.source_term(self.plain, V, self.weight)
+        sides = mixture.variances_by_side(z)
+        return q, summed, score_limits(q, *sides, self.data.n0, z, self.weight * v, source)

@@ -168,23 +168,41 @@ def sorted_cdf(raw, outcomes, points):
     return np.sort(np.clip(raw, 0, 1))[np.searchsorted(outcomes, points, side="right") - 1]
 
 
-def score_limits(estimates, variances_below, variances_above, sizes, z):
-    """The least and the greatest p with (estimate - p)^2 <= z^2 var(p)."""
+def within(solution, u):
+    """For each indicator, the variance of b among its events, and among the other rows."""
+    b, r = solution.b(u)[0], solution.r + 1e-9 * solution.data.a1
+    both = [
+        [cov(b[:, [j]], r * rows[:, j]).item() for j in range(u.shape[1])] for rows in (u, 1 - u)
+    ]
+    return np.array(both)
 
-    def limit(estimate, variance, n, end):
-        rest = max(variance - estimate * (1 - estimate) / n, 0)
+
+def score_limits(estimates, variances_below, variances_above, sizes, z, v=(0, 0), source=None):
+    """The least and the greatest p with (estimate - p)^2 <= z^2 var(p).
+
+    `v` holds v1 and v0, and `source(j, d)` is the change in the source's term of estimate j.
+    """
+    sizes, v1, v0 = (np.broadcast_to(each, len(estimates)) for each in (sizes, *v))
+
+    def limit(j, variance, end, with_source):
+        estimate = estimates[j]
+
+        def target(p):  # less the part that no share removes
+            return (p * (1 - p) + p * v1[j] + (1 - p) * v0[j] - min(v1[j], v0[j])) / sizes[j]
 
         def excess(p):
-            return (estimate - p) ** 2 - z**2 * (p * (1 - p) / n + rest)
+            moved = source(j, p - estimate) if with_source else 0
+            rest = max(variance - target(estimate), 0)
+            return (estimate - p) ** 2 - z**2 * (target(p) + rest + moved)
 
         if excess(end) <= 0:
             return end
         return optimize.brentq(excess, estimate + 1e-9 * (end - estimate), end, xtol=1e-14)
 
-    each = np.vectorize(limit)
-    return each(estimates, variances_below, sizes, 0.0), each(
-        estimates, variances_above, sizes, 1.0
-    )
+    ways, columns = [False, True] if source else [False], range(len(estimates))
+    lower = [min(limit(j, variances_below[j], 0.0, way) for way in ways) for j in columns]
+    upper = [max(limit(j, variances_above[j], 1.0, way) for way in ways) for j in columns]
+    return np.array(lower), np.array(upper)
 
 
 @dataclass
