@@ -56,9 +56,12 @@ def labelshift(
         "poisson", "negbin", "inverse_gaussian", "binomial", "multinomial" and "kernel". A
         callable takes a frame and returns a frozen SciPy distribution with one entry per
         row. A kernel or a scikit-learn estimator gives the singly flexible estimator.
-    method : {"flexible", "shift-dependent"}
+    method : {"flexible", "shift-dependent", "doubly-flexible", "singly-flexible"}
         The first corrects the working ratio, by the estimator of Lee, Ma and Zhao ("the paper").
-        The second is their baseline. It only weights by `rho`, which must be given.
+        The second is their baseline. It only weights by `rho`, which must be given. The last two
+        are their Algorithms 1 and 2: Landweber's solver with `rho` held fixed. They need a
+        parametric and a nonparametric `cond_model`, which by default are the GLM and the kernel.
+        A space may stand for the hyphen.
     solver : "auto", "landweber" or Landweber
         How the integral equation is regularised: by a smoothness prior, or as in the paper.
     missing : {"drop", "keep", "raise"}

@@ -43,7 +43,7 @@ class Simulation:
     ...     lambda rng: datasets.paper_design(500, rng), default, 5, truth={"mean": 1}
     ... )
     >>> study.results["estimate"].round(1).tolist()
-    [1.0, 1.0, 1.1, 1.0, 0.9]
+    [1.0, 1.0, 1.1, 0.9, 0.9]
     """
 
     results: pd.DataFrame
@@ -206,7 +206,7 @@ def simulate(
     >>> study.table().loc["mean", ["bias", "se"]].round(2)
                  bias    se
     estimator
-    flexible    -0.02  0.09
+    flexible    -0.03  0.09
     source mean -1.00  0.06
     """
     tqdm = optional("tqdm", "simulate")

@@ -70,8 +70,8 @@ def validate(
     >>> found.ranking().round(1)
                            error  coverage  width  score  groups
     estimator
-    with drift               0.5       1.0    6.0    6.0       3
-    flexible                 1.1       0.3    2.1   22.3       3
+    with drift               0.5       1.0    6.0    5.9       3
+    flexible                 1.2       0.3    2.1   21.9       3
     regression imputation    0.5       NaN    NaN    NaN       3
     source only              1.9       NaN    NaN    NaN       3
     """

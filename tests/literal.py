@@ -51,16 +51,37 @@ def landweber(phi, y, w, tolerance):
         a = new
 
 
-def flexible(y, p, t, w, rho, h, tolerance):
-    """Steps (c) to (f) of Algorithms 1 and 2, given p[i, j] = p(t_j | x_i) for all rows."""
-    n1, n = len(y), len(p)
-    pi, scale = n1 / n, rho(y).mean()
-    rho_t, rho_y = rho(t) / scale, rho(y) / scale
+def b_of_x(y, p, t, w, rho, h, tolerance):
+    """Steps (c) to (e) of Algorithms 1 and 2, given p[i, j] = p(t_j | x_i) for all rows."""
+    n1, pi, rho_t = len(y), len(y) / len(p), rho(t) / rho(y).mean()
     weight = 1 / (p @ (w * rho_t**2) + pi / (1 - pi) * p @ (w * rho_t))
     phi = rho_t * (nadaraya_watson(y, y, h) @ (p[:n1] * weight[:n1, None]))
     a, steps = landweber(phi, y, w, tolerance)
-    b = weight * (p @ (w * a * rho_t))
+    return weight * (p @ (w * a * rho_t)), steps
+
+
+def flexible(y, p, t, w, rho, h, tolerance):
+    """Step (f)."""
+    n1, n = len(y), len(p)
+    (b, steps), pi, rho_y = b_of_x(y, p, t, w, rho, h, tolerance), n1 / n, rho(y) / rho(y).mean()
     return (np.sum(rho_y * (y - b[:n1])) / pi + np.sum(b[n1:]) / (1 - pi)) / n, steps
+
+
+def influence(y, b, true_rho):
+    """The two parts of the influence function in Theorems 1 and 2, each with mean zero.
+
+    `true_rho` estimates the true ratio at the source's rows, and is not the working one.
+    """
+    residuals, b_target = y - b[: len(y)], b[len(y) :]
+    residuals = residuals - np.average(residuals, weights=true_rho)
+    return true_rho * residuals, b_target - b_target.mean()
+
+
+def variance(y, b, true_rho):
+    """The source's and the target's terms of the theorems' variance, over n."""
+    n, pi = len(b), len(y) / len(b)
+    source, target = influence(y, b, true_rho)
+    return np.sum((source / pi) ** 2) / n**2, np.sum((target / (1 - pi)) ** 2) / n**2
 
 
 def doubly_flexible(y, x, x_target, rho, nodes, h, tolerance=TOLERANCE):

@@ -32,7 +32,7 @@ class ChiSquareTest:
     >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
     >>> test = fit.wald_test("mean = 1")
     >>> test.df, round(test.pvalue, 2)
-    (1, 0.09)
+    (1, 0.1)
     """
 
     hypothesis: str

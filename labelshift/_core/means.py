@@ -108,7 +108,8 @@ class Means:
     by_drift: Array | None = None  # and the part of each variance that is drift
     coefficients: Array | None = None  # a solver's alpha, which makes b(x) of its features
     in_target: Moments | None = None  # and the target's moments of that b(x)
-    leeway: Array | None = None  # of shares, a move that the intervals must leave room for
+    terms: dict[str, Array] | None = None  # the parts of `sampling`, by name
+    leeway: Array | float = 0.0  # of shares, a move that the intervals must leave room for
     resolution: float = 0.0  # of shares, what one target row adds: less bias is immaterial
 
     @classmethod

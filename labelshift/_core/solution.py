@@ -12,7 +12,7 @@ In the shapes below, there are n entries of the source's table, k features, and 
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -102,7 +102,7 @@ class Solution(Weighting):
         if problem.shared_clusters:
             terms["shared clusters"] = problem.between_samples(inflated.scores(), in_target.scores)
 
-        sampling = np.sum(list(terms.values()), axis=0)
+        sampling = reduce(np.add, terms.values())
         from_source = terms["source"] + terms["leverage"]
         from_target = by_target + terms.get("finite population", 0)
         return Means(
@@ -115,6 +115,7 @@ class Solution(Weighting):
             by_target=by_target,
             coefficients=influence.coefficients,
             in_target=in_target,
+            terms=terms,
         )
 
     def excess_variance(self, events: RowValues, inside: Array | None = None) -> Array:
@@ -155,8 +156,9 @@ class Solution(Weighting):
 
     def _influence(self, u: RowValues) -> tuple[Influence, Array]:
         """Return L' u too, from which both alpha and the bias follow."""
-        u = u.minus(u.weighted_sums(self.entry_masses))
-        loaded = u.weighted_sums(self.entries.loadings)
+        given, u = u, u.minus(u.weighted_sums(self.entry_masses))
+        # Only in the paper's literal algorithm does b depend on the origin of u.
+        loaded = (given if self.problem.source.literal else u).weighted_sums(self.entries.loadings)
         influence = Influence(
             sampling=self.problem.source.sampling,
             amounts=self.table.amounts,

@@ -68,18 +68,20 @@ class ShareInterval:
     shares: Array
     variances: Array  # at the estimates
     function: VarianceFunction
+    leeway: Array | float = 0.0  # a move that the interval must leave room for, on its side
 
     def __call__(self, z: float) -> tuple[Array, Array]:
         p, size, slope = self.shares, self.function.size, self.function.slope
         # With d = p - estimate,  var(p) = at_estimate + linear d + quadratic d^2.
         least = p * (1 - p) / size + np.maximum(p * slope, (p - 1) * slope)  # keeps var(p) >= 0
         at_estimate = np.maximum(self.variances, least)
+        by_side = [at_estimate + side(self.leeway, 0) ** 2 for side in (np.minimum, np.maximum)]
         linear, quadratic = (1 - 2 * p) / size + slope, -1 / size
 
         def roots(linear: Array, quadratic: Array | float) -> tuple[Array, Array]:
             a, b = np.maximum(1 - z**2 * quadratic, 1e-9), z**2 * linear / 2
-            half = np.sqrt(b**2 + a * z**2 * at_estimate)
-            return (b - half) / a, (b + half) / a
+            low, high = (np.sqrt(b**2 + a * z**2 * variance) for variance in by_side)
+            return (b - low) / a, (b + high) / a
 
         # The source's term, which gives Fieller's interval, is allowed to widen it only.
         below, above = roots(linear, quadratic)
@@ -127,9 +129,7 @@ def for_shares(
     variances = np.diag(means.covariance)
     if means.mixture is not None:
         stretches = (*stretches, ToMixture(means.mixture, variances))
-    if means.leeway is not None:
-        stretches = (*stretches, Leeway(means.leeway))
-    return Stretched(ShareInterval(shares, variances, function), stretches)
+    return Stretched(ShareInterval(shares, variances, function, means.leeway), stretches)
 
 
 def for_numbers(means: Means) -> Interval | None:

@@ -130,8 +130,9 @@ def best_steps(solution: "Paper", u: OfOutcome) -> int:
     candidates = candidates[candidates < MAX_ITERATIONS]
 
     # The influence values, with a column for each candidate and each column of u
-    influence = solution.influence(u(solution.problem.outcome.values))
-    at_points = influence.u.weighted_sums(equation.loadings) / equation.masses[:, None]
+    at_rows = solution.at_source(u)
+    influence = solution.influence(at_rows)
+    at_points = at_rows.weighted_sums(equation.loadings) / equation.masses[:, None]
     a = np.hstack([equation.solve(at_points, steps) for steps in candidates])
     repeated = influence.u.times(np.tile(np.eye(at_points.shape[1]), len(candidates)))
     influence, in_target = replace(influence, u=repeated, coefficients=a), models.in_target.times(a)

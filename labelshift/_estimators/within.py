@@ -73,10 +73,15 @@ class Within(Weighting):
     def projection(self) -> None:
         return None
 
+    def linearised(self, u: RowValues) -> RowValues:
+        """Return the functions whose means in the whole target err as the level's means of u do."""
+        centred = u.dense() - u.weighted_sums(self.weights)
+        return RowValues(centred * (self.inside / self.share)[:, None])
+
     def means_of_rows(self, u: RowValues, k: Observable | None = None) -> Means:
-        values = u.weighted_sums(self.weights)
-        linearised = (u.dense() - values) * (self.inside / self.share)[:, None]
-        means = replace(self.whole.means_of_rows(RowValues(linearised)), values=values)
+        means = replace(
+            self.whole.means_of_rows(self.linearised(u)), values=u.weighted_sums(self.weights)
+        )
         return with_domain_df(means, *self._domain_df)
 
     def excess_variance(self, events: RowValues, inside: Array | None = None) -> Array:

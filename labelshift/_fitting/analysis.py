@@ -19,7 +19,6 @@ from .._estimators.baselines import ShiftDependent
 from .._estimators.borrowing import Borrowing
 from .._estimators.default import Default, solve_default
 from .._estimators.drift import Drift
-from .._estimators.landweber import Landweber
 from .._estimators.paper import solve_paper
 from .._estimators.pilot import Powered
 from .._estimators.sites import Sites
@@ -72,12 +71,12 @@ def analyse(call: Call, scope: Mapping[str, Any], earlier: "Stages | None" = Non
         "target", [source, call.held_target], lambda: read_target(source, target_of(call, source))
     )
     target_lines = target.tally.kept if target.plan.counts is None else 0
-    refuse_large_kernel(call.cond_model, len(source.rows), target_lines)
+    refuse_large_kernel(call.working_model, len(source.rows), target_lines)
 
     trained = stages.run(
         "model",
-        [*rows, call.held_cond_model, call.seed],
-        lambda: FittedSource.of(as_read, call.cond_model, call.seed),
+        [*rows, call.held_cond_model, call.uses_kernel_by_default, call.seed],
+        lambda: FittedSource.of(as_read, call.working_model, call.seed),
     )
     # The reference holds the fitted source, and all that the checks work out of it.
     reference = stages.run(
@@ -100,9 +99,8 @@ def choose(call: Call, reference: Reference, default: Default, check: Assumption
     """Return the estimator that the call asks for. No other place knows which that is."""
     if call.method == "shift-dependent" and default.guess:
         return ShiftDependent.of(default, default.guess)
-    if call.solver != "auto":
-        settings = call.solver if isinstance(call.solver, Landweber) else Landweber()
-        return solve_paper(settings, default)
+    if call.landweber:
+        return solve_paper(call.landweber, default)
     if not (call.drift or call.pilot):
         return default
 

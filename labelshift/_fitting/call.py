@@ -11,12 +11,14 @@ from .._errors import LabelShiftError, one_of, shown, whole
 from .._estimators.landweber import Landweber
 from .._formula import frames
 from .._formula.functions import Portable, snapshot
+from .._models.choose import is_nonparametric
 from .._samples.sample import Sample, as_sample
 
 ARGUMENTS = (
     *("formula", "source", "target", "rho", "cond_model", "method"),
     *("solver", "missing", "seed", "drift", "pilot"),
 )
+METHODS = ["flexible", "shift-dependent", "doubly-flexible", "singly-flexible"]
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,29 @@ class Call:
         return self.held_cond_model.get()
 
     @property
+    def uses_kernel_by_default(self) -> bool:
+        return self.method == "singly-flexible" and _is_auto(self.cond_model)
+
+    @property
+    def working_model(self) -> Any:
+        """`cond_model`, with the singly flexible estimator's own default."""
+        return "kernel" if self.uses_kernel_by_default else self.cond_model
+
+    @property
+    def landweber(self) -> Landweber | None:
+        """The settings of the paper's solver, if the call asks for it."""
+        if isinstance(self.solver, Landweber):
+            return self.solver
+        by_method = self.method in ("doubly-flexible", "singly-flexible")
+        return Landweber() if by_method or self.solver == "landweber" else None
+
+    def suits(self, method: str) -> bool:
+        """Say whether `cond_model` is of the kind that a method needs."""
+        if method not in ("doubly-flexible", "singly-flexible") or _is_auto(self.cond_model):
+            return True
+        return is_nonparametric(self.cond_model) == (method == "singly-flexible")
+
+    @property
     def sites(self) -> str | None:
         """The source's column of sites, if `drift` names one."""
         return self.drift if isinstance(self.drift, str) else None
@@ -68,18 +93,25 @@ class Call:
         if self.method != "flexible" or self.solver != "auto":
             raise LabelShiftError(
                 f"{feature} works with the default solver only, and not with Landweber's or with "
-                "method='shift-dependent'. Leave out solver= and method=."
+                "another method. Leave out solver= and method=."
             )
 
     def __post_init__(self) -> None:
-        one_of("method", self.method, ["flexible", "shift-dependent"])
+        if not self.suits(self.method):
+            needed, other = "a parametric working model, such as a GLM", "singly"
+            if self.method == "singly-flexible":
+                needed, other = "a nonparametric working model: a kernel or a learner", "doubly"
+            raise LabelShiftError(
+                f"method={self.method!r} needs {needed}, and cond_model is not one. Use "
+                f"cond_model='auto', or method='{other}-flexible'."
+            )
         one_of("missing", self.missing, ["drop", "keep", "raise"])
         if not isinstance(self.solver, Landweber):
             one_of("solver", self.solver, ["auto", "landweber"], "a Landweber(...)")
         whole("seed", self.seed, 0)
         if self.drift or self.pilot:
             self.require_default_solver("drift=" if self.drift else "pilot=")
-        if self.method == "shift-dependent" and isinstance(self.rho, str) and self.rho == "auto":
+        if self.method == "shift-dependent" and _is_auto(self.rho):
             raise LabelShiftError(
                 "method='shift-dependent' trusts rho, so it needs one: a function of y, a mapping "
                 "by class, or 'uniform'. To estimate rho, use the default method."
@@ -100,10 +132,22 @@ def _held(arguments: dict[str, Any]) -> dict[str, Any]:
             value = Portable("the Dask target", value) if frames.is_dask(value.frame) else value
         elif name in ("rho", "cond_model"):
             value = Portable(name, snapshot(value))
+        elif name == "method":
+            value = method_named(value)
         elif name == "drift":
             value = _drift(value)
         held[f"held_{name}" if name in ("target", "rho", "cond_model") else name] = value
     return held
+
+
+def method_named(name: Any) -> str:
+    """Return one of `METHODS`. A space may stand for the hyphen."""
+    hyphenated = name.replace(" ", "-") if isinstance(name, str) else name
+    return str(one_of("method", hyphenated, METHODS))
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
 
 
 def _drift(value: Any) -> bool | str | float:

@@ -1,44 +1,65 @@
 """The main estimand by every estimator that the fit can offer, side by side."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._core.estimator import Estimator
+from .._core.guess import Guess
 from .._estimands.inference import Z95, Inference
 from .._estimands.mean import mean_or_shares
+from .._estimators.baselines import ShiftDependent
 from .._hypotheses.names import printed
 from .._samples.source import NewClasses
 from .._types import Array
 from .analysis import Analysis, Estimand
+from .call import method_named
 
 
-def compared(analysis: Analysis) -> dict[str, Inference | Array]:
-    """Return an `Inference` where the interval can be valid, and bare values elsewhere."""
-    estimator, outcome, guess = analysis.estimator, analysis.problem.outcome, analysis.default.guess
-    if analysis.source.accuracy:  # the others lean on the source's prevalence
-        rivals = {"flexible": analysis.default, **estimator.rivals()}
-        return {name: mean_or_shares(each)[0] for name, each in rivals.items()}
-    rivals = {
-        "flexible": estimator.like(analysis.default),
-        "with drift": estimator.like(analysis.free_drift),
-        **estimator.rivals(),
-    }
-    found = {name: mean_or_shares(each)[0] for name, each in rivals.items()}
-    weighted = rivals["flexible"].source_shares * (guess.values if guess else 1)
-    weighted = weighted / weighted.sum()
-    rows: dict[str, Inference | Array] = {
-        "source only": np.asarray(found["flexible"].source_values),
-        "regression imputation": mean_or_shares(estimator.like(analysis.free_drift.imputed))[
-            0
-        ].values,
-        "shift-dependent": weighted if outcome.levels else np.array([weighted @ outcome.support]),
-        **found,
-    }
+def compared(
+    analysis: Analysis, methods: Sequence[str] | None = None
+) -> dict[str, Inference | Array]:
+    """Return a row for each estimator, and one more for each of `methods`.
+
+    Unless there are `methods`, the estimators that a shift biases give bare values, with no limits.
+    """
+    estimator, default = analysis.estimator, analysis.default
+    rivals: dict[str, Estimator] = {"flexible": estimator.like(default)}
+    simple: dict[str, Estimator] = {}
+    if not analysis.source.accuracy:  # the others lean on the source's prevalence
+        rivals["with drift"] = estimator.like(analysis.free_drift)
+        support = default.problem.outcome.support
+        uniform = Guess("uniform", support, np.ones(len(support)))
+        simple = {
+            "source only": estimator.like(ShiftDependent.of(default, uniform)),
+            "regression imputation": estimator.like(analysis.free_drift.imputed),
+            "shift-dependent": estimator.like(ShiftDependent.of(default, default.guess or uniform)),
+        }
+    estimators = simple | rivals | estimator.rivals()
+    for name in methods or ():
+        method = method_named(name)
+        if method == "shift-dependent":
+            analysis.source.require_prevalence("The shift-dependent estimator")
+        estimators[name] = estimators.get(method) or _by_landweber(analysis, method)
+
+    rows: dict[str, Inference | Array] = {}
+    for name, each in estimators.items():
+        inference = mean_or_shares(each)[0]
+        rows[name] = inference.values if methods is None and name in simple else inference
     if new := analysis.source.new_classes:
         return {name: _padded(row, new) for name, row in rows.items()}
     return rows
+
+
+def _by_landweber(analysis: Analysis, method: str) -> Estimator:
+    """Return one of the paper's flexible estimators, with the fit's working model if it suits."""
+    changes = {"method": method, "drift": False, "pilot": None}
+    if not analysis.call.suits(method):
+        changes["cond_model"] = "auto"
+    return analysis.updated(**changes).estimator
 
 
 def _padded(row: Inference | Array, new: NewClasses) -> Inference | Array:

@@ -68,7 +68,7 @@ def are_given(whole: Analysis, columns: list[Hashable]) -> bool:
 
 def analyse_groups(whole: Analysis, grouping: Grouping, pool: bool = False) -> Members:
     target, source = whole.problem.target, whole.problem.source
-    if whole.call.solver != "auto" and not isinstance(target.blocks, InMemory):
+    if whole.call.landweber and not isinstance(target.blocks, InMemory):
         raise LabelShiftError(
             "With Landweber's solver, by() would read a Dask target once for each group. Use the "
             "default solver, or pass the target in memory."

@@ -72,6 +72,12 @@ def fit_model(
     return fit_family(name, family, training, doubts)
 
 
+def is_nonparametric(cond_model: Any) -> bool:
+    """Say whether this asks for a kernel or a learner, as the singly flexible estimator does."""
+    named = isinstance(cond_model, str) and cond_model == "kernel"
+    return named or isinstance(cond_model, (Kernel, RawColumns)) or is_learner(cond_model)
+
+
 def _class_values(outcome: Outcome) -> Any:
     """Classes that are numbers stand for themselves; others are 0, 1, ... in their order."""
     if not outcome.levels:

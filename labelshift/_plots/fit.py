@@ -1,6 +1,6 @@
 """`Fit.plot`: each kind draws on the axes and returns its notes, and all carry the verdict."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ from .._sampling.sums import weighted_quantiles
 from .._types import Array
 from . import canvas
 from .canvas import ACCENT, BLUE, COLOURS, GREY, MARKERS, entry, side_by_side
+from .paper import draw_comparison, draw_equation, require_equation
 
 MAX_POINTS = 400
 MAX_CURVES = 4  # of rho, on one Axes
@@ -45,16 +46,32 @@ MANY_CLASSES = 12  # the names of more need a taller figure
 MAX_BARS = 100  # whole numbers in the outcome's range; on a longer scale, bars would be hairs
 
 
+KINDS = ["distribution", "rho", "balance", "drift", "path", "compare", "equation"]
+
+
+def draw_compared(ax: Any, table: pd.DataFrame, analysis: Analysis, with_notes: bool) -> Any:
+    """Draw the long table of `compare`."""
+    rows = len(table.index.unique("estimator")) * np.sqrt(
+        min(len(table.index.unique("term")), len(COLOURS))
+    )
+    ax = canvas.axes(ax, 2 + 1.5 * canvas.LINE * rows)
+    notes = draw_comparison(ax, table, analysis)
+    return canvas.finish(ax, *((alarms_of_fit(analysis), notes) if with_notes else ([], [])))
+
+
 def draw_fit(kind: str, ax: Any, analysis: Analysis, with_notes: bool) -> Any:
     """Each kind draws on a list of Axes: small panels if one would be crowded and `ax` is None."""
-    plots = {
+    plots: dict[str, Callable[[list[Any], Analysis], list[str]]] = {
         "distribution": _distribution,
         "rho": _rho,
         "balance": _balance,
         "drift": _drift,
         "path": _path,
+        "equation": lambda axes, analysis: draw_equation(axes[0], analysis),
     }
-    one_of("kind", kind, list(plots))
+    one_of("kind", kind, KINDS)
+    if kind == "equation":
+        require_equation(analysis)
     if kind == "balance" and not analysis.assumption.labels:
         raise LabelShiftError("The check compares no covariate of this fit, so it has no balance.")
     if kind in ("rho", "balance"):

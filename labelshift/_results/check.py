@@ -42,9 +42,9 @@ class Check(ChiSquareTest):
     >>> check = fit.check()
     >>> check.table[["before", "after", "z"]].round(2)
         before  after     z
-    x1   -0.51   0.01 -0.31
-    x2    0.47  -0.05 -0.69
-    x3    0.79  -0.02  0.10
+    x1   -0.51   0.01 -0.34
+    x2    0.47  -0.05 -0.66
+    x3    0.79  -0.02  0.17
     """
 
     table: pd.DataFrame
@@ -88,7 +88,7 @@ class Check(ChiSquareTest):
                        Check of Label Shift
         =================================================
         Hypothesis: X given Y is the same in both samples
-              Test:              chi2(2) = 0.5, p = 0.764
+              Test:              chi2(2) = 0.5, p = 0.765
         -------------------------------------------------
         """
         return Summary(

@@ -130,7 +130,7 @@ class Estimates:
     >>> quartiles.params.round(1).to_dict()
     {0.25: 0.5, 0.75: 1.8}
     >>> quartiles.bse.round(2).to_dict()
-    {0.25: 0.11, 0.75: 0.09}
+    {0.25: 0.11, 0.75: 0.1}
     """
 
     _inference: Inference
@@ -272,7 +272,7 @@ class Estimates:
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.tidy().round(1)
            term  estimate  std_error  statistic  p_value  conf_low  conf_high
-        0  mean       1.1        0.1       18.8      0.0       1.0        1.2
+        0  mean       1.1        0.1       18.5      0.0       1.0        1.2
         """
         if exponentiate and self._inference.levels:
             raise LabelShiftError("These quantiles are categories. Leave out exponentiate=True.")
@@ -319,21 +319,21 @@ class Estimates:
         ==============================================================================
                                       estimate   std err     [0.05     0.95]    source
         ------------------------------------------------------------------------------
-        mean                            1.1006    0.0586    1.0041    1.1971   -0.0305
+        mean                            1.0974    0.0594    0.9997    1.1951   -0.0305
         ==============================================================================
         Checks:
-        - Label shift: not rejected, chi2(2) = 0.5, p = 0.764, which is good, though
+        - Label shift: not rejected, chi2(2) = 0.5, p = 0.765, which is good, though
           no proof. The largest gap left in a covariate's mean is 0.05 sd.
         - Signal: good. The covariates predict the outcome with a held-out R-squared
           of 0.60; the higher, the narrower the intervals.
         - Overlap: good. At most 0.3% of the target is past the source's range in a
-          covariate (over 10% is poor). The weighted source is worth 290 rows (under
+          covariate (over 10% is poor). The weighted source is worth 293 rows (under
           25 is poor).
-        - Solver: good. It converged, and regularisation accounts for 7% of the main
+        - Solver: good. It converged, and regularisation accounts for 9% of the main
           estimate's variance (over 75% is poor).
         Notes:
         - If X given Y may have drifted, update(drift=True) gives, with 95% intervals:
-          mean = 1.085 [0.8161, 1.223].
+          mean = 1.082 [0.8173, 1.222].
         """
         if alpha is not None:
             if level != 0.95:
@@ -400,7 +400,7 @@ class Estimates:
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.wald_test("mean = 1")
         H0: mean = 1
-        chi2(1) = 2.9, p = 0.086
+        chi2(1) = 2.7, p = 0.101
         """
         return wald_test(self._inference, parse_restrictions(hypothesis, self._inference))
 
@@ -424,7 +424,7 @@ class Estimates:
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.quantile([0.25, 0.75]).f_test("`0.25` = 0.33, `0.75` = 1.67")
         H0: `0.25` = 0.33, `0.75` = 1.67
-        F(2, inf) = 1.8, p = 0.165
+        F(2, inf) = 1.6, p = 0.208
         """
         test = self.wald_test(r_matrix)
         if isinstance(test, FTest):
@@ -451,7 +451,7 @@ class Estimates:
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.t_test("mean = 1").summary_frame().round(1)
                   coef  std err    z  P>|z|  Conf. Int. Low  Conf. Int. Upp.
-        mean = 1   1.1      0.1  1.7    0.1             1.0              1.2
+        mean = 1   1.1      0.1  1.6    0.1             1.0              1.2
         """
         stated = parse_restrictions(r_matrix, self._inference)
         left_sides = contrast(self._inference, stated)

@@ -30,6 +30,7 @@ from .._fitting.analysis import Analysis, analyse
 from .._fitting.call import ARGUMENTS
 from .._fitting.changes import changed_functions, require_same_arguments, require_same_model
 from .._fitting.comparison import WithDrift, compared, long_table, wide_table
+from .._fitting.influence import MainEstimate
 from .._fitting.report import (
     check_further_columns,
     doubts_about_samples,
@@ -43,7 +44,7 @@ from .._formula.functions import caller_scope
 from .._formula.names import updated
 from .._formula.terms import out_of_memory_explained
 from .._keywords import explains_keywords, require_known
-from .._plots.fit import draw_fit
+from .._plots.fit import draw_compared, draw_fit
 from .._samples.sample import Plan, Sample
 from .._samples.tally import screened
 from .._storage.archive import Record, internals_of, label, pack, pickled_state, save
@@ -425,7 +426,7 @@ class Fit(Estimates):
         >>> from labelshift import datasets, labelshift
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> fit.rho([0, 1, 2]).round(1)
-        array([0.5, 1.6, 5.7])
+        array([0.5, 1.6, 5.6])
         """
         self._analysis.source.require_prevalence("rho()")
         outcome = self._analysis.source.outcome
@@ -506,7 +507,7 @@ class Fit(Estimates):
         >>> from labelshift import datasets, labelshift
         >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
         >>> print(fit.check().figures)
-        chi2(2) = 0.5, p = 0.764
+        chi2(2) = 0.5, p = 0.765
         """
         return Check._of(self._analysis.assumption, self._findings, self._context.warnings)
 
@@ -528,7 +529,9 @@ class Fit(Estimates):
         self._analysis.source.require_prevalence("shift_test()")
         return check_shift(self._analysis.problem, self._analysis.reference.canonical)
 
-    def compare(self, intervals: bool = False, level: float = 0.95) -> pd.DataFrame:
+    def compare(
+        self, intervals: bool = False, level: float = 0.95, methods: Sequence[str] | None = None
+    ) -> pd.DataFrame:
         """Return the main estimand by several estimators: a row each, and a column per parameter.
 
         The rows are the source alone, regression imputation, weighting by the given `rho`, the
@@ -538,9 +541,13 @@ class Fit(Estimates):
         ----------
         intervals : bool
             Give a row for each estimator and parameter, with the ``estimate`` and its ``lower``
-            and ``upper`` limits. The first three are biased by a shift, so their limits are NaN.
+            and ``upper`` limits. The first three are biased by a shift, so their limits are NaN,
+            unless `methods` is given: then every row has limits, under its own assumption.
         level : float
             Of the intervals.
+        methods : sequence of str, optional
+            Values of `labelshift`'s `method`. Each adds a row under the name given, with the fit's
+            guess, and with its working model if that is of the method's kind.
 
         Returns
         -------
@@ -557,12 +564,87 @@ class Fit(Estimates):
         regression imputation  0.64
         shift-dependent       -0.03
         flexible               1.10
-        with drift             1.09
+        with drift             1.08
         """
-        rows = compared(self._analysis)
+        if methods is not None:
+            methods = list(methods) if pd.api.types.is_list_like(methods) else [str(methods)]
+        rows = compared(self._analysis, methods)
         if intervals:
             return long_table(rows, self._index, normal_quantile(level))
         return wide_table(rows, self._index)
+
+    def influence(self) -> pd.DataFrame:
+        """Return each row's influence value: rho (u - b) in the source, and b in the target.
+
+        Here u is the outcome, or a class's indicator, and rho is the fitted density ratio. To first
+        order, the estimate's error is the sum of the two samples' means of these values.
+
+        Returns
+        -------
+        DataFrame
+            With a column for each of `params`. The index is ``"source"`` or ``"target"``, and then
+            the label of each row that was used. The values are centred in each sample, and do not
+            include a `Sample`'s weights or counts.
+
+        Raises
+        ------
+        LabelShiftError
+            With `drift` or a `pilot`, whose estimates do not have this form.
+
+        References
+        ----------
+        Lee, Ma and Zhao (2025). Doubly flexible estimation under label shift.
+        https://arxiv.org/abs/2307.04250
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> samples = fit.influence().groupby("sample")["mean"]
+        >>> (samples.var() / samples.size()).round(4).to_dict()
+        {'source': 0.0012, 'target': 0.0017}
+        """
+        return MainEstimate.of(self._analysis, "influence()").influence_values(self._index)
+
+    def variance(self) -> pd.DataFrame:
+        """Return the terms that add up to each variance, ``bse ** 2``.
+
+        ``source`` and ``target`` are the two terms of the paper's theorem, each under its sample's
+        design. The larger tells which sample to enlarge. ``regularisation`` is the squared bias
+        that the solver may leave. The small-sample corrections are for the ``leverage`` of source
+        rows, for a ``pooled variance`` of b(x) in the target, which may be negative, and for
+        ``unseen rows`` that the source lacks by chance. A design may add ``finite population`` or
+        ``shared clusters``.
+
+        Returns
+        -------
+        DataFrame
+            With a row for each of `params`.
+
+        Raises
+        ------
+        LabelShiftError
+            With `drift` or a `pilot`, whose estimates do not have this form.
+
+        References
+        ----------
+        Lee, Ma and Zhao (2025). Doubly flexible estimation under label shift.
+        https://arxiv.org/abs/2307.04250
+
+        Examples
+        --------
+        >>> from labelshift import datasets, labelshift
+        >>> fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0))
+        >>> fit.variance().loc["mean"].round(4)
+        source             0.0012
+        target             0.0017
+        regularisation     0.0003
+        leverage           0.0001
+        pooled variance    0.0000
+        unseen rows        0.0002
+        Name: mean, dtype: float64
+        """
+        return MainEstimate.of(self._analysis, "variance()").variance_terms(self.params)
 
     def labels_needed(self, width: float, level: float = 0.95) -> int:
         """Return the size of the pilot that would give the main estimand an interval this wide.
@@ -604,21 +686,29 @@ class Fit(Estimates):
         )
 
     def plot(  # type: ignore[override]
-        self, kind: str = "distribution", ax: "Axes | None" = None, *, notes: bool = True
+        self,
+        kind: str = "distribution",
+        ax: "Axes | None" = None,
+        *,
+        notes: bool = True,
+        methods: Sequence[str] | None = None,
     ) -> "Axes":
         """Draw a picture, and return its matplotlib Axes.
 
         Parameters
         ----------
-        kind : {"distribution", "rho", "balance", "drift", "path"}
+        kind : {"distribution", "rho", "balance", "drift", "path", "compare", "equation"}
             The source's and the target's distribution; the fitted ratio against the guess;
             each covariate's gap before and after weighting; the main estimate against the size
-            of drift; or the same as the regularisation is relaxed. Each has 95% intervals, and
-            says so if the check rejects label shift.
+            of drift; the same as the regularisation is relaxed; the table of `compare`; or b(x)
+            against the source's outcome, with the line on which its mean should lie. All but the
+            last have 95% intervals, and each says so if the check rejects label shift.
         ax : Axes, optional
             Where to draw. The default is a new figure.
         notes : bool
             False leaves out the captions and the warnings, for a paper.
+        methods : sequence of str, optional
+            For ``"compare"``: further rows, as in `compare`.
 
         Returns
         -------
@@ -633,6 +723,11 @@ class Fit(Estimates):
         >>> ax.get_legend_handles_labels()[1]
         ['Fitted', 'No shift', 'Source outcomes']
         """
+        if kind == "compare":
+            table = self.compare(intervals=True, methods=[] if methods is None else methods)
+            return draw_compared(ax, table, self._analysis, notes)
+        if methods is not None:
+            raise LabelShiftError(f"methods= is for plot('compare'), and not for {shown(kind)}.")
         return draw_fit(kind, ax, self._analysis, notes)
 
     def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:

@@ -57,10 +57,10 @@ class Groups(Estimates):
     >>> target["week"] = target.index % 3 + 1
     >>> weeks = labelshift("y ~ x1 + x2 + x3", source, target).by("week")
     >>> weeks.params.round(1).to_dict()
-    {1: 1.0, 2: 1.0, 3: 1.3}
+    {1: 1.0, 2: 1.0, 3: 1.2}
     >>> weeks.wald_test("`1` = `2` = `3`")
     H0: `1` - `2` = 0, `2` - `3` = 0
-    chi2(2) = 7.1, p = 0.029
+    chi2(2) = 6.7, p = 0.035
     """
 
     _whole: "Fit"
@@ -240,7 +240,7 @@ class Groups(Estimates):
         >>> weeks.check()[["rows", "pvalue", "verdict"]].round(2)
               rows  pvalue       verdict
         week
-        1      336    0.84  not rejected
+        1      336    0.85  not rejected
         2      336    0.15  not rejected
         3      335    0.94  not rejected
         """

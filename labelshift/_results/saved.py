@@ -111,7 +111,7 @@ class SavedFit(Record):
         >>> saved = load(BytesIO(file.getvalue()), refit=False)
         >>> saved.cov_params().round(4)
                 mean
-        mean  0.0034
+        mean  0.0035
         """
         return self._results["covariance"].copy()
 
@@ -130,7 +130,7 @@ class SavedFit(Record):
         >>> labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(2000, seed=0)).save(file)
         >>> saved = load(BytesIO(file.getvalue()), refit=False)
         >>> print(saved.check().figures)
-        chi2(2) = 0.5, p = 0.764
+        chi2(2) = 0.5, p = 0.765
         """
         return ChiSquareTest(**self._results["check"])
 

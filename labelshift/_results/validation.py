@@ -35,7 +35,7 @@ class Validation:
     >>> found.ranking()["error"].round(1)
     estimator
     with drift               0.5
-    flexible                 1.1
+    flexible                 1.2
     regression imputation    0.5
     source only              1.9
     Name: error, dtype: float64
@@ -65,7 +65,7 @@ class Validation:
         >>> rows[["group", "estimate", "truth"]].round(1)
            group  estimate  truth
         2      F      13.0   11.0
-        6      I       6.9    7.9
+        6      I       6.8    7.9
         10     M      11.2   10.8
         """
         rows = self._rows
@@ -101,8 +101,8 @@ class Validation:
         >>> found.ranking().round(1)
                                error  coverage  width  score  groups
         estimator
-        with drift               0.5       1.0    6.0    6.0       3
-        flexible                 1.1       0.3    2.1   22.3       3
+        with drift               0.5       1.0    6.0    5.9       3
+        flexible                 1.2       0.3    2.1   21.9       3
         regression imputation    0.5       NaN    NaN    NaN       3
         source only              1.9       NaN    NaN    NaN       3
         """
