@@ -1,4 +1,4 @@
-"""Reproduce the paper's Tables 1 and 2 beside the published numbers, and add our default."""
+"""Reproduce the paper's Tables and Figures 1 and 2, and add our default solver."""
 
 from functools import partial
 from typing import Any
@@ -41,7 +41,9 @@ def fitted(formula: str, source: pd.DataFrame, target: pd.DataFrame, **settings:
 
 def singly(source: pd.DataFrame, target: pd.DataFrame, rho: Tilt) -> list[Any]:
     kernel = Kernel(2.5 * len(source) ** (-1 / 7), standardize=False)
-    return fitted(RIGHT_COVARIATES, source, target, rho=rho, cond_model=kernel, solver="landweber")
+    return fitted(
+        RIGHT_COVARIATES, source, target, rho=rho, cond_model=kernel, method="singly-flexible"
+    )
 
 
 def wald(term: Any, estimate: float, error: float) -> pd.DataFrame:
@@ -63,7 +65,7 @@ def oracle(source: pd.DataFrame, target: pd.DataFrame) -> list[Any]:
     return [wald("mean", y.mean(), y.sem()), median]
 
 
-doubly = partial(fitted, cond_model="gaussian", solver="landweber")
+doubly = partial(fitted, cond_model="gaussian", method="doubly-flexible")
 ESTIMATORS = {
     "shift-dependent, wrong rho": partial(
         fitted, RIGHT_COVARIATES, rho=Tilt(1.2), method="shift-dependent"
@@ -76,14 +78,21 @@ ESTIMATORS = {
     "oracle": oracle,
     "doubly flexible, flat rho": partial(doubly, WRONG_COVARIATES, rho="uniform"),
     "singly flexible, default kernel": partial(
-        fitted, RIGHT_COVARIATES, rho=Tilt(1.2), cond_model="kernel", solver="landweber"
+        fitted, RIGHT_COVARIATES, rho=Tilt(1.2), method="singly-flexible"
     ),
     "**all defaults**, wrong covariates": partial(fitted, WRONG_COVARIATES),
 }
 
+
+def box(estimates: pd.Series) -> str:
+    """Return what a box plot needs: the least estimate, the three quartiles, and the largest."""
+    return ", ".join(f"{value:.3f}" for value in estimates.quantile([0, 0.25, 0.5, 0.75, 1]))
+
+
 if __name__ == "__main__":
     given = options(__doc__, 1000, ["500", "1000"])
-    tables = {int(n): study(Paper(int(n)), ESTIMATORS, given).table() for n in given.only}
+    studies = {int(n): study(Paper(int(n)), ESTIMATORS, given) for n in given.only}
+    tables = {n: each.table() for n, each in studies.items()}
     for (term, n), text in PUBLISHED.items():
         if n in tables:
             published = [", ".join(row.split()) for row in text.split("|")] + [""] * 3
@@ -94,3 +103,8 @@ if __name__ == "__main__":
                 )
             ]
             show(f"The {'mean' if term == 'mean' else 'median'}, n = {n}", rows)
+    boxes = {name: {"Estimator": name} for name in ESTIMATORS}
+    for n, each in studies.items():
+        for (term, name), estimates in each.results.groupby(["term", "estimator"])["estimate"]:
+            boxes[name][f"{'Mean' if term == 'mean' else 'Median'}, n = {n}"] = box(estimates)
+    show("The estimates' least value, quartiles and largest value", list(boxes.values()))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from common import options, show
 from joblib import Parallel, delayed
+from random_designs import class_design, log_uniform
 from scipy import stats
 from statsmodels.stats.proportion import proportion_confint
 
@@ -97,15 +98,15 @@ def areas(given: Any) -> None:
     table("The prevalence in small areas", draws, given)
 
 
-def one_batch(separation: float, labels: int, rng: np.random.Generator) -> pd.DataFrame:
-    """Twelve groups of 80 rows, whose own shares of four classes are the truth."""
+def one_batch(separation: float, labels: int, groups: int, size: int, rng: Any) -> pd.DataFrame:
+    """Groups whose own shares of four classes are the truth."""
 
     def rows(shares: np.ndarray, n: int) -> pd.DataFrame:
         y = rng.choice(4, n, p=shares)
         return pd.DataFrame(rng.normal(separation * np.eye(4)[y])).add_prefix("x").assign(y=y)
 
     usual = np.array([0.45, 0.32, 0.2, 0.03])
-    parts = [rows(rng.dirichlet(20 * usual), 80).assign(g=f"{g:02}") for g in range(12)]
+    parts = [rows(rng.dirichlet(20 * usual), size).assign(g=f"{g:02}") for g in range(groups)]
     target = pd.concat(parts, ignore_index=True)
     truth = pd.crosstab(target["g"], target["y"], normalize="index").reindex(columns=range(4))
     pilot = target.groupby("g").head(labels) if labels else None
@@ -117,11 +118,39 @@ def one_batch(separation: float, labels: int, rng: np.random.Generator) -> pd.Da
 
 
 def classes(given: Any) -> None:
-    draws = {
-        f"separation {separation}, {labels} labels a group": partial(one_batch, separation, labels)
-        for separation, labels in [(1.5, 5), (2.5, 5), (4, 5), (2.5, 0)]
-    }
+    designs = [(1.5, 5, 12, 80), (2.5, 5, 12, 80), (3.5, 5, 15, 30), (2.5, 0, 12, 80)]
+    name = "separation {}, {} labels in each of {} groups of {}"
+    draws = {name.format(*each): partial(one_batch, *each) for each in designs}
     table("Pooled shares of four classes, with fpc=1", draws, given)
+
+
+def one_random_design(family: str, rng: np.random.Generator) -> pd.DataFrame:
+    """Draw a design of the calibration study, and split its target into groups that differ."""
+    design = class_design(family, rng.choice([-1, 1]), rng)
+    number, concentration = int(rng.integers(4, 21)), log_uniform(rng, 10, 300)
+    shares = rng.dirichlet(concentration * design.target, number)
+    sizes = log_uniform(rng, 30, 500, number).astype(int)
+    parts = [design.sample(shares[g], sizes[g], rng).assign(g=f"{g:02}") for g in range(number)]
+    source, target = design.sample(design.source, design.n1, rng), pd.concat(parts)
+    formula = f"C(y) ~ {' + '.join(source.columns[1:])}"
+    fit = labelshift(formula, source, target.drop(columns="y").reset_index(drop=True))
+    apart, pooled = (fit.by("g", pool=pool) for pool in (False, True))
+    found = [judged(apart, shares.ravel(), "by"), judged(pooled, shares.ravel(), "pooled")]
+    classes = shares.shape[1]
+    rare = [each[classes - 1 :: classes] for each in found]
+    found += [each.assign(Estimator=each["Estimator"] + ", the rare class") for each in rare]
+
+    # A domain that the source has too: the rare class's share where the last covariate is high.
+    population, high = design.target_rows(200_000, rng), f"{source.columns[-1]} > 0.5"
+    truth = np.mean(population.query(high)["y"] == classes - 1)
+    fit = fit.update(target=design.target_rows(design.n0, rng).drop(columns="y"))
+    domain = fit.mean(f"I(y == {classes - 1})", where=high)
+    return pd.concat([*found, judged(domain, np.array([truth]), "where, the rare class")])
+
+
+def random_groups(given: Any) -> None:
+    draws = {name: partial(one_random_design, name) for name in ("scores", "one binary test")}
+    table("Groups and domains, on designs drawn at random", draws, given)
 
 
 def one_domain(kept: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -141,7 +170,7 @@ def domains(given: Any) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (one_test, areas, classes, domains)}
+    parts = {part.__name__: part for part in (one_test, areas, classes, random_groups, domains)}
     given = options(__doc__, 400, list(parts))
     for name in given.only:
         warnings.simplefilter("ignore")

@@ -1,6 +1,6 @@
 """From the diagnostics to plain lines for the summary, and to warnings."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
@@ -49,12 +49,17 @@ LIMITS = (
 )
 
 
+# Writes the call of `update` that adds an argument to the fit in hand, so that it can be pasted
+UpdateCall = Callable[[str], str]
+
+
 def examine(
     reference: Reference,
     assumption: Assumption,
     default: Solution,
     estimator: Estimator,
     means: Means,
+    update: UpdateCall,
 ) -> Findings:
     """Judge the data by the default solver's fit. `means` are the estimator's main ones."""
     problem, strength, worth = default.problem, reference.signal, estimator.weighting.effective_size
@@ -65,13 +70,14 @@ def examine(
         "effective_size": worth,
         "prior_share": prior_share(means),
     }
-    line, contradicted = judge_label_shift(assumption)
+    line, contradicted = judge_label_shift(assumption, update)
     if contradicted and problem.source.accuracy:
         contradicted = [_beyond_the_accuracy(problem.source.accuracy, assumption)]
     if LABEL_SHIFT not in estimator.rests_on:
         line += f" {estimator.wording().assumes}"
     elif contradicted and not problem.source.accuracy:
-        line += f" {next_steps(problem, assumption.columns[np.abs(assumption.z).argmax()])}"
+        suspect = assumption.columns[np.abs(assumption.z).argmax()]
+        line += f" {next_steps(problem, suspect, update, one_level=bool(estimator.level))}"
     outcome = problem.outcome
     weak = _classes(default, strength) if outcome.categorical else _signal(outcome, strength)
     poor_overlap = _outside(assumption, problem) + _few_rows(worth, problem)
@@ -147,7 +153,7 @@ def verdict_of(test: ChiSquareTest) -> str:
     )
 
 
-def judge_label_shift(assumption: Assumption) -> tuple[str, list[Doubt]]:
+def judge_label_shift(assumption: Assumption, update: UpdateCall) -> tuple[str, list[Doubt]]:
     test, gaps = assumption.test, assumption.gap(assumption.weighted)
     if not test.df:
         return "untested. The covariates are too few to leave degrees of freedom.", []
@@ -169,7 +175,7 @@ def judge_label_shift(assumption: Assumption) -> tuple[str, list[Doubt]]:
             "contradicted",
             f"The data contradict label shift ({test.figures}): {reason}. The estimates may be "
             "far outside their intervals.",
-            "To allow for the change, use fit.update(drift=True).",
+            f"To allow for the change, use fit.{update('drift=True')}.",
         )
     ]
 
@@ -338,20 +344,24 @@ def against_default(default: Inference, own: Inference) -> list[Doubt]:
 NO_PRUNING = "Leaving out covariates until the test passes voids the test."
 
 
-def next_steps(problem: Problem, suspect: Hashable) -> str:
-    """`suspect` is the column that differs most."""
+def next_steps(problem: Problem, suspect: Hashable, update: UpdateCall, one_level: bool) -> str:
+    """`suspect` is the column that differs most. The fit of `one_level` takes no pilot."""
     encoding, site = problem.source.encoding, _likely_sites(problem)
-    steps = [
-        "fit.update(drift=True), which allows for the change",
-        f"fit.update(drift={site!r}), if that column marks the source's sites or periods"
-        if site
-        else "drift= with the name of the source's column of sites or periods, if it has one",
-        "fit.update(pilot=labelled_rows), if you can label some rows of the target at random",
-    ]
+    steps = [f"fit.{update('drift=True')}, which allows for the change"]
+    if site:
+        call = update(f"drift={site!r}")
+        steps.append(f"fit.{call}, if that column marks the source's sites or periods")
+    else:
+        steps.append(
+            "drift= with the name of the source's column of sites or periods, if it has one"
+        )
+    if not one_level:
+        call = update("pilot=labelled_rows")
+        steps.append(f"fit.{call}, if you can label some rows of the target at random")
     if suspect in encoding.covariates and (formula := encoding.with_given(suspect)):
         steps.append(
-            f"fit.update({formula!r}), only if you know that {suspect} shifts for reasons of its "
-            "own, and is no sign or measurement of the outcome"
+            f"fit.{update(repr(formula))}, only if you know that {suspect} shifts for reasons of "
+            "its own, and is no sign or measurement of the outcome"
         )
     return f"Next steps: {'; '.join(steps[:-1])}; or {steps[-1]}. {NO_PRUNING}"
 

@@ -123,21 +123,26 @@ class Solution(Weighting):
         alpha = self.influence(events).coefficients
         # A class whose share is estimated at zero must still have rows to go by.
         weights = (
-            self.table.masses * (self.entries.ratio + 1e-9) * (1 if inside is None else inside)
+            self.table.masses * (self.entries.ratio + 1e-6) * (1 if inside is None else inside)
         )
-        sums = np.zeros((2, 3, alpha.shape[1]))  # of 1, b and b^2, among events and the others
+
+        # The weighted sums of 1, b and b^2: over all rows, over the events, and over the rest
+        features = self.centred_features
+        sums = gram(features, weights)
+        of_all = sums[0, 0], sums[0, 1:] @ alpha, np.sum(alpha * (sums[1:, 1:] @ alpha), axis=0)
+        of_events = np.zeros((3, alpha.shape[1]))
+        of_events[0] = events.weighted_sums(weights)
+        of_events[1] = np.sum(alpha * events.weighted_sums(weights[:, None] * features), axis=0)
         for part in chunks(len(weights), alpha.shape[1], "Working out the intervals"):
-            b, is_event = self.centred_features[part] @ alpha, events.dense(part)
-            for j, marked in enumerate((is_event, 1 - is_event)):
-                terms = marked * b
-                sums[j] += (
-                    weights[part] @ marked,
-                    weights[part] @ terms,
-                    weights[part] @ (terms * b),
-                )
-        mass = np.maximum(sums[:, 0], 1e-300)
-        v1, v0 = np.maximum(sums[:, 2] / mass - (sums[:, 1] / mass) ** 2, 0)
-        return np.asarray(v1 - v0)
+            b = features[part] @ alpha
+            of_events[2] += np.einsum("i,ij,ij,ij->j", weights[part], events.dense(part), b, b)
+        of_rest = [total - part for total, part in zip(of_all, of_events, strict=True)]
+
+        def within(mass: Array, first: Array, second: Array) -> Array:
+            mass = np.where(mass > 1e-13, mass, np.inf)  # or else there are no such rows
+            return np.asarray(np.maximum(second / mass - (first / mass) ** 2, 0))
+
+        return np.asarray(within(*of_events) - within(*of_rest))
 
     def influence(self, u: RowValues) -> Influence:
         """Return the source's influence values, rho (u - b), as sandwich's `estfun` does."""

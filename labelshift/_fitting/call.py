@@ -89,11 +89,22 @@ class Call:
         """The source's column of sites, if `drift` names one."""
         return self.drift if isinstance(self.drift, str) else None
 
+    def update_call(self, argument: str) -> str:
+        """Write the call of `update` that adds an argument which needs the default solver."""
+        arguments = [argument]
+        if self.method != "flexible":
+            arguments.append("method='flexible'")
+        if self.solver != "auto":
+            arguments.append("solver='auto'")
+        if self.uses_kernel_by_default:
+            arguments.append("cond_model='kernel'")
+        return f"update({', '.join(arguments)})"
+
     def require_default_solver(self, feature: str) -> None:
         if self.method != "flexible" or self.solver != "auto":
             raise LabelShiftError(
                 f"{feature} works with the default solver only, and not with Landweber's or with "
-                "another method. Leave out solver= and method=."
+                "another method. Use method='flexible' and solver='auto'."
             )
 
     def __post_init__(self) -> None:

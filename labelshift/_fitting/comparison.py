@@ -116,7 +116,8 @@ class WithDrift:
             for name, value, low, high in rows[:50]
         ]
         note = (
-            "If X given Y may have drifted, update(drift=True) gives, with 95% intervals: "
+            f"If X given Y may have drifted, {self.analysis.call.update_call('drift=True')} gives, "
+            "with 95% intervals: "
             f"{'; '.join(listed)}{'; ...' if rows[50:] else ''}."
         )
         if not self.analysis.assumption.of_means.df:

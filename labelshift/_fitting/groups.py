@@ -22,6 +22,7 @@ from .._formula import frames
 from .._progress import progress
 from .._samples.blocks import InMemory
 from .._samples.sample import WITHIN, Plan, Sample, matches
+from .._samples.source import Source
 from .._samples.tally import MIN_ROWS
 from .._samples.target import read_pilot
 from .._types import Array
@@ -111,6 +112,8 @@ def _with_own_pilot(whole: Analysis, of_pilot: Array, group: int) -> tuple[Call,
     try:
         read_pilot(whole.source, cast(Sample, call.pilot))
     except LabelShiftError as error:
+        if _why_not_pooled_with_pilot(whole.source):
+            return call, str(error)
         return call, f"{error} With by(..., pool=True), any number of labels in a group will do."
     return call, ""
 
@@ -123,25 +126,35 @@ def _call_to_pool(whole: Analysis, columns: list[Hashable]) -> Call:
             f"The groups are levels of the given variable {shown(columns[0])}, which borrow from "
             "each other already. Leave out pool=True, or take the column out of the formula."
         )
+    if whole.call.within:
+        raise LabelShiftError(
+            "The fit of one level of a given variable cannot pool groups. Call by() on the whole "
+            "fit, with that variable among the columns, or leave out pool=True."
+        )
     if not whole.call.pilot:
         return whole.call
-    source = whole.source
+    if reason := _why_not_pooled_with_pilot(whole.source):
+        raise LabelShiftError(reason)
+    return whole.call.changed(pilot=None, drift=whole.call.drift or True)
+
+
+def _why_not_pooled_with_pilot(source: Source) -> str:
     lacked = [f"the pilot's class {shown(level)}" for level in source.lacked_classes]
     for column in source.encoding.columns.values():
         lacked += [f"the level {shown(new)} of {shown(column.name)}" for new in column.stand_ins]
     if lacked:
-        raise LabelShiftError(
+        return (
             "With a pilot, pool=True first estimates each group from the source alone, and the "
             f"source lacks {lacked[0]}. Leave out pool=True, merge it with one that the source "
             "has, or move a random part of the pilot into the source."
         )
     if source.accuracy:
-        raise LabelShiftError(
+        return (
             "With a pilot, pool=True needs the source's prevalence, and Sample.from_accuracy has "
             "only a sensitivity and a specificity. Leave out pool=True or the pilot, or use "
             "labelled rows as the source."
         )
-    return whole.call.changed(pilot=None, drift=whole.call.drift or True)
+    return ""
 
 
 def _pool_of(members: Members, recipes: dict[int, "_Recipe"]) -> Pool:

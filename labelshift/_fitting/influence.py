@@ -20,13 +20,19 @@ def require_solution(analysis: Analysis, asked: str) -> Solution:
     """Return the fit's estimator, if it has the paper's form. `asked` names the user's call."""
     if isinstance(analysis.chosen, Solution):
         return analysis.chosen
-    settings = ["pilot=None"] * bool(analysis.call.pilot) + ["drift=False"] * bool(
-        analysis.call.drift
-    )
-    reason = "rests on the pilot's labels" if analysis.call.pilot else "allows for drift"
+    call, source = analysis.call, analysis.source
+    settings = []
+    if call.pilot:
+        settings.append("pilot=None")
+    if call.drift:
+        settings.append("drift=False")
+    reason = "rests on the pilot's labels" if call.pilot else "allows for drift"
+    way_out = f"Call it on fit.update({', '.join(settings)})."
+    if any(column.stand_ins for column in source.encoding.columns.values()):
+        way_out = "The pilot is needed, since the target has levels that the source lacks."
     raise LabelShiftError(
         f"{asked} describes the paper's estimator, which assumes label shift, but this fit "
-        f"{reason}. Call it on fit.update({', '.join(settings)})."
+        f"{reason}. {way_out}"
     )
 
 

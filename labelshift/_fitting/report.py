@@ -28,7 +28,8 @@ def findings_of(analysis: Analysis) -> tuple[Inference, Means, Findings]:
     """Return the mean or the shares, and what the checks make of this target's solution."""
     inference, means = analysis.estimate(mean_or_shares)
     estimator = analysis.estimator
-    found = examine(analysis.reference, analysis.assumption, analysis.default, estimator, means)
+    checked = analysis.reference, analysis.assumption, analysis.default
+    found = examine(*checked, estimator, means, analysis.call.update_call)
     found += estimator.findings(means) + Findings(doubts=list(inference.doubts))
     return replace(inference, doubts=()), means, found
 
@@ -164,7 +165,8 @@ def check_further_columns(analysis: Analysis, columns: list[Column]) -> Findings
     added = tuple(column for column in columns if column.name not in known)
     if not added:
         return Findings()
-    line, doubts = judge_label_shift(check_assumption(Reference(source, added), analysis.default))
+    assumption = check_assumption(Reference(source, added), analysis.default)
+    line, doubts = judge_label_shift(assumption, analysis.call.update_call)
     names = ", ".join(str(column.name) for column in added)
     return Findings(
         [f"Label shift, with {names} added: {line}"],

@@ -82,7 +82,8 @@ def draw_equation(ax: Any, analysis: Analysis) -> list[str]:
     ax.set(xlabel=canvas.plain(outcome.name), ylabel="b(x)")
     return [
         "Where the local mean follows the line, the target's mean of b(x) is the target's mean of "
-        "the outcome, whatever the shift. It may stray where the target has few rows."
+        "the outcome, whatever the shift. It may stray where the target has few rows, and where "
+        "the guess of rho is nearly right, since the bias is the product of the two errors."
     ]
 
 

@@ -21,6 +21,7 @@ from .._estimands.routes import read_terms
 from .._estimands.stacking import naming_the_memory, require_room, stacked
 from .._estimands.terms import target_means
 from .._fitting.analysis import Analysis
+from .._fitting.call import Call
 from .._fitting.groups import Members, alone, analyse_groups, are_given, before_pooling
 from .._fitting.keys import doubts_about_labels, grouped
 from .._fitting.report import check_further_columns, findings_of
@@ -96,7 +97,7 @@ class Groups(Estimates):
         doubts = _about_the_groups(members, own)
         for doubt in members.pool.labels.doubts() if members.pool and members.pool.labels else ():
             (shared if doubt in whole._findings.doubts else doubts).append(doubt)
-        calm, calmer = _calmer_than_the_rest(checked)
+        calm, calmer = _calmer_than_the_rest(checked, members.whole.call)
         if calm and not members.pool and serious([calmer], members.whole.estimator):
             doubts.append(replace(calmer, cause=f"In {_listed(members, calm)}: {calmer.cause}"))
             for group in calm:
@@ -453,7 +454,7 @@ def _left_out(members: Members) -> list[str]:
     return parts
 
 
-def _calmer_than_the_rest(checked: list[_Checked]) -> tuple[list[int], Doubt]:
+def _calmer_than_the_rest(checked: list[_Checked], call: Call) -> tuple[list[int], Doubt]:
     """Return the groups with under half the drift that is usual where the check rejects, and why.
 
     Drift must be common: rejected in a quarter of the groups, and in two at least.
@@ -465,8 +466,8 @@ def _calmer_than_the_rest(checked: list[_Checked]) -> tuple[list[int], Doubt]:
         "calmer than the rest",
         f"The other groups show much more drift, about {usual:.2f} sd. A group's own check can "
         "miss drift, and its interval is then too narrow.",
-        f"To allow that much in every group, use fit.update(drift={usual:.2f}).by(...), or "
-        "pool=True.",
+        f"To allow that much in every group, use fit.{call.update_call(f'drift={usual:.2f}')}"
+        ".by(...), with or without pool=True.",
     )
 
 

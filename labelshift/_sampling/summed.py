@@ -85,7 +85,7 @@ class Summed(RowValues):
 
     def hidden_scores(self, weights: Array) -> Array:
         within, by_node = np.asarray(self._condensed().within), np.bincount(self.node, weights)
-        return np.concatenate(list(map(square_root, within * by_node[:, None, None])))
+        return square_root(within * by_node[:, None, None]).reshape(-1, self.table.shape[1])
 
     def _over_nodes(self, weights: Array, matrices: Array) -> Array:
         return np.asarray(np.einsum("n,nij->ij", np.bincount(self.node, weights), matrices))

@@ -33,9 +33,10 @@ def whitening(covariance: Array, floor: float = 0.0) -> Array:
 
 
 def square_root(covariance: Array) -> Array:
-    """Return the symmetric root, which changes little when the covariance does."""
+    """Return the symmetric root of a covariance, or of each in a stack. It changes continuously."""
     variances, axes = np.linalg.eigh(covariance)
-    return np.asarray((axes * np.sqrt(np.maximum(variances, 0))) @ axes.T)
+    scaled = axes * np.sqrt(np.maximum(variances, 0))[..., None, :]
+    return np.asarray(scaled @ axes.swapaxes(-1, -2))
 
 
 def standard_errors(covariance: Array) -> Array:

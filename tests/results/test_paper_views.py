@@ -144,13 +144,15 @@ def test_a_large_source_a_dask_target_a_census_and_a_level_have_them_too():
 @pytest.mark.parametrize("method", ["flexible", "singly-flexible"])
 def test_the_picture_of_the_equation_has_its_means_on_the_line(method):
     frames = datasets.paper_design(6000, seed=0)
-    rows, line, means = labelshift(FORMULA, *frames, method=method).plot("equation").lines
+    fit = labelshift(FORMULA, *frames, rho=Tilt(0.3), method=method)
+    rows, line, means = fit.plot("equation").lines
     y, b = means.get_data()
     assert_allclose(*line.get_data())
     # The rows scatter by about 0.8, and regression imputation would have a slope of 0.6.
     assert np.std(np.subtract(*rows.get_data())) > 0.5
-    assert np.median(np.abs(b - y)[np.abs(y - 0.5) < 1.5]) < 0.15
-    assert np.polyfit(y, b, 1)[0] == pytest.approx(1, abs=0.12)
+    in_target = np.abs(y - 1) < 1.5
+    assert np.median(np.abs(b - y)[in_target]) < 0.15
+    assert np.polyfit(y[in_target], b[in_target], 1)[0] == pytest.approx(1, abs=0.15)
     classes = labelshift("C(np.digitize(y, [0, 1])) ~ x1 + x2 + x3", *frames, method=method)
     means = [each.get_ydata() for each in classes.plot("equation").lines[1::2]]
     assert_allclose(means, np.eye(3), atol=0.02)

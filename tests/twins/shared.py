@@ -170,7 +170,7 @@ def sorted_cdf(raw, outcomes, points):
 
 def within(solution, u):
     """For each indicator, the variance of b among its events, and among the other rows."""
-    b, r = solution.b(u)[0], solution.r + 1e-9 * solution.data.a1
+    b, r = solution.b(u)[0], solution.r + 1e-6 * solution.data.a1
     both = [
         [cov(b[:, [j]], r * rows[:, j]).item() for j in range(u.shape[1])] for rows in (u, 1 - u)
     ]
