@@ -41,9 +41,8 @@ def fitted(formula: str, source: pd.DataFrame, target: pd.DataFrame, **settings:
 
 def singly(source: pd.DataFrame, target: pd.DataFrame, rho: Tilt) -> list[Any]:
     kernel = Kernel(2.5 * len(source) ** (-1 / 7), standardize=False)
-    return fitted(
-        RIGHT_COVARIATES, source, target, rho=rho, cond_model=kernel, method="singly-flexible"
-    )
+    settings = {"rho": rho, "cond_model": kernel, "method": "singly-flexible"}
+    return fitted(RIGHT_COVARIATES, source, target, **settings)
 
 
 def wald(term: Any, estimate: float, error: float) -> pd.DataFrame:
@@ -105,6 +104,7 @@ if __name__ == "__main__":
             show(f"The {'mean' if term == 'mean' else 'median'}, n = {n}", rows)
     boxes = {name: {"Estimator": name} for name in ESTIMATORS}
     for n, each in studies.items():
-        for (term, name), estimates in each.results.groupby(["term", "estimator"])["estimate"]:
+        grouped = each.results.groupby(["term", "estimator"], sort=False)
+        for (term, name), estimates in grouped["estimate"]:
             boxes[name][f"{'Mean' if term == 'mean' else 'Median'}, n = {n}"] = box(estimates)
     show("The estimates' least value, quartiles and largest value", list(boxes.values()))

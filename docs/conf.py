@@ -17,6 +17,7 @@ CONTENTS = {
     "Guide": [
         "docs/start",
         "docs/guide",
+        "docs/lesson",
         "docs/rejected",
         "docs/formulas",
         "docs/estimands",

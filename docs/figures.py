@@ -144,7 +144,18 @@ def composition():
     ax.set(xlabel="Share of the catch", ylabel="Age", yticklabels=["≤7", 8, 9, 10, 11, "12+"])
 
 
+def comparison():
+    run = example("lesson.md")
+    ax = run.fit.plot("compare", canvas(height=2.9), methods=run.methods, notes=False)
+    ax.axvline(1, color=INK, lw=1, ls="--", label="The truth")
+    ax.legend(loc="upper right")
+
+
 FIGURES = {
+    "lesson-compare": comparison,
+    "lesson-equation": lambda: example("lesson.md").doubly.plot(
+        "equation", canvas(height=3.8), notes=False
+    ),
     "overview": overview,
     "assumption": assumption,
     "variables": variables,
