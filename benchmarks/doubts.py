@@ -25,7 +25,7 @@ WORDS = {  # by which each warning is known
     "Label shift is contradicted": "contradict label shift",
     "Not identified": "not identified",
     "The covariates say little": "say little about",
-    "Barely settled": "barely settle",
+    "Weakly identified": "weakly identified",
     "Outside the source's range": "the source's range in",
     "Small effective size": "effective sample size",
     "Long tail": "long tail",

@@ -1,4 +1,4 @@
-"""Given variables: the target is drawn by the outcome and by them together."""
+"""Conditioning variables: the target is drawn by the outcome and by them together."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -162,13 +162,13 @@ def simulations(given: Any) -> None:
         for name, (levels, needless) in kinds.items()
         for classes in (False, True)
     ]
-    show("Simulated given variables", found)
+    show("Simulated conditioning variables", found)
 
 
 def populations(given: Any) -> None:
     if designs := real(given.data):
         show(
-            "Real rows, with given variables",
+            "Real rows, with conditioning variables",
             [line(name, design, given) for name, design in designs.items()],
         )
 

@@ -80,7 +80,11 @@ def coverage():
 def designs():
     figure, axes = panels(2, 8.6, 3.2)
     parts = [
-        ("Given variables", table("### Real rows, with given variables"), "With none given"),
+        (
+            "Conditioning variables",
+            table("### Real rows, with conditioning variables"),
+            "With none given",
+        ),
         ("Sampling designs", table("### A number\n"), "Ignored: coverage"),
     ]
     for ax, (title, rows, ignored) in zip(axes, parts, strict=True):

@@ -56,7 +56,8 @@ _ADVICE = {
     ),
     "pps variance": (
         "frame",
-        "Leave it out: units count as drawn with replacement. Give unequal chances by weights=.",
+        "Leave it out: units count as drawn with replacement. For "
+        "unequal probabilities, use weights=.",
     ),
     "data variables df": ("frame", "Pass the frame first, as in Sample(frame, weights='w')."),
     "freq_weights": ("frame", 'Write counts="column".'),

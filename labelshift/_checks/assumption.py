@@ -32,9 +32,7 @@ class Assumption:
     """The test, and an entry per covariate for the rest."""
 
     test: ChiSquareTest
-    of_means: (
-        ChiSquareTest  # with given variables, the same without the gaps within each given level
-    )
+    of_means: ChiSquareTest  # the same, without the differences within conditioning levels
     impossible: bool  # most of the statistic comes from a share that would be negative
     noise: float  # the variance that sampling gives a gap, if one row's is one
     labels: list[str]

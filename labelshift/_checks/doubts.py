@@ -8,7 +8,7 @@ from .._errors import Doubt
 # A doubt of these kinds matters only to an estimate that rests on this. Any other always does.
 CONCERNS = {
     "contradicted": LABEL_SHIFT,
-    "barely settled": LABEL_SHIFT,
+    "weakly identified": LABEL_SHIFT,
     "small effective size": LABEL_SHIFT,
     "long tail": LABEL_SHIFT,
     "not identified": SOURCE,
@@ -22,10 +22,10 @@ CONCERNS = {
 
 # One cause gives one warning: a doubt of the first kind accounts for those of the others.
 EXPLAINS = {
-    "rare class": {"not identified", "barely settled"},
-    "misspelt class": {"not identified", "barely settled"},
-    "not identified": {"barely settled"},
-    "weak signal": {"barely settled"},
+    "rare class": {"not identified", "weakly identified"},
+    "misspelt class": {"not identified", "weakly identified"},
+    "not identified": {"weakly identified"},
+    "weak signal": {"weakly identified"},
 }
 
 

@@ -163,7 +163,7 @@ def optimism_of(source: FittedSource) -> float:
 
 
 def measure_signal(source: FittedSource, canonical: Callable[[], Canonical]) -> Signal:
-    """With given variables, only what the covariates say beside them counts."""
+    """With conditioning variables, only what the covariates say beside them counts."""
     outcome, n1, fitted = source.outcome, source.sampling.effective_size, source.in_sample
     lines = np.flatnonzero(np.bincount(fitted.index[:, 0]))
     patterns = len(np.unique((fitted.table[lines] @ source.cells.scores).round(9)))
@@ -172,7 +172,7 @@ def measure_signal(source: FittedSource, canonical: Callable[[], Canonical]) -> 
         contrast = np.bincount(outcome.codes, source.masses * worst)
         if (
             len(explained) < len(outcome.support) - 1
-        ):  # the given variables alone decide some contrast
+        ):  # the conditioning variables alone decide some contrast
             explained = np.r_[explained, 1 - 1e-12]
         return Signal(
             float(explained.mean()), n1 * explained[0] / (1 - explained[0]), contrast, patterns
@@ -191,7 +191,7 @@ MAX_PRODUCTS = 120
 
 @dataclass(frozen=True)
 class Tested:
-    """Adds to the ranks the given variables, and products that show a change at one level."""
+    """Adds the conditioning variables to the ranks, and products that show a level's change."""
 
     own: Array  # the covariates before the bar
     given: int  # the columns of Z to cross them with

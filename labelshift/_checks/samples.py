@@ -147,7 +147,7 @@ def _distinct(names: list[Hashable], frame: pd.DataFrame) -> list[Any]:
     return list(keys.itertuples(index=False, name=None) if names[1:] else keys[names[0]])
 
 
-# Does the source have rows at every level of the given variables that the target has?
+# Does the source have rows at every level of the conditioning variables that the target has?
 
 
 BINS = 20

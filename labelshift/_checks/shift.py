@@ -21,13 +21,16 @@ DEGREE = 3  # location, spread and skew
 def check_shift(problem: Problem, canonical: Canonical) -> ChiSquareTest:
     """Compare the samples' predicted class probabilities, or moments, by Hotelling's test.
 
-    With given variables, compare what the predictions say beside the given variables.
+    With conditioning variables, compare what the predictions say beside the conditioning variables.
     """
     source, t, (n1, n0) = problem.source, problem.cells.scores, problem.sizes
     shapes = np.eye(len(t)) if problem.outcome.categorical else t[:, None] ** np.arange(DEGREE + 1)
     features, given = source.informative(expectations(shapes)), ""
     if source.given:
-        features, given = canonical.predictors.times(canonical.axes), " given the given variables"
+        features, given = (
+            canonical.predictors.times(canonical.axes),
+            " given the conditioning variables",
+        )
     sums = source.sampling.sums(source.amounts, features(source.held_out))
     first, second = source.sampling.moments(sums), problem.target.moments(features)
 

@@ -1,10 +1,10 @@
-"""From the diagnostics to plain lines for the summary, and to warnings."""
+"""From the diagnostics to the summary's table, the sentences of `check()`, and warnings."""
 
 from collections.abc import Callable, Hashable
 
 import numpy as np
 
-from .._core.estimator import LABEL_SHIFT, Estimator, Findings
+from .._core.estimator import LABEL_SHIFT, Diagnostic, Estimator, Findings
 from .._core.means import Means, VarianceFunction, main_functions
 from .._core.solution import Solution
 from .._core.target import Problem
@@ -41,11 +41,11 @@ SMOOTHNESS = (
 )
 LIMITS = (
     "The test has no power against a change in X that looks like a change in Y.",
-    "A large sample rejects small departures, and a small one has large gaps by chance. Read "
-    "the gap 'after' weighting, in standard deviations, together with its p-value.",
+    "A large sample rejects small departures, and a small one has large differences by chance. "
+    "Read the standardised mean difference 'after' weighting together with its p-value.",
     "Choose the covariates before you look. Leaving some out until the test passes voids it, and "
     "keeps the changes that it cannot see.",
-    "The gaps compare means and z compares ranks, so their signs can differ for a skewed column.",
+    "The differences are of means, and z is of ranks, so a skewed column can have opposite signs.",
 )
 
 
@@ -62,35 +62,59 @@ def examine(
     update: UpdateCall,
 ) -> Findings:
     """Judge the data by the default solver's fit. `means` are the estimator's main ones."""
-    problem, strength, worth = default.problem, reference.signal, estimator.weighting.effective_size
+    problem, signal = default.problem, reference.signal
+    effective_size, outside = estimator.weighting.effective_size, assumption.outside.max(initial=0)
     figures = {
-        "r_squared": strength.r_squared,
+        "r_squared": signal.r_squared,
         "gap": np.abs(assumption.gap(assumption.weighted)).max(initial=0),
-        "outside": assumption.outside.max(initial=0),
-        "effective_size": worth,
+        "outside": outside,
+        "effective_size": effective_size,
         "prior_share": prior_share(means),
     }
-    line, contradicted = judge_label_shift(assumption, update)
+
+    # The test of label shift, and what follows if it fails
+    of_test, contradicted = judge_label_shift(assumption, update)
     if contradicted and problem.source.accuracy:
         contradicted = [_beyond_the_accuracy(problem.source.accuracy, assumption)]
+    verdict, notes = verdict_of(assumption.test), []
     if LABEL_SHIFT not in estimator.rests_on:
-        line += f" {estimator.wording().assumes}"
+        of_test += f" {estimator.wording().assumes}"
+        if verdict in ("REJECTED", "in doubt"):
+            notes = [estimator.wording().assumes]
     elif contradicted and not problem.source.accuracy:
         suspect = assumption.columns[np.abs(assumption.z).argmax()]
-        line += f" {next_steps(problem, suspect, update, one_level=bool(estimator.level))}"
+        notes = [next_steps(problem, suspect, update, one_level=bool(estimator.level))]
+        of_test += f" {notes[0]}"
+    elif verdict == "in doubt":
+        notes = ["Label shift is in doubt, so compare the estimate that allows for drift."]
+
     outcome = problem.outcome
-    weak = _classes(default, strength) if outcome.categorical else _signal(outcome, strength)
-    poor_overlap = _outside(assumption, problem) + _few_rows(worth, problem)
-    predicted = "what the given variables leave" if problem.source.given else "the outcome"
-    lines = [
-        f"Label shift: {line}",
-        f"Signal: {_grade(weak)}. The covariates predict {predicted} with a held-out "
-        f"R-squared of {strength.r_squared:.2f}; the higher, the narrower the intervals.",
-        f"Overlap: {_grade(poor_overlap)}. {_share_outside(figures['outside'])} The weighted "
-        f"source is worth {worth:,.0f} rows (under {SMALL_EFFECTIVE_SIZE} is poor).",
+    weak = _classes(default, signal) if outcome.categorical else _signal(outcome, signal)
+    out_of_range, few_rows = _outside(assumption, problem), _few_rows(effective_size, problem)
+    r_squared = f"{'partial ' if problem.source.given else ''}R-squared"
+    rows = [
+        row_of_test("Label-shift test", assumption.test),
+        (f"Cross-validated {r_squared}", f"{signal.r_squared:.2f}", _grade(weak)),
+        ("Effective sample size of the source", f"{effective_size:,.0f}", _grade(few_rows)),
+        ("Target outside the source's range", _percentage(outside), _grade(out_of_range)),
     ]
-    doubts = contradicted + weak + prior_doubts(means) + poor_overlap + _long_tail(default, means)
-    return Findings(lines, figures, doubts)
+    lines = [
+        f"Label shift: {of_test}",
+        f"Signal: {_grade(weak)}. The covariates predict the outcome with a cross-validated "
+        f"{r_squared} of {signal.r_squared:.2f}; the higher, the narrower the intervals.",
+        f"Overlap: {_grade(out_of_range + few_rows)}. {_share_outside(outside)} The weighted "
+        f"source has an effective sample size of {effective_size:,.0f} (under "
+        f"{SMALL_EFFECTIVE_SIZE} is poor).",
+    ]
+    doubts = contradicted + weak + prior_doubts(means) + out_of_range + few_rows
+    return Findings(lines, figures, doubts + _long_tail(default, means), rows, notes)
+
+
+def row_of_test(name: str, test: ChiSquareTest) -> Diagnostic:
+    if not test.df:
+        return name, "no df left", "untested"
+    statistic, _, pvalue = test.figures.rpartition(", ")
+    return f"{name}, {statistic}", pvalue, verdict_of(test)
 
 
 def judge_solver(label: str, converged: bool, balanced: bool, means: Means) -> Findings:
@@ -110,18 +134,26 @@ def judge_solver(label: str, converged: bool, balanced: bool, means: Means) -> F
         f"{prior_share(means):.0%} of the main estimate's variance (over {PRIOR_SHARE:.0%} is "
         "poor)."
     )
-    return Findings([line], {}, doubts)
+    share, grade = f"{prior_share(means):.0%}", _grade(prior_doubts(means))
+    rows = [("Variance due to regularisation", share, grade)]
+    if doubts:
+        rows.append(("Solver", "imbalance left" if converged else "not converged", "POOR"))
+    return Findings([line], {}, doubts, rows)
 
 
 def _grade(doubts: object) -> str:
     return "POOR" if doubts else "good"
 
 
+def _percentage(share: float) -> str:
+    return f"{max(share, 0.001):.1%}" if share else "0%"
+
+
 def _share_outside(share: float) -> str:
     if not share:
         return "The target lies within the source's range in every covariate."
     return (
-        f"At most {max(share, 0.001):.1%} of the target is past the source's range in a covariate "
+        f"At most {_percentage(share)} of the target is past the source's range in a covariate "
         f"(over {OUTSIDE:.0%} is poor)."
     )
 
@@ -136,10 +168,10 @@ def prior_doubts(means: Means) -> list[Doubt]:
         return []
     return [
         Doubt(
-            "barely settled",
-            "The data barely settle this estimate: regularisation accounts for "
+            "weakly identified",
+            "This estimate is weakly identified: regularisation accounts for "
             f"{prior_share(means):.0%} of its variance, so the interval leans on assumptions "
-            "about rho.",
+            "about the density ratio.",
             "Add informative covariates, or source rows like the target's.",
         )
     ]
@@ -156,11 +188,11 @@ def verdict_of(test: ChiSquareTest) -> str:
 def judge_label_shift(assumption: Assumption, update: UpdateCall) -> tuple[str, list[Doubt]]:
     test, gaps = assumption.test, assumption.gap(assumption.weighted)
     if not test.df:
-        return "untested. The covariates are too few to leave degrees of freedom.", []
+        return "untested. The model is just identified, so no degrees of freedom are left.", []
     reading = READINGS[verdict_of(test)]
     line = (
-        f"{verdict_of(test)}, {test.figures}{reading}. The largest gap left in a "
-        f"covariate's mean is {abs(gaps).max():.2f} sd."
+        f"{verdict_of(test)}, {test.figures}{reading}. After weighting, the largest "
+        f"standardised mean difference of a covariate is {abs(gaps).max():.2f}."
     )
     if test.pvalue >= ALARM:
         return line, []
@@ -247,7 +279,7 @@ def _signal(outcome: Outcome, strength: Signal) -> list[Doubt]:
         return [
             Doubt(
                 "weak signal",
-                f"The covariates say little about {outcome.name} (held-out R-squared "
+                f"The covariates say little about {outcome.name} (cross-validated R-squared "
                 f"{strength.r_squared:.2f}). The estimate then leans on the assumed smoothness of "
                 "rho, and magnifies any departure from label shift.",
                 "Add covariates that say more. If some tell through their spread or a curve, add "
@@ -278,13 +310,13 @@ def _outside(assumption: Assumption, problem: Problem) -> list[Doubt]:
     return doubts
 
 
-def _few_rows(worth: float, problem: Problem) -> list[Doubt]:
+def _few_rows(size: float, problem: Problem) -> list[Doubt]:
     doubts = []
-    if worth < SMALL_EFFECTIVE_SIZE:
+    if size < SMALL_EFFECTIVE_SIZE:
         doubts.append(
             Doubt(
                 "small effective size",
-                f"The weighted source has an effective sample size of {worth:.0f} out of "
+                f"The weighted source has an effective sample size of {size:.0f} out of "
                 f"{problem.source.sampling.rows:,} rows. Few of them resemble the target, and the "
                 "intervals may be too narrow.",
                 "Label more rows like the target's.",

@@ -13,7 +13,7 @@ from .._formula.outcome import Outcome
 from .._models.base import Cells, interpolation
 from .._types import Array
 
-CURVATURE = 0.3  # the size of a given level's own curvature, against that of its own slope
+CURVATURE = 0.3  # the size of a conditioning level's own curvature, against that of its own slope
 MAX_COEFFICIENTS = 800
 
 
@@ -26,7 +26,7 @@ class Basis:
 
     @classmethod
     def of(cls, outcome: Outcome, cells: Cells, scores: Array, z: Array | None) -> "Basis":
-        """Return the basis at some nodes, which have these normal scores and given variables.
+        """Return the basis at some nodes, from their normal scores and conditioning variables.
 
         With Z, log rho = g(y) + h(z) + sum_j z_j g_j(y), with the columns in that order.
         """
@@ -41,7 +41,7 @@ class Basis:
         if size > MAX_COEFFICIENTS:
             raise LabelShiftError(
                 f"The terms after the bar give rho {size:,} coefficients, and the limit is "
-                f"{MAX_COEFFICIENTS:,}. Merge levels or classes, or fit the given variables "
+                f"{MAX_COEFFICIENTS:,}. Merge levels or classes, or fit the conditioning variables "
                 "apart."
             )
         wider = sparse.hstack([of_outcome, sparse.csr_array(by_given(of_outcome, z, shapes))])

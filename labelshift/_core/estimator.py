@@ -27,17 +27,27 @@ SOURCE = "the source's outcomes"
 GUESS = "the user's rho"
 
 
+# A row of the summary's table of diagnostics: the name, the value and the verdict, which may be ""
+Diagnostic = tuple[str, str, str]
+
+
 @dataclass(frozen=True)
 class Findings:
-    """What some checks found: lines for the summary, figures for `check()`, and doubts."""
+    """What some checks found."""
 
-    lines: list[str] = field(default_factory=list)
-    figures: dict[str, float] = field(default_factory=dict)
+    lines: list[str] = field(default_factory=list)  # each check in sentences, for `check()`
+    figures: dict[str, float] = field(default_factory=dict)  # likewise, as numbers
     doubts: list[Doubt] = field(default_factory=list)
+    rows: list[Diagnostic] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # what the summary must say beside the table
 
     def __add__(self, other: "Findings") -> "Findings":
         return Findings(
-            self.lines + other.lines, self.figures | other.figures, self.doubts + other.doubts
+            self.lines + other.lines,
+            self.figures | other.figures,
+            self.doubts + other.doubts,
+            self.rows + other.rows,
+            self.notes + other.notes,
         )
 
 
@@ -92,7 +102,7 @@ class Estimator(ABC):
 
     @property
     def level(self) -> dict[Hashable, Any]:
-        """The values of given variables to which it is restricted, if any."""
+        """The values of conditioning variables to which it is restricted, if any."""
         return {}
 
     def like(self, other: "Weighting") -> "Weighting":
@@ -207,7 +217,7 @@ class Weighting(Estimator):
     @property
     @abstractmethod
     def effective_size(self) -> float:
-        """The rows of equal weight that the source is worth, once it is weighted by rho."""
+        """Kish's effective sample size of the source, once it is weighted by rho."""
 
     @abstractmethod
     def means_of_rows(self, u: RowValues, k: Observable | None = None) -> Means:

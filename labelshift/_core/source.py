@@ -246,7 +246,7 @@ class Canonical:
     """Pairs of a function of Y and its best predictor, each of unit variance in the source.
 
     Classes have a pair for each contrast between them, and a number has one: its normal score.
-    With given variables, both are taken beside what the given variables explain.
+    With conditioning variables, both are taken beside what the conditioning variables explain.
     """
 
     predictors: Any  # features: the working model's predictions, centred and uncorrelated

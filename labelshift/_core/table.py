@@ -63,7 +63,7 @@ class SourceTable:
     lines: Lines
     cells: Cells
     scores: Array  # the normal score of each node
-    given: Array | None  # and its given variables
+    given: Array | None  # and its conditioning variables
     pieces: sparse.csr_array | None  # each row's shares in the entries; None if they are the rows
 
     @classmethod
@@ -74,7 +74,7 @@ class SourceTable:
 
     @classmethod
     def of(cls, source: Source, cells: Cells, predictions: Predictions) -> "SourceTable":
-        """Given variables vary within a cell, and clusters need their own sums: rows stay."""
+        """Rows stay apart with clusters, and with conditioning variables, which vary in a cell."""
         outcome, sampling = source.outcome, source.sampling
         large = sampling.rows > FEW_ROWS and not (source.given or sampling.clustered)
         line = _alike(outcome, predictions) if large else None

@@ -33,7 +33,7 @@ def ratio_at(fit: Weighting, points: Array, given: Any = None) -> Array:
         return np.interp(points, source.cells.points, chances.denominator * np.exp(tilt))
     if not source.given:
         return np.interp(points, outcome.support, fit.ratio)
-    # One outcome may have a single row, at a single given level, so average within the cells.
+    # One outcome may have a single row, at one conditioning level, so average within the cells.
     cell = np.unique(source.cells.members, return_inverse=True)[1]
     mass = np.bincount(cell, source.masses)
     at_cells = np.bincount(cell, source.masses * fit.ratio[outcome.codes]) / mass

@@ -148,7 +148,7 @@ def build_regression(
     formula = _parse(fitted, text, scope, target_columns)
     if formula.given:
         raise LabelShiftError(
-            f"A regression has no given variables. In {text!r}, join the terms with '+'."
+            f"A regression has no conditioning variables. In {text!r}, join the terms with '+'."
         )
     codes = [left_code(formula), *right_codes(formula)]
     frames.require_columns(source, formula.columns_in(" ".join(codes)).values(), "source")

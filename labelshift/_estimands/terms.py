@@ -15,7 +15,7 @@ from .._core.estimator import Estimator, Weighting
 from .._core.means import Means, Observable, Scores, VarianceFunction
 from .._core.projection import Trials
 from .._core.target import Block
-from .._errors import Doubt, LabelShiftError, count
+from .._errors import Doubt, LabelShiftError
 from .._formula.averaged import Averaged
 from .._progress import chunks
 from .._samples.blocks import added
@@ -92,7 +92,8 @@ def _estimated(estimator: Estimator, terms: Terms) -> _Piece:
     rows = in_target if route == "own" else labelled
     few = Doubt(
         "few rows",
-        f"The rows that meet the condition are worth only {count(round(min(rows, 1e9)))}. So few "
+        f"The rows that meet the condition have an effective sample size of only "
+        f"{round(min(rows, 1e9)):,}. So few "
         "say little about their spread, and the intervals may be far too narrow.",
         "Widen the condition.",
     )
@@ -230,7 +231,7 @@ def _solved(estimator: Estimator, terms: Terms) -> Means:
 
 
 def _sizes(estimator: Estimator, terms: Terms) -> tuple[float, float]:
-    """Return what the rows that meet the condition are worth: the target's, and the labelled.
+    """Return the effective sample sizes under the condition: the target's, and the labelled.
 
     A mean that needs no labels is as good as one that has infinitely many.
     """
@@ -250,11 +251,11 @@ def _sizes(estimator: Estimator, terms: Terms) -> tuple[float, float]:
         if not inside.any():
             source.require_every_class("A condition that no row of the source meets")
         require(inside.any(), "source")
-        share, labelled = _worth(source.amounts, ratio, inside)
+        share, labelled = _effective_size(source.amounts, ratio, inside)
         for pilot in estimator.further_samples:
             inside = Averaged((), where)(pilot.rows.frame, pilot.role)[1]
             require(inside.any(), pilot.role)
-            share, labelled = _worth(pilot.amounts, 1.0, inside)
+            share, labelled = _effective_size(pilot.amounts, 1.0, inside)
         require(share > 0, "weighted source")
     if where and not set(where.columns) & set(source.outcome_columns):
         share = _in_the_target(estimator, Averaged((), where)).mean[0]
@@ -312,7 +313,7 @@ def _may_meet(
     return np.asarray(inside & matches(level, frame) if level else inside)
 
 
-def _worth(amounts: Amounts, ratio: Any, inside: Array) -> tuple[float, float]:
+def _effective_size(amounts: Amounts, ratio: Any, inside: Array) -> tuple[float, float]:
     """Return some rows' share of the mass under a ratio, and Kish's effective size of them."""
     masses = amounts.mass * ratio
     squares = max((amounts.square * ratio**2) @ inside, 1e-300)

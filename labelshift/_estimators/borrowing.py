@@ -57,7 +57,7 @@ class Borrowing(Estimator):
 
     def wording(self) -> Wording:
         drift, pilot = self.weighting.wording(), self.pilot.wording()
-        name = f"{pilot.facts['Estimator']}, and borrowing from the source with drift"
+        name = f"{pilot.facts['Estimator']}, combined with the estimate that allows for drift"
         return replace(
             drift,
             facts=pilot.facts | {"Estimator": name},

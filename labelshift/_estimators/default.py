@@ -411,6 +411,6 @@ def _solve_classes_with_given(problem: Problem, guess: Guess | None, scale: floa
         last.posterior.mean - last.g + correction,
         squared_bias=last.posterior.squared_bias + np.outer(correction, correction) / 4,
         guess=guess,
-        label=f"{'pooled' if pools else 'separate'} given levels, {count(steps, 'step')}",
+        label=f"{'pooled' if pools else 'separate'} conditioning levels, {count(steps, 'step')}",
     )
     return replace(solution, unbounded=np.bincount(source.outcome.codes, solution.weights))

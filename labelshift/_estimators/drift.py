@@ -298,7 +298,7 @@ class Drift(Weighting):
         facts = self.plain.wording().facts
         notes = {
             "by": [
-                "Drift: each group is taken to drift on its own. If they may drift together, use "
+                "Each group is taken to drift independently. If they may drift together, use "
                 "pool=True, or take their average from the whole fit and not from a contrast."
             ],
             "drift": ["This fit averages over the plausible sizes."] if self.size is None else [],
@@ -318,17 +318,25 @@ class Drift(Weighting):
         tested = self.evidence.check.of_means.df > 0
         if self.size is not None:
             seen = f"; the covariates show about {middle:.2f}" if tested else ""
-            size = f"fixed at {self.size:g} sd{seen}."
+            size, name = f"fixed at {self.size:g} sd{seen}.", "Size of drift, fixed"
         elif tested:
             size = f"the covariates show about {middle:.2f} sd (90% from {low:.2f} to {high:.2f})."
+            name = f"Size of drift (90% interval {low:.2f} to {high:.2f})"
         else:
-            size = "no covariate is spare to show its size, so that comes from the prior alone."
+            size = "the model is just identified, so its size comes from the prior alone."
+            name = "Size of drift, from its prior alone"
         line = (
             f"Drift: {size} Under 0.1 sd is slight, and over 0.5 is large. The estimate goes "
             f"{self.trust.mean():.0%} of the way from regression imputation to label shift."
         )
+        used = middle if self.size is None else self.size
+        verdict = "slight" if used < 0.1 else "large" if used > 0.5 else "moderate"
+        rows = [
+            (name, f"{used:.2f} sd", verdict if tested or self.size is not None else "untested"),
+            ("Weight of label shift, against imputation", f"{self.trust.mean():.0%}", ""),
+        ]
         figures = {"drift": self.posterior.drift_quantiles([0.5])[0], "trust": self.trust.mean()}
-        return Findings([line], figures)
+        return Findings([line], figures, rows=rows)
 
     def rivals(self) -> dict[str, Estimator]:
         return {"with drift": self}

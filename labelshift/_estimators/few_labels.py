@@ -110,22 +110,22 @@ class FewLabels:
         seen, place = np.unique(self.group[used], return_inverse=True)
         totals = np.bincount(place, amounts.mass)
         averaging = membership(place, len(seen), amounts.mass / totals[place]).T
-        worth = totals**2 / np.bincount(place, amounts.square)
+        labels = totals**2 / np.bincount(place, amounts.square)
         in_groups = [found.in_groups[group].corrected for group in seen]
         gaps = np.array([each.mean for each in in_groups]) - averaging @ f
 
         # Rows of one cluster may agree, so with clusters the spread is taken about the estimates
         # without labels. It then includes drift, which errs on the safe side.
-        df, centres = worth - 1, averaging @ u
+        df, centres = labels - 1, averaging @ u
         if design.clustered:
-            df, centres = worth, unlabelled[seen] - gaps
+            df, centres = labels, unlabelled[seen] - gaps
         u_left, f_left = u - centres[place], f - (averaging @ f)[place]
 
         doubt = found.in_source / SLOPE_SPREAD**2 + 1e-300
-        information = worth @ (averaging @ f_left**2) + doubt
-        slopes = (worth @ (averaging @ (u_left * f_left)) + doubt) / information
+        information = labels @ (averaging @ f_left**2) + doubt
+        slopes = (labels @ (averaging @ (u_left * f_left)) + doubt) / information
         residuals = u_left - slopes * f_left
-        own = worth[:, None] * (averaging @ residuals**2)
+        own = labels[:, None] * (averaging @ residuals**2)
         variances = (SOURCE_LABELS * found.in_source + own.sum(axis=0)) / (SOURCE_LABELS + df.sum())
         # The posterior mean of each group's own variance, which allows for its being an estimate.
         spreads = np.sqrt((SOURCE_LABELS * variances + own) / (SOURCE_LABELS + df[:, None] - 2))
@@ -134,7 +134,7 @@ class FewLabels:
         beside = [self.whole.beside_the_pilot(self.targets[group].sampling) for group in seen]
         left = 1 - design.fractions[design.stratum[design.positions(amounts)]]
         left = np.bincount(place, amounts.square * left) / np.bincount(place, amounts.square)
-        by_rows, estimates = np.diag(left / worth + beside), []
+        by_rows, estimates = np.diag(left / labels + beside), []
         for j, slope in enumerate(slopes):
             noise = by_rows + np.outer(gaps[:, j], gaps[:, j]) / information[j]
             if design.clustered:

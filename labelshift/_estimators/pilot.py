@@ -16,7 +16,7 @@ from scipy import special
 
 from .._checks.chisquare import ChiSquareTest, chi_square
 from .._checks.samples import Copies, unmatched_clusters
-from .._checks.verdicts import verdict_of
+from .._checks.verdicts import row_of_test, verdict_of
 from .._core.equations import Estimating, guarded_root, trials_for
 from .._core.estimator import Estimator, Findings, Weighting, Wording
 from .._core.features import Features, cell_weights
@@ -231,7 +231,7 @@ class Powered(Estimator):
         }
         return Wording(
             facts=self.weighting.wording().facts
-            | {"Estimator": "the pilot's, sharpened by predictions"},
+            | {"Estimator": "prediction-powered, from the pilot"},
             qualifier=" with pilot",
             if_rejected="The estimates do not assume it: they use the pilot.",
             notes=notes,
@@ -251,13 +251,16 @@ class Powered(Estimator):
             *_trained_on(self, self.copies),
             *_nearly_constant(self),
         ]
-        return Findings([line], {"pilot_pvalue": test.pvalue}, doubts)
+        rows, notes = [row_of_test("Label shift against the pilot", test)], []
+        if verdict_of(test) == "REJECTED":
+            notes = ["The pilot contradicts the estimate that label shift alone would give."]
+        return Findings([line], {"pilot_pvalue": test.pvalue}, doubts, rows, notes)
 
     def rivals(self) -> dict[str, Estimator]:
         return {"pilot's labels only": self.labels_only(), "with pilot": self}
 
     def _for_shares(self, means: Means, indicators: Array) -> Means:
-        """Give each share the number of rows that it is worth, for a score interval.
+        """Give each share its effective sample size, for a score interval.
 
         A few events may all be predicted well by luck, or all fall in rows of little weight.
         So the variance allows for one more event, which neither the predictor nor the design
@@ -268,10 +271,10 @@ class Powered(Estimator):
         events = np.minimum(alone.mean, 1 - alone.mean) * design.effective_size
         binomial, seen = alone.mean * (1 - alone.mean), events > 1e-9
         own = np.diag(means.sampling)
-        worth = design.effective_size / design.unsampled
-        unaided = np.maximum(np.diag(alone.corrected.noise), binomial / worth)
+        labels = design.effective_size / design.unsampled
+        unaided = np.maximum(np.diag(alone.corrected.noise), binomial / labels)
         added = np.maximum(unaided - own, 0) / (events + 1)
-        size = np.where(seen, binomial / np.maximum(own + added, 1e-300), worth)
+        size = np.where(seen, binomial / np.maximum(own + added, 1e-300), labels)
         unforeseen = correlations(alone.covariance) * np.sqrt(np.outer(added, added))
         return replace(means, sampling=means.sampling + unforeseen, binomial_size=size)
 
@@ -372,7 +375,7 @@ def _unweighted(pilot: Powered) -> list[Doubt]:
             "unweighted pilot",
             f"The target is weighted by {shown(name)}, and the pilot has that column but was "
             "taken as unweighted.",
-            "If its rows were drawn from the target's with equal chances, pass Sample(pilot, "
+            "If its rows were drawn from the target's with equal probabilities, pass Sample(pilot, "
             f"weights={shown(name)}).",
         )
     ]
@@ -398,8 +401,8 @@ def _unlike_the_target(pilot: Powered) -> list[Doubt]:
             f"The pilot does not look like a random sample of the target: the predicted {what} is "
             f"{own.mean[worst]:.3g} in the pilot and {target.mean[worst]:.3g} in the target. The "
             "estimates may be far outside their intervals.",
-            "Each target needs a pilot of its own, drawn at random, or weighted by its chances "
-            "in a Sample.",
+            "Each target needs a pilot of its own, drawn at random, or weighted by its "
+            "probabilities in a Sample.",
         )
     ]
 

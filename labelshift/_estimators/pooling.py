@@ -15,7 +15,7 @@ from .._core.equations import Estimating
 from .._core.estimator import Estimator, Findings, Weighting, Wording
 from .._core.means import Means, Mixture, OfOutcome, Scores, VarianceFunction, below
 from .._core.target import Problem
-from .._errors import Doubt, count
+from .._errors import Doubt
 from .._estimands.stacking import MAX_ESTIMATES, jointly
 from .._models.base import interpolation
 from .._progress import progress
@@ -147,32 +147,29 @@ class Pool:
         own_rows, source = (sampling * np.sqrt(np.outer(part, part)) for part in (share, 1 - share))
         return Unlabelled(values, own_rows, source, drift)
 
-    def learnt(self) -> list[str]:
+    def learnt(self) -> Findings:
         """Say what the groups showed of the first estimand, for the summary."""
-        borrowed = next(iter(self.found.values())).borrowed
-        gain = 1 - np.mean([each.kept for each in borrowed])
-        lines = [
-            "Pooling: the intervals hold on average over the groups. An unusual group is pulled "
-            "towards the rest, and its own interval is less sure.",
-            f"Sampling: the groups' likeness removes {max(gain, 0):.0%} of the variance that comes "
-            "from drawing their rows.",
-        ]
-        if next(iter(self.found.values())).alone[0].by_drift is None:
-            return lines
-        chances = np.mean([each.errors.shapes for each in borrowed], axis=0)
-        shared, neighbours = chances @ [(s.shared, s.neighbours) for s in self.shapes]
-        line = f"Drift: the groups share about {shared:.0%} of its variance"
-        if self.order:
-            line += f", and in the rest two neighbours have a correlation of about {neighbours:.2f}"
-        if not self.labels:
-            return [*lines, f"{line}. With no labels, only the covariates show that."]
-        size = np.sqrt(np.median([each.errors.factor for each in borrowed]))
-        have = len(set(self.labels.group.tolist()) - {-1})
-        return [
-            *lines,
-            f"{line}. The labels, in {have:,} of {count(len(self.groups), 'group')}, show it to be "
-            f"about {size:.2g} times as large as the covariates suggest.",
-        ]
+        first = next(iter(self.found.values()))
+        gain = max(1 - np.mean([each.kept for each in first.borrowed]), 0)
+        rows = [("Sampling variance removed by shrinkage", f"{gain:.0%}", "")]
+        note = (
+            "Partial pooling shrinks each group towards the others, so the intervals cover on "
+            "average over the groups, and less often for an unusual one."
+        )
+        if first.alone[0].by_drift is not None:
+            of_shapes = np.mean([each.errors.shapes for each in first.borrowed], axis=0)
+            shared, neighbours = of_shapes @ [(s.shared, s.neighbours) for s in self.shapes]
+            rows.append(("Correlation of drift between any two groups", f"{shared:.2f}", ""))
+            if self.order:
+                between = shared + (1 - shared) * neighbours
+                rows.append(("Correlation of drift between neighbours", f"{between:.2f}", ""))
+        if self.labels:
+            labelled = len(set(self.labels.group.tolist()) - {-1})
+            factor = np.sqrt(np.median([each.errors.factor for each in first.borrowed]))
+            rows.append(("Groups with pilot labels", f"{labelled:,} of {len(self.groups):,}", ""))
+            rows.append(("Factor by which the labels rescale the drift", f"{factor:.2g}", ""))
+        lines = [f"Pooling: {note}", *(f"{name}: {value}." for name, value, _ in rows)]
+        return Findings(lines, rows=rows, notes=[note])
 
 
 @dataclass(frozen=True)

@@ -163,7 +163,13 @@ class WithSites(Drift):
             "how sites differ. The estimates are those of drift=True.",
         )
         doubts = sites.twins + ([] if sites.signs else [too_few])
-        return Findings([found.lines[0].removesuffix(".") + learnt], found.figures, doubts)
+        used = (
+            "Source sites used to estimate the drift",
+            f"{len(sites.signs)} of {sites.total}",
+            "",
+        )
+        lines = [found.lines[0].removesuffix(".") + learnt]
+        return replace(found, lines=lines, doubts=doubts, rows=[*found.rows, used])
 
 
 def _likeness(everyone: list[Signs]) -> float:

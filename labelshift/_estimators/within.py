@@ -1,4 +1,4 @@
-"""The estimate for one given level, from the fit to all of them: a ratio of two weighted sums."""
+"""The estimate for one conditioning level: a ratio of two weighted sums from the whole fit."""
 
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from .._types import Array
 class Within(Weighting):
     problem: Problem
     whole: Weighting
-    values: dict[Hashable, Any]  # of the given variables, which mark the level
+    values: dict[Hashable, Any]  # of the conditioning variables, which mark the level
     inside: Array  # marks the level's source rows
     features: Any = None
 
@@ -39,7 +39,7 @@ class Within(Weighting):
 
     @cached_property
     def share(self) -> float:
-        """The given level's share of the target."""
+        """The conditioning level's share of the target."""
         return float(self.whole.weights @ self.inside)
 
     @property

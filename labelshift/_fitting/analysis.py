@@ -176,7 +176,7 @@ class Analysis:
 
     @cached_property
     def estimator(self) -> Estimator:
-        """The chosen one, restricted to the call's level of the given variables if it has one."""
+        """The chosen one, restricted to the call's conditioning level if it has one."""
         level = self.call.within
         return Within.of(self.chosen.weighting, level) if level else self.chosen
 

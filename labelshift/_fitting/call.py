@@ -36,7 +36,9 @@ class Call:
     seed: int
     drift: bool | str | float
     pilot: Sample | None
-    within: dict[Hashable, Any] = field(default_factory=dict)  # for the fit of one given level
+    within: dict[Hashable, Any] = field(
+        default_factory=dict
+    )  # for the fit of one level of a conditioning variable
 
     @classmethod
     def of(cls, **arguments: Any) -> "Call":
@@ -129,8 +131,8 @@ class Call:
             )
         if self.within and self.pilot:
             raise LabelShiftError(
-                "The fit of one level of a given variable takes no pilot. Give the pilot to the "
-                "whole fit, and then call by()."
+                "The fit of one level of a conditioning variable takes no pilot. Give the pilot "
+                "to the whole fit, and then call by()."
             )
 
 

@@ -103,7 +103,8 @@ class WithDrift:
         if self.analysis.source.accuracy:
             return (
                 "The published accuracy is taken to hold in the target; a pilot would test that. "
-                "The source has no prevalence, so its R-squared and its worth are nominal."
+                "The source has no prevalence, so its R-squared and effective sample size are "
+                "nominal."
             )
         found = self.estimand(self.analysis.drifting, *self.arguments)[0]
 
@@ -111,15 +112,14 @@ class WithDrift:
             return str(found.levels[int(value)]) if found.levels else f"{value:.4g}"
 
         rows = list(zip(found.names, found.values, *found.limits(Z95), strict=True))
-        listed = [
-            f"{printed(name)} = {text(value)} [{text(low)}, {text(high)}]"
-            for name, value, low, high in rows[:50]
-        ]
+        listed = []
+        for name, value, low, high in rows[:50]:
+            label = f"{printed(name)} = " if len(rows) > 1 else ""
+            listed.append(f"{label}{text(value)} [{text(low)}, {text(high)}]")
         note = (
-            f"If X given Y may have drifted, {self.analysis.call.update_call('drift=True')} gives, "
-            "with 95% intervals: "
+            f"If X given Y may have drifted, {self.analysis.call.update_call('drift=True')} gives "
             f"{'; '.join(listed)}{'; ...' if rows[50:] else ''}."
         )
         if not self.analysis.assumption.of_means.df:
-            note += " No covariate is spare to show the drift, so its size is the prior's alone."
+            note += " The model is just identified, so the size of drift is the prior's alone."
         return note

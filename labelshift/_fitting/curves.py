@@ -40,7 +40,7 @@ class Gaps:
 
     @classmethod
     def of(cls, analysis: Analysis, covariates: list[Covariate], spreads: Array) -> "Gaps":
-        """For a given level's fit, compare that given level's rows only."""
+        """For a conditioning level's fit, compare that conditioning level's rows only."""
         source, target = analysis.problem.source, analysis.problem.target
         solution, within, rows = analysis.default, analysis.estimator.level, analysis.source.rows
         inside = _inside(within, rows)
@@ -161,7 +161,7 @@ def by_ranges(analysis: Analysis) -> Ranges:
     lower, upper = target.limits(Z95)
 
     known = _in_source(source, members)
-    divisor = np.where(known.mean > 0, known.mean, np.nan)  # a given level may lack a class
+    divisor = np.where(known.mean > 0, known.mean, np.nan)  # a conditioning level may lack a class
     from_source = shares * target.critical(Z95) * standard_errors(known.noise) / divisor
     return Ranges(
         starts=np.r_[y.min(), ends[:-1]],

@@ -62,7 +62,7 @@ class Members:
 
 
 def are_given(whole: Analysis, columns: list[Hashable]) -> bool:
-    """Say whether the groups are levels of given variables, which borrow from each other."""
+    """Say whether the groups are levels of conditioning variables, which borrow from each other."""
     given = [column.name for column in whole.source.encoding.given_columns]
     return set(columns) <= set(given) and SOURCE in whole.estimator.rests_on
 
@@ -123,13 +123,13 @@ def _call_to_pool(whole: Analysis, columns: list[Hashable]) -> Call:
     given = [column.name for column in whole.source.encoding.given_columns]
     if set(columns) <= set(given):
         raise LabelShiftError(
-            f"The groups are levels of the given variable {shown(columns[0])}, which borrow from "
-            "each other already. Leave out pool=True, or take the column out of the formula."
+            f"The groups are levels of the conditioning variable {shown(columns[0])}, and are "
+            "partially pooled already. Leave out pool=True, or take the column out of the formula."
         )
     if whole.call.within:
         raise LabelShiftError(
-            "The fit of one level of a given variable cannot pool groups. Call by() on the whole "
-            "fit, with that variable among the columns, or leave out pool=True."
+            "The fit of one level of a conditioning variable cannot pool groups. Call by() on "
+            "the whole fit, with that variable among the columns, or leave out pool=True."
         )
     if not whole.call.pilot:
         return whole.call

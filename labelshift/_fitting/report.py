@@ -91,7 +91,7 @@ def facts(analysis: Analysis) -> list[tuple[str, str]]:
         if sample.plan.given:
             lines[name] = _design(sample.plan, sample.sampling, sample.role)
         if sample.sampling.clustered:
-            lines[name] += f"; worth about {count(_worth(analysis, sample), 'independent row')}"
+            lines[name] += f"; effective sample size {_effective_size(analysis, sample):,}"
     if shared := analysis.problem.shared_clusters:
         lines["Target design"] += f"; {count(shared, 'cluster')} also in the source"
     return list((lines | _newcomers(source)).items())
@@ -113,7 +113,7 @@ def _newcomers(source: Source) -> dict[str, str]:
     return lines
 
 
-def _worth(analysis: Analysis, sample: Any) -> int:
+def _effective_size(analysis: Analysis, sample: Any) -> int:
     """Return the independent rows that would give the outcome's mean or shares as precisely.
 
     In the target, the fit's stand-in b(x) takes the outcome's place.
@@ -134,7 +134,7 @@ def _design(plan: Plan, design: SamplingDesign, role: str) -> str:
     parts = [f"counts {plan.counts}"] if plan.counts is not None else []
     if plan.weights is not None:
         parts.append(
-            f"weights {plan.weights}, for an effective size of {design.effective_size:,.0f}"
+            f"weights {plan.weights}, for a Kish effective size of {design.effective_size:,.0f}"
         )
     if plan.strata is not None:
         parts.append(f"{len(design.draws):,} strata of {plan.strata}")

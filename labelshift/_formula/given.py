@@ -1,4 +1,4 @@
-"""The given variables, after the formula's bar, as a basis of functions in which rho may differ."""
+"""The conditioning variables, after the formula's bar, as a basis for the density ratio."""
 
 from dataclasses import dataclass
 from itertools import combinations

@@ -77,6 +77,8 @@ def record_of(result: Any) -> tuple[str, dict[str, Any]]:
         "checks": context.checks,
         "fit_warnings": context.warnings,
         "nobs": context.nobs,
+        "diagnostics": list(context.diagnostics),
+        "fit_notes": list(context.notes),
     }
     if kind == "Groups":
         record["group_checks"] = result.check()
@@ -119,7 +121,10 @@ def result_of(
         tests = record["hypotheses"], record["statistics"], record["all_warnings"]
         return StoredTTest(inference, *tests, record["pvalues"])
 
-    context = Context(record["facts"], record["checks"], record["fit_warnings"], record["nobs"])
+    context = Context(
+        *(record[key] for key in ("facts", "checks", "fit_warnings", "nobs")),
+        *(record.get(key, ()) for key in ("diagnostics", "fit_notes")),
+    )
     held = {
         "_inference": inference,
         "_context": context,

@@ -24,7 +24,7 @@ class Training:
     amounts: Amounts
     rng: np.random.Generator
     clustered: bool = False
-    given: tuple[int, ...] = ()  # the matrix's columns for the given variables
+    given: tuple[int, ...] = ()  # the matrix's columns for the conditioning variables
 
     @property
     def weights(self) -> Array:
@@ -92,7 +92,7 @@ def saturated(training: Training) -> bool:
     """Say whether the covariates take so few patterns that the features span them all.
 
     A model then chooses nothing, so it cannot overfit, and no row need be held out. The
-    patterns are counted apart from the given variables.
+    patterns are counted apart from the conditioning variables.
     """
     outcome, matrix = training.outcome, training.matrix
     values = len(outcome.support)

@@ -155,7 +155,7 @@ def _cdf(ax: Any, estimator: Estimator, label: str) -> None:
     ax.set(ylabel="Cumulative probability", ylim=(0, 1.02))
 
 
-# "rho": the density ratio, with a curve for each of a few given levels
+# "rho": the density ratio, with a curve for each of a few conditioning levels
 
 
 def _rho(axes: list[Any], analysis: Analysis) -> list[str]:
@@ -179,7 +179,7 @@ def _rho(axes: list[Any], analysis: Analysis) -> list[str]:
         tops[ax] = max(tops[ax], top)
 
     if analysis.source.given:
-        notes.append("Each ratio is that of the outcome and the given level together.")
+        notes.append("Each ratio is that of the outcome and the conditioning level together.")
     if len(levels) < in_all:
         notes.append(f"The {len(levels)} commonest of {in_all:,} levels are drawn.")
     if not assumed:
@@ -265,7 +265,7 @@ def _by_ranges(ax: Any, analysis: Analysis, curves: int) -> float:
 
 
 def _given_levels(analysis: Analysis, most: int) -> tuple[list[dict[Hashable, Any]], int]:
-    """Return the source's commonest given levels, and how many it has.
+    """Return the source's commonest conditioning levels, and how many it has.
 
     Each number is rounded to a few quantiles.
     """
@@ -361,7 +361,7 @@ def _drift(axes: list[Any], analysis: Analysis) -> list[str]:
             ax.axvline(middle, color=GREY, ls="--", lw=1, label=label)
             ax.axvspan(low, high, color="0.93", lw=0, zorder=0)
     if not shown:
-        notes.append("No covariate is spare to show the size of drift: judge it yourself.")
+        notes.append("The model is just identified, so judge the size of drift yourself.")
     return notes
 
 

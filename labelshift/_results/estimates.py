@@ -1,6 +1,7 @@
 """The one type that every estimand comes back as."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks.chisquare import ChiSquareTest, FTest
+from .._core.estimator import Diagnostic
 from .._errors import LabelShiftError
 from .._estimands.inference import Inference
 from .._estimands.stacking import naming_the_memory
@@ -111,9 +113,11 @@ class Context:
     """What every table made from one fit says about that fit."""
 
     facts: list[tuple[str, str]]
-    checks: list[str]
+    checks: list[str]  # in sentences
     warnings: tuple[str, ...]
     nobs: int = 0  # the rows used, of the source and the target together
+    diagnostics: Sequence[Diagnostic] = ()  # the same checks as a table
+    notes: Sequence[str] = ()  # on what they found
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -321,19 +325,18 @@ class Estimates:
         ------------------------------------------------------------------------------
         mean                            1.0974    0.0594    0.9997    1.1951   -0.0305
         ==============================================================================
-        Checks:
-        - Label shift: not rejected, chi2(2) = 0.5, p = 0.765, which is good, though
-          no proof. The largest gap left in a covariate's mean is 0.05 sd.
-        - Signal: good. The covariates predict the outcome with a held-out R-squared
-          of 0.60; the higher, the narrower the intervals.
-        - Overlap: good. At most 0.3% of the target is past the source's range in a
-          covariate (over 10% is poor). The weighted source is worth 293 rows (under
-          25 is poor).
-        - Solver: good. It converged, and regularisation accounts for 9% of the main
-          estimate's variance (over 75% is poor).
+        Diagnostics                                                value       verdict
+        ------------------------------------------------------------------------------
+        Label-shift test, chi2(2) = 0.5                        p = 0.765  not rejected
+        Cross-validated R-squared                                   0.60          good
+        Effective sample size of the source                          293          good
+        Target outside the source's range                           0.3%          good
+        Variance due to regularisation                                9%          good
+        ==============================================================================
         Notes:
-        - If X given Y may have drifted, update(drift=True) gives, with 95% intervals:
-          mean = 1.082 [0.8173, 1.222].
+        - If X given Y may have drifted, update(drift=True) gives 1.082 [0.8173,
+          1.222].
+        - The intervals in these notes are at 95%.
         """
         if alpha is not None:
             if level != 0.95:
@@ -341,7 +344,9 @@ class Estimates:
             level = level_of_alpha(alpha)
         inference, limits = self._inference, self.confint(level)
         table = pd.DataFrame({"estimate": self.params, "std err": self.bse})
-        notes = [str(note) for note in inference.notes]
+        notes = [*self._context.notes, *map(str, inference.notes)]
+        if level != 0.95 and any(re.search(r"\d \[", note) for note in notes):
+            notes.append("The intervals in these notes are at 95%.")
         if inference.tested and inference.interval is not None:
             notes.append(NOTE)
         if inference.tested:
@@ -360,6 +365,7 @@ class Estimates:
                 "Warnings": list(self.warnings),
                 "Notes": notes,
             },
+            [list(row) for row in self._context.diagnostics],
         )
 
     def wald_test(self, hypothesis: Any) -> ChiSquareTest:

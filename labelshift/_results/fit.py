@@ -90,7 +90,8 @@ class Fit(Estimates):
             [*doubts_about_samples(analysis), *found.doubts, *more], analysis.estimator
         )
         rows = analysis.source.sampling.rows + analysis.problem.target.sampling.rows
-        context = Context(facts(analysis), found.lines, tuple(map(str, doubts)), rows)
+        warnings = tuple(map(str, doubts))
+        context = Context(facts(analysis), found.lines, warnings, rows, found.rows, found.notes)
         inference = _with_drift_noted(analysis, inference, mean_or_shares)
         return cls(inference, context, analysis, replace(found, doubts=doubts))
 
@@ -361,7 +362,7 @@ class Fit(Estimates):
         *more
             Further columns.
         pool : bool
-            Let the groups borrow from each other. A pilot may then have any number of rows in a
+            Pool the groups partially. A pilot may then have any number of rows in a
             group, and the intervals hold on average over the groups. Numeric keys are taken as
             ordered, so make them text if they are only names.
 
@@ -412,7 +413,7 @@ class Fit(Estimates):
         y : float, category or sequence
             Values of the outcome.
         given : mapping, optional
-            With given variables, a value for each variable after the bar, as in ``{"sex": "F"}``.
+            A value for each conditioning variable, after the bar, as in ``{"sex": "F"}``.
             The ratio is then that of the joint density. By default it is that of the outcome's
             alone.
 
@@ -438,8 +439,8 @@ class Fit(Estimates):
     def weights(self) -> pd.Series:
         """`rho` at each row of `source`, for ``sample_weight=``; zero if dropped or unlabelled.
 
-        With given variables or `drift` they depend on the covariates too. They do not include a
-        `Sample`'s own weights, and a pilot does not change them.
+        With conditioning variables or `drift` they depend on the covariates too. They do not
+        include a `Sample`'s own weights, and a pilot does not change them.
 
         Examples
         --------
@@ -713,7 +714,7 @@ class Fit(Estimates):
         Returns
         -------
         Axes
-            Without `ax`, many classes or given levels get small panels, and this is the first.
+            Without `ax`, many classes or levels get small panels, and this is the first.
 
         Examples
         --------
@@ -809,4 +810,4 @@ def _with_drift_noted(
     """Put the estimate that allows for drift under one that assumes label shift."""
     if LABEL_SHIFT not in analysis.estimator.rests_on:
         return inference
-    return replace(inference, notes=(WithDrift(analysis, estimand, arguments), *inference.notes))
+    return replace(inference, notes=(*inference.notes, WithDrift(analysis, estimand, arguments)))

@@ -109,8 +109,9 @@ class Groups(Estimates):
         checks["warnings"] = [tuple(map(str, each)) for each in checks.pop("doubts")]
         source = whole._analysis.source
         warnings = dict.fromkeys(map(str, (*source.doubts, *source.model_doubts, *shared, *doubts)))
+        said = _findings(whole, members, checks)
         context = Context(
-            _facts(whole, members), _verdicts(whole, members, checks), tuple(warnings), whole.nobs
+            _facts(whole, members), said.lines, tuple(warnings), whole.nobs, said.rows, said.notes
         )
         return cls(inference, context, whole, members, checks)
 
@@ -380,18 +381,21 @@ def _facts(whole: "Fit", members: Members) -> list[tuple[str, str]]:
     facts = {name: fact for name, fact in whole._context.facts if name not in own}
     facts["Groups"] = f"{len(keys):,}, by {' and '.join(map(str, keys.names))}"
     if members.pool:
-        facts["Groups"] += "; pooled"
+        facts["Groups"] += "; partially pooled"
         if members.pool.labels:
-            facts["Estimator"] = "with drift, corrected by all the groups' labels"
+            facts["Estimator"] = "empirical Bayes, from the estimates with drift and the pilot"
     return list(facts.items())
 
 
-def _verdicts(whole: "Fit", members: Members, checks: pd.DataFrame) -> list[str]:
+def _findings(whole: "Fit", members: Members, checks: pd.DataFrame) -> Findings:
     if members.pool:
-        return [_check_line(checks), *members.pool.learnt()]
+        return _tests_of_the_groups(checks) + members.pool.learnt()
     if are_given(whole._analysis, members.grouping.columns):
-        return [f"{whole._context.checks[0]} This is one test of all the levels."]
-    return [_check_line(checks), *whole._analysis.estimator.wording().notes.get("by", [])]
+        note = "Label shift is tested once, for all the levels together."
+        line, row = whole._findings.lines[0], whole._findings.rows[0]
+        return Findings([f"{line} {note}"], rows=[row], notes=[*whole._findings.notes, note])
+    notes = whole._analysis.estimator.wording().notes.get("by", [])
+    return _tests_of_the_groups(checks) + Findings(notes, notes=notes)
 
 
 def _again(
@@ -486,11 +490,15 @@ def _by_covariates(whole: Analysis, columns: list[Hashable]) -> list[Doubt]:
     ]
 
 
-def _check_line(checks: pd.DataFrame) -> str:
+def _tests_of_the_groups(checks: pd.DataFrame) -> Findings:
     tested, rejected = (checks["df"] > 0).sum(), (checks["verdict"] == "REJECTED").sum()
+    name = f"Groups that reject label shift at {ALARM:.0%}"
     if not tested:
-        return "Label shift: untested in every group. The covariates are too few."
-    return (
+        line = "Label shift: untested in every group, since the model is just identified."
+        return Findings([line], rows=[(name, "no df left", "untested")])
+    line = (
         f"Label shift: rejected in {rejected:,} of the {count(tested, 'group')} that could be "
         f"tested. Where it holds, chance rejects about 1 group in {1 / ALARM:.0f}."
     )
+    row = name, f"{rejected:,} of {tested:,} tested", "see check()" if rejected else "not rejected"
+    return Findings([line], rows=[row])

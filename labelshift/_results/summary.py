@@ -8,7 +8,7 @@ import math
 import re
 import textwrap
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from statsmodels.iolib.table import SimpleTable
 from .._hypotheses.names import NUMBER
 
 WIDTH = 78
+DIAGNOSTICS = ["Diagnostics", "value", "verdict"]  # the headings of their table
 STATISTICS = ("z", "P>|z|", "t", "P>|t|", "pvalue", "before", "after")  # they have no units
 _LATEX = {
     **{mark: "\\" + mark for mark in "&%$#_{}"},
@@ -67,7 +68,10 @@ class Summary:
     table : list
         Lines of cells, as they print. The first holds the headings.
     sections : dict
-        The checks, the warnings and the notes, by heading.
+        The checks, the warnings and the notes in sentences, by heading.
+    diagnostics : list
+        The checks as rows of a name, a value and a verdict. If there are any, they print in place
+        of the sentences under "Checks".
 
     Examples
     --------
@@ -85,15 +89,17 @@ class Summary:
     facts: list[tuple[str, str]]
     table: list[list[str]]  # the first line holds the headings
     sections: dict[str, list[str]]
+    diagnostics: list[list[str]] = field(default_factory=list)
 
     @property
     def tables(self) -> list[SimpleTable]:
-        """The facts and then the numbers, each as a ``SimpleTable`` of statsmodels."""
+        """The facts, the numbers and any diagnostics, each as a ``SimpleTable`` of statsmodels."""
         headings, *rows = self.table
-        facts = Table([[f"{name}:", value] for name, value in self.facts], title=self.title)
-        if not rows:
-            return [facts, Table([headings])]
-        return [facts, Table([row[1:] for row in rows], headings[1:], [row[0] for row in rows])]
+        tables = [Table([[f"{name}:", value] for name, value in self.facts], title=self.title)]
+        tables.append(_with_row_names(headings, rows) if rows else Table([headings]))
+        if self.diagnostics:
+            tables.append(_with_row_names(DIAGNOSTICS, self.diagnostics))
+        return list(tables)
 
     def as_csv(self) -> str:
         """Return the report as comma-separated values, rounded as it prints.
@@ -116,7 +122,8 @@ class Summary:
         """
         facts = [[f"{name}:", value] for name, value in self.facts]
         notes = [[f"{heading}:", note] for heading, notes in self._sections() for note in notes]
-        return _csv([[self.title], *facts, *self.table, *notes])
+        numbers = [row for grid in self._grids() for row in grid]
+        return _csv([[self.title], *facts, *numbers, *notes])
 
     def as_text(self) -> str:
         """Return the report as plain text.
@@ -145,10 +152,18 @@ class Summary:
         for name, value in self.facts:
             lines += _wrapped(value, f"{name}:".ljust(indent), total)
         lines += ["=" * total, rows[0], "-" * total, *rows[1:], "=" * total]
+        if self.diagnostics:
+            rows = [
+                name + value.rjust(max(total - 14 - len(name), len(value) + 1)) + verdict.rjust(14)
+                for name, value, verdict in [DIAGNOSTICS, *self.diagnostics]
+            ]
+            lines += [rows[0], "-" * total, *map(str.rstrip, rows[1:]), "=" * total]
         for heading, notes in self._sections():
-            lines.append(f"{heading}:")
+            alone = self.diagnostics and self._sections() == [("Notes", notes[:1])]
+            if not alone:
+                lines.append(f"{heading}:")
             for note in notes:
-                lines += _wrapped(note, "- ", total)
+                lines += _wrapped(note, "" if alone else "- ", total)
         return "\n".join(lines)
 
     def as_html(self) -> str:
@@ -178,12 +193,16 @@ class Summary:
             '<div class="tex2jax_ignore mathjax_ignore" style="max-width:50em">',
             f"<b>{html.escape(self.title)}</b>{table}",
             *(row([f"{name}:", value], "td", "left") for name, value in self.facts),
-            f'</table>{table}<thead style="border-top:2px solid;border-bottom:1px solid">',
-            row(self.table[0], "th", "right"),
-            '</thead><tbody style="border-bottom:2px solid">',
-            *(row(cells, "td", "right") for cells in self.table[1:]),
-            "</tbody></table>",
+            "</table>",
         ]
+        for headings, *rows in self._grids():
+            parts += [
+                f'{table}<thead style="border-top:2px solid;border-bottom:1px solid">',
+                row(headings, "th", "right"),
+                '</thead><tbody style="border-bottom:2px solid">',
+                *(row(cells, "td", "right") for cells in rows),
+                "</tbody></table>",
+            ]
         for heading, notes in self._sections():
             items = "".join(f"<li>{html.escape(note)}</li>" for note in notes)
             parts.append(f'<b>{heading}</b><ul style="margin-top:0.2em">{items}</ul>')
@@ -212,24 +231,37 @@ class Summary:
             rf"\textbf{{{_latex(self.title)}}}\\[1ex]",
             r"\begin{tabular}{lp{0.7\linewidth}}",
             *(row([f"{name}:", value]) for name, value in self.facts),
-            r"\end{tabular}\\[1ex]",
-            rf"\begin{{tabular}}{{l{'r' * (len(self.table[0]) - 1)}}}",
-            *[r"\toprule", row(self.table[0]), r"\midrule", *map(row, self.table[1:])],
-            *[r"\bottomrule", r"\end{tabular}", r"\end{center}"],
         ]
+        for headings, *rows in self._grids():
+            lines += [
+                r"\end{tabular}\\[1ex]",
+                rf"\begin{{tabular}}{{l{'r' * (len(headings) - 1)}}}",
+            ]
+            lines += [r"\toprule", row(headings), r"\midrule", *map(row, rows), r"\bottomrule"]
+        lines += [r"\end{tabular}", r"\end{center}"]
         for heading, notes in self._sections():
             lines += [rf"\noindent\textbf{{{heading}}}", r"\begin{itemize}"]
             lines += [*(rf"\item {_latex(note)}" for note in notes), r"\end{itemize}"]
         return "\n".join(lines)
 
+    def _grids(self) -> list[list[list[str]]]:
+        """Return the tables of numbers, each with its headings first."""
+        return [self.table, [DIAGNOSTICS, *self.diagnostics]] if self.diagnostics else [self.table]
+
     def _sections(self) -> list[tuple[str, list[str]]]:
-        return [(heading, notes) for heading, notes in self.sections.items() if notes]
+        """Return the sections that print."""
+        sections = [(heading, notes) for heading, notes in self.sections.items() if notes]
+        return [each for each in sections if not (self.diagnostics and each[0] == "Checks")]
 
     def __repr__(self) -> str:
         return self.as_text()
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+
+def _with_row_names(headings: list[str], rows: list[list[str]]) -> Table:
+    return Table([row[1:] for row in rows], headings[1:], [row[0] for row in rows])
 
 
 def as_cells(frame: pd.DataFrame) -> list[list[str]]:

@@ -123,7 +123,7 @@ def _refuse_slip(source: Source, column: Column, level: Any, role: str, rows: in
     other_type = all(isinstance(level, str) != isinstance(each, str) for each in column.levels)
     if other_type or meant_by(level, column.levels):
         raise LabelShiftError(
-            f"{column.lacks(level, role, rows)} Recode it. If it is no slip, list it among the "
+            f"{column.lacks(level, role, rows)} Recode it. If it is no error, list it among the "
             "categories of the source's column, with pd.Categorical(..., categories=[...])."
         )
 

@@ -128,7 +128,7 @@ def level_doubts(column: Column, rows: Array) -> list[Doubt]:
             Doubt(
                 "twins",
                 f"{place} has {shown(rare)} in {count(sizes[rare])} beside {shown(common)} in "
-                f"{sizes[common]:,}, which looks like a typing slip.",
+                f"{sizes[common]:,}, which looks like a typing error.",
                 "They count as different levels; recode it if they mean the same.",
             )
         ]

@@ -204,9 +204,9 @@ def design_doubts(design: SamplingDesign, role: str) -> list[Doubt]:
 
 def few_draws(design: SamplingDesign, role: str) -> list[Doubt]:
     few_rows = design.effective_size < SMALL_SAMPLE * (1 - 1e-9)
-    worth = "" if design.simple else f", worth {design.effective_size:.0f} of equal weight"
+    effective = "" if design.simple else f", effectively {design.effective_size:.0f}"
     if design.clustered and design.clusters < FEW_CLUSTERS:
-        rows = f", of {count(design.rows)} in all{worth}" if few_rows else ""
+        rows = f", of {count(design.rows)} in all{effective}" if few_rows else ""
         return [
             Doubt(
                 "few draws",
@@ -218,7 +218,7 @@ def few_draws(design: SamplingDesign, role: str) -> list[Doubt]:
         return [
             Doubt(
                 "few draws",
-                f"The {role} has only {count(design.rows)}{worth}. The intervals rest on "
+                f"The {role} has only {count(design.rows)}{effective}. The intervals rest on "
                 "large-sample theory, and may be too narrow.",
             )
         ]

@@ -177,7 +177,7 @@ def test_a_share_that_would_be_negative():
     assert_agrees(fit, *classes.shares(classes.solve(as_classes(source, target)), Z))
 
 
-# Given variables
+# Conditioning variables
 
 
 @pytest.mark.parametrize(

@@ -130,7 +130,7 @@ def test_the_drift_that_the_data_show_is_marked(frames):
 def test_the_drift_plot_says_when_no_covariate_is_spare():
     fit = labelshift("ill ~ positive", *binary_test((90, 100), (15, 300), (220, 1000)))
     ax = fit.plot("drift", bare())
-    assert "No covariate is spare" in words(ax) and not ax.patches
+    assert "just identified" in words(ax) and not ax.patches
 
 
 def test_of_many_classes_some_are_named_and_all_are_drawn():

@@ -67,7 +67,7 @@ def test_the_summary_states_the_fit(frames):
     summary = fit.summary()
     for text in str(summary), summary._repr_html_(), summary.as_latex():
         for fact in (
-            *["doubly flexible", "Gaussian GLM", "uniform", "Label shift:", "Warnings"],
+            *["doubly flexible", "Gaussian GLM", "uniform", "Label-shift test", "Warnings"],
             f"{len(source) - 2} used, 2 dropped",
             f"{len(target) - 200} used, 200 dropped",
             f"{fit.params['mean']:.4f}",

@@ -100,8 +100,8 @@ def test_a_stata_number_with_one_labelled_value(frames, tmp_path):
 def test_a_typing_slip(frames, rare, common, slip):
     source, target = (f.assign(g=np.where(f["k"] > 0, common, "other")) for f in frames)
     source.loc[0, "g"] = rare
-    assert ("typing slip" in doubts("y ~ x3 + g", source, target)) == slip
-    assert ("typing slip" in doubts("g ~ x3", source, target)) == slip
+    assert ("typing error" in doubts("y ~ x3 + g", source, target)) == slip
+    assert ("typing error" in doubts("g ~ x3", source, target)) == slip
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def test_a_slip_is_no_new_class(insects, slip):
     source, target = insects
     pilot = target[:50].astype({"y": object})
     pilot.loc[0, "y"] = slip
-    with pytest.raises(LabelShiftError, match="If it is no slip"):
+    with pytest.raises(LabelShiftError, match="If it is no error"):
         labelshift(FORMULA, source, target, pilot=pilot)
 
 

@@ -129,8 +129,8 @@ def test_the_summary_states_the_design(surveys):
     kish = target["w"].sum() ** 2 / (target["w"] ** 2).sum()
     summary = text(fitted(surveys, {"weights": "w", "cluster": "c", "strata": "h"}))
     assert (
-        f"Target design: weights w, for an effective size of {kish:.0f}; 4 strata of h; "
-        "40 clusters of c, with 36 df; worth about"
+        f"Target design: weights w, for a Kish effective size of {kish:.0f}; 4 strata of h; "
+        "40 clusters of c, with 36 df; effective sample size"
     ) in summary
 
 
@@ -138,7 +138,7 @@ def test_copies_in_a_cluster_are_worth_one_row():
     rng = np.random.default_rng(0)
     frames = [survey(rng, shift, 1000 * shift, clusters=300, size=1) for shift in (0, 1)]
     copied = fitted([frame.loc[frame.index.repeat(5)] for frame in frames], {"cluster": "c"})
-    assert text(copied).count("worth about 299 independent rows") == 2
+    assert text(copied).count("effective sample size 299") == 2
     plain = labelshift(FORMULA, *frames)
     assert copied.bse["mean"] == pytest.approx(plain.bse["mean"], rel=0.1)
     assert copied.shift_test().statistic == pytest.approx(plain.shift_test().statistic, rel=0.3)
