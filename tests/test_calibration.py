@@ -42,7 +42,7 @@ def test_a_covariate_that_is_not_monotone_does_not_make_the_solver_cycle(cond_mo
     for _ in range(25):
         fit = labelshift(design.formula, *design(rng)[:2], cond_model=cond_model)
         steps = int(dict(fit.summary().facts)["Solver"].split()[-2])
-        assert steps < 20 and "It converged" in " ".join(str(fit.summary()).split())
+        assert steps < 20 and "It converged" in fit.check().verdicts[-1]
 
 
 @pytest.mark.parametrize("formula", [FORMULA, f"{FORMULA} | g", "I(y > 0) ~ x1 + x2 + x3 | g"])
@@ -52,7 +52,9 @@ def test_a_fit_that_has_not_converged_says_so(formula, monkeypatch):
     assert not any("converge" in text for text in labelshift(formula, *frames).warnings)
     monkeypatch.setattr(default, "MAX_STEPS", 1)
     with pytest.warns(LabelShiftWarning, match="did not converge"):
-        assert "did NOT converge" in " ".join(str(labelshift(formula, *frames).summary()).split())
+        assert "Solver not converged POOR" in " ".join(
+            str(labelshift(formula, *frames).summary()).split()
+        )
 
 
 @pytest.mark.parametrize("rho", ["uniform", Tilt(1.2)], ids=["flat", "steep"])

@@ -41,6 +41,11 @@ class Inference:
     def errors(self) -> Array:
         return standard_errors(self.covariance)
 
+    @property
+    def is_wald(self) -> bool:
+        """Whether each interval is the value plus or minus some standard errors."""
+        return self.interval is None or getattr(self.interval, "is_wald", False)
+
     def limits(self, z: float) -> tuple[Array, Array]:
         """Return the intervals of the level whose normal quantile is z."""
         return self.limits_at(self.critical(z))

@@ -95,6 +95,7 @@ def _record_of_inference(inference: Inference) -> dict[str, Any]:
     return record | {
         "limits": limits,
         "symmetric": symmetric,
+        "wald": inference.is_wald,
         "warnings": [str(doubt) for doubt in inference.doubts],
         "notes": [str(note) for note in inference.notes],
     }
@@ -115,7 +116,8 @@ def result_of(
         notes=tuple(record["notes"]),
     )
     if interval is None and not record["symmetric"]:
-        limits = StoredLimits(version, inference.critical(Z95), *record["limits"])
+        (lower, upper), wald = record["limits"], record.get("wald", False)
+        limits = StoredLimits(version, inference.critical(Z95), lower, upper, wald)
         inference = replace(inference, interval=limits)
     if kind == "TTest":
         tests = record["hypotheses"], record["statistics"], record["all_warnings"]

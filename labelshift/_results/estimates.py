@@ -79,7 +79,7 @@ class TTest:
             "Warnings": list(self._warnings),
             "Notes": list(map(str, self._left_sides.notes)),
         }
-        if self._left_sides.interval is not None:
+        if not self._left_sides.is_wald:
             sections["Notes"].append(NOTE)
         return Summary("Tests of Restrictions", facts, table, sections)
 
@@ -347,7 +347,7 @@ class Estimates:
         notes = [*self._context.notes, *map(str, inference.notes)]
         if level != 0.95 and any(re.search(r"\d \[", note) for note in notes):
             notes.append("The intervals in these notes are at 95%.")
-        if inference.tested and inference.interval is not None:
+        if inference.tested and not inference.is_wald:
             notes.append(NOTE)
         if inference.tested:
             letter = "z" if np.isinf(inference.df) else "t"

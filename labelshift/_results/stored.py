@@ -23,6 +23,7 @@ class StoredLimits:
     critical: float
     lower: Array
     upper: Array
+    is_wald: bool = False  # they were, but each on degrees of freedom of its own
 
     def __call__(self, critical: float) -> tuple[Array, Array]:
         if not np.isclose(critical, self.critical, rtol=1e-12, atol=0):

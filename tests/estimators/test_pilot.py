@@ -45,7 +45,8 @@ def test_a_pilot_covers_where_no_check_can_see_the_change(fooled):
         found.append([*covers(powered, 0), powered.params.item() ** 2, pilot["y"].mean() ** 2])
     coverage, error, of_labels = np.mean(found, axis=0)
     assert not covers(fit, 0).any() and coverage >= 0.87 and error < 0.75 * of_labels
-    assert "CONTRADICTS" in str(powered) and powered.check().diagnostics["pilot_pvalue"] < 0.01
+    assert "pilot contradicts" in str(powered)
+    assert powered.check().diagnostics["pilot_pvalue"] < 0.01
 
 
 def test_it_is_the_regression_estimator_of_survey_sampling(fooled):

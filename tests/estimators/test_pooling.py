@@ -64,7 +64,7 @@ def test_a_shared_drift_is_learnt_from_two_labels_in_half_the_groups():
     average = groups.contrast(np.full((1, 40), 1 / 40))
     assert 0.7 < average.bse.item() / np.sqrt(0.4 / 40) < 1.5  # what 40 labels can tell
     text = " ".join(str(groups.summary()).split())
-    assert "on average over the groups" in text and "in 20 of 40 groups" in text
+    assert "on average over the groups" in text and "Groups with pilot labels 20 of 40" in text
 
 
 def test_neighbours_borrow_most_if_the_keys_have_an_order():
@@ -231,7 +231,7 @@ def test_what_cannot_be_pooled_says_so(small):
     with pytest.raises(LabelShiftError, match="True or False"):
         fit.by("g", pool="yes")
     given = labelshift(f"{FORMULA} | C(g)", source.assign(g=source.index % 8), target)
-    with pytest.raises(LabelShiftError, match="borrow from each other already"):
+    with pytest.raises(LabelShiftError, match="partially pooled already"):
         given.by("g", pool=True)
 
 

@@ -239,7 +239,7 @@ def test_the_warning_gives_the_commonest_reason():
     reasons = groups.check()["warnings"]
     assert reasons[0] and reasons[1][0] != reasons[2][0]
     assert f"in 1 and 2 more: {reasons[1][0]}" in said(groups)
-    assert "chance rejects about 1 group in 100" in " ".join(str(groups).split())
+    assert "Groups that reject label shift at 1%" in " ".join(str(groups).split())
 
 
 def test_groups_that_show_less_drift_than_the_others_are_named():

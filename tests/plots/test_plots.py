@@ -122,7 +122,7 @@ def test_the_drift_that_the_data_show_is_marked(frames):
     ax, drifting = fit.plot("drift", bare()), fit.update(drift=True)
     (span,) = ax.patches
     middle, low, high = line(ax, "The data")[0][0], span.get_x(), span.get_x() + span.get_width()
-    assert f"about {middle:.2f} sd (90% from {low:.2f} to {high:.2f})" in " ".join(
+    assert f"(90% interval {low:.2f} to {high:.2f}) {middle:.2f} sd" in " ".join(
         str(drifting.summary()).split()
     )
 
