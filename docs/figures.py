@@ -148,7 +148,7 @@ def comparison():
     run = example("lesson.md")
     ax = run.fit.plot("compare", canvas(height=2.9), methods=run.methods, notes=False)
     ax.axvline(1, color=INK, lw=1, ls="--", label="The truth")
-    ax.legend(loc="upper right")
+    ax.legend(loc="lower left")
 
 
 FIGURES = {

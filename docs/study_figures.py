@@ -1,6 +1,7 @@
 """The pictures of the studies. They are drawn from the published tables, so the two agree."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -97,4 +98,21 @@ def designs():
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
 
 
+def paper(term):
+    """The paper's Figure 1 or 2: box plots of its seven estimators, and of our default."""
+    rows = table("### The estimates' least value").iloc[[*range(7), -1]]
+    names = rows["Estimator"].str.replace("*", "")
+    axes = panels(2, 8.6, 3.6, sharex=True, sharey=True)[1]
+    for ax, n in zip(axes, (500, 1000), strict=True):
+        figures = np.array([numbers(rows[f"{term}, n = {n}"], j) for j in range(5)]).T
+        keys = "whislo", "q1", "med", "q3", "whishi"
+        boxes = [dict(zip(keys, each, strict=True)) for each in figures]
+        ax.bxp(boxes, orientation="horizontal", showfliers=False, medianprops={"color": BLUE})
+        ax.axvline(1, color=ORANGE, ls=":", lw=1)
+        ax.set(title=f"n = {n:,}", xlabel=f"Estimate of the {term.lower()}, whose true value is 1")
+    axes[0].set_yticks(range(1, len(rows) + 1), names)
+    axes[0].invert_yaxis()
+
+
 FIGURES = {f"study-{each.__name__}": each for each in (drift, pilot, coverage, designs)}
+FIGURES |= {f"study-paper-{term.lower()}": partial(paper, term) for term in ("Mean", "Median")}

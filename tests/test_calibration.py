@@ -52,9 +52,8 @@ def test_a_fit_that_has_not_converged_says_so(formula, monkeypatch):
     assert not any("converge" in text for text in labelshift(formula, *frames).warnings)
     monkeypatch.setattr(default, "MAX_STEPS", 1)
     with pytest.warns(LabelShiftWarning, match="did not converge"):
-        assert "Solver not converged POOR" in " ".join(
-            str(labelshift(formula, *frames).summary()).split()
-        )
+        fit = labelshift(formula, *frames)
+    assert ["Solver", "not converged", "POOR"] in fit.summary().diagnostics
 
 
 @pytest.mark.parametrize("rho", ["uniform", Tilt(1.2)], ids=["flat", "steep"])
