@@ -155,7 +155,7 @@ def borrow(
 
     # The pilot's estimate has some of the same error from the group's rows, which cancels.
     seen, own = labels.groups, np.maximum(own, 1e-300)
-    alike = np.sqrt(np.minimum(labels.own_rows, own[seen]) / own[seen])
+    alike = np.sqrt(np.clip(labels.own_rows, 0, own[seen]) / own[seen])
     noise = labels.noise + np.diag(np.maximum(labels.own_rows - own[seen], 0))
     cross = first.source[:, seen] + left[:, seen] * (1 - alike)
     in_labels = first.source[np.ix_(seen, seen)] + noise

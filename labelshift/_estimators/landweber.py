@@ -31,7 +31,8 @@ class Landweber:
         Stop when the squared relative change in a(.) falls below this, in the equation for
         the mean. By default the data choose the number of steps, so as to minimise the
         estimated mean squared error: once for smooth estimands, and once for the CDF and
-        quantiles. The equation for classes is well posed, and is solved to 1e-16.
+        quantiles. With no guess of rho the tolerance is 1e-8. The equation for classes is well
+        posed, and is solved to 1e-16.
     nodes : int
         The number of quadrature nodes.
     interval : (float, float), optional

@@ -27,6 +27,7 @@ from .default import OTHER_SOLVER, Default, flexible_facts
 from .landweber import MAX_ITERATIONS, IntegralEquation, Landweber, discretised
 
 CLASS_TOLERANCE = 1e-16  # the equation for classes is well posed, and is best solved outright
+FITTED_TOLERANCE = 1e-8  # where rho* is no guess, but the default solver's estimate
 CANDIDATES = np.geomspace(1, 1e9, 28)  # the numbers of steps among which the data choose
 QUANTILES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # at which the CDF's error is judged
 OPTIMISM = 0.1  # the share of its fit that a model may owe to having seen the row
@@ -41,6 +42,10 @@ def solve_paper(settings: Landweber, default: Default) -> "Paper":
         steps = equation.steps_to(settings.tolerance or CLASS_TOLERANCE, indicators)
     elif settings.tolerance:
         steps = equation.steps_to(settings.tolerance, equation.points[:, None])
+    elif not default.guess:
+        # A fitted rho* leaves no lasting bias to trade against. But the paper's variance leaves out
+        # its error, which matters until the equation is solved.
+        steps = equation.steps_to(FITTED_TOLERANCE, equation.points[:, None])
     else:
         steps = best_steps(algorithm_1(models, steps=1), main_functions(outcome))
     return algorithm_1(models, steps)
@@ -67,6 +72,8 @@ class WorkingModels:
         # (b) Adopt a working model of Y given X. It gives E*(. | x) as a sum over the nodes.
         problem, measure = discretised(settings, default.problem)
         rho = working.at(problem.cells.points)
+        if problem.outcome.categorical:  # b(x) would be blind to a class whose ratio is zero
+            rho = np.where(rho > 1e-8, rho, default.working_ratio)
         guessed = problem.source.masses * working.values[problem.outcome.codes]
         terms = cell_weights(rho, problem.denominator(rho))
         in_source = terms.of_table(problem.source.held_out.table)
@@ -167,7 +174,7 @@ class Paper(Solution):
     def for_steps(self) -> "Paper":
         """An indicator is harder to match than a smooth function, and wants a shorter run."""
         outcome = self.problem.outcome
-        if outcome.categorical or self.models.settings.tolerance:
+        if outcome.categorical or self.models.settings.tolerance or not self.default.guess:
             return self
         quantiles = weighted_quantiles(outcome.support, outcome.shares * self.ratio, QUANTILES)
         quantiles = np.minimum(quantiles, outcome.support[-2])  # at the last, the CDF is one

@@ -25,10 +25,9 @@ USUAL_LEVELS = np.array([0.8, 0.9, 0.95, 0.99, 0.999])
 
 
 NOTE = (
-    "These intervals are not the estimate plus or minus some standard errors, so the statistic is "
-    "not the estimate over its standard error. It is the critical value at which the interval "
-    "reaches the hypothesised value. If none does, it is the estimate over its standard error, but "
-    f"at least {DECISIVE:g}."
+    "These intervals need not be the estimate plus or minus some standard errors, so the "
+    "statistic is the critical value at which the interval reaches the hypothesised value. If none "
+    f"does, it is the estimate over its standard error, but at least {DECISIVE:g}."
 )
 
 
@@ -39,8 +38,8 @@ def statistics(inference: Inference, nulls: Array) -> Array:
         for part in inference.parts:
             found[part.rows] = statistics(part.own(), nulls[part.rows])
         return found
-    errors = inference.errors
-    wald = (inference.values - nulls) / np.where(errors > 0, errors, np.nan)
+    errors, exact = inference.errors, 1e-14 * np.abs(inference.values)  # less is rounding error
+    wald = (inference.values - nulls) / np.where(errors > exact, errors, np.nan)
     if inference.interval is None:
         return wald
     rounding = 1e-13 * (np.abs(nulls) + np.nan_to_num(np.abs(inference.values), posinf=0))

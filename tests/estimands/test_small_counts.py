@@ -190,3 +190,19 @@ def test_an_impossible_positive_rate_is_explained_by_the_tests_accuracy(positive
     with pytest.warns(LabelShiftWarning, match=f"Probably the {figure} is higher"):
         fit = labelshift(TEST, known(0.9, 0.95), batch(positives, 10_000))
     assert "drift" not in str(fit.summary())
+
+
+def test_an_exact_share_has_no_statistic_made_of_rounding_error():
+    fit = labelshift("y ~ x1 + x2 + x3", *datasets.paper_design(500, seed=0))
+    assert 0 < fit.cdf(30).tvalues.item() < 100
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_groups_with_no_positives_are_pooled_with_a_pilot(seed):
+    rng = np.random.default_rng(seed)
+    ill = np.r_[rng.random(500) < 0.3, rng.random(900) < np.tile([0, 0, 0, 0.05, 0.1, 0.1], 150)]
+    rows = pd.DataFrame({"y": 1 * ill, "test": 1 * (ill & (rng.random(1400) < 0.85))})
+    source, target = rows[:500], rows[500:].assign(g=list("abcdef") * 150)
+    limits = labelshift("y ~ test", source, target, pilot=target[:90]).by("g", pool=True).confint()
+    assert_allclose(limits["lower"][:3], 0)
+    assert limits["upper"].between(0.01, 0.35).all()

@@ -4,7 +4,8 @@ import literal
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_near
+from helpers import assert_near, linear
+from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 from labelshift import (
@@ -13,6 +14,7 @@ from labelshift import (
     LabelShiftError,
     LabelShiftWarning,
     Landweber,
+    Sample,
     Tilt,
     datasets,
     labelshift,
@@ -154,3 +156,23 @@ def test_the_application_recipe_finds_a_known_mean(model):
     fit = labelshift("rings ~ . - sex", source, target, rho=rho, cond_model=model, solver=solver)
     assert_near(fit, np.average(shells["rings"], weights=chance))
     assert fit.bse["mean"] < 0.5
+
+
+@pytest.mark.parametrize("positives", [35, 48, 52, 895, 905])
+def test_a_share_at_its_boundary_keeps_the_tests_error(positives):
+    """With one test, every solver gives Rogan and Gladen's estimate and the same interval."""
+    table = pd.DataFrame({"y": [1, 1, 0, 0], "test": [1, 0, 1, 0], "n": [90, 10, 5, 95]})
+    survey = pd.DataFrame({"test": [1, 0], "n": [positives, 1000 - positives]})
+    fit = labelshift("y ~ test", Sample(table, counts="n"), Sample(survey, counts="n"))
+    for method in "doubly-flexible", "singly-flexible":
+        assert_allclose(fit.update(method=method).confint(), fit.confint(), atol=0.002)
+
+
+@pytest.mark.parametrize("shift", [0, 1])
+def test_with_no_guess_the_variance_allows_for_the_fitted_ratio(shift):
+    """No estimate is more precise than the best linear calibration, which has this variance."""
+    rng = np.random.default_rng(0)
+    frames = [linear(rng.normal(mean, 1, 4000), rng) for mean in (0, shift)]
+    fit = labelshift(FORMULA, *frames, method="doubly-flexible")
+    least = (1 + 2 / 3 + 2 / 3) / 4000  # with no shift; a shift only adds to it
+    assert fit.variance()[["source", "target"]].sum(axis=1).item() > 0.9 * least
