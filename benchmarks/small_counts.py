@@ -143,8 +143,10 @@ def one_random_design(family: str, rng: np.random.Generator) -> pd.DataFrame:
     # A domain that the source has too: the rare class's share where the last covariate is high.
     population, high = design.target_rows(200_000, rng), f"{source.columns[-1]} > 0.5"
     truth = np.mean(population.query(high)["y"] == classes - 1)
-    fit = fit.update(target=design.target_rows(design.n0, rng).drop(columns="y"))
-    domain = fit.mean(f"I(y == {classes - 1})", where=high)
+    target = design.target_rows(design.n0, rng).drop(columns="y")
+    if target.query(high).empty:  # which is refused
+        return pd.concat(found)
+    domain = fit.update(target=target).mean(f"I(y == {classes - 1})", where=high)
     return pd.concat([*found, judged(domain, np.array([truth]), "where, the rare class")])
 
 

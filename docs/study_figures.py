@@ -98,6 +98,25 @@ def designs():
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
 
 
+def consistency():
+    figure, axes = panels(3, 8.6, 3.0)
+    titles = {"paper": "The paper's design", "gamma": "A rising gamma", "count": "A rising count"}
+    for ax, (name, title) in zip(axes, titles.items(), strict=True):
+        rows = table(f"### Bias against the sample size: {name}")
+        rows = rows[rows["Working model"] == "GLM"]
+        for (solver, guess), own in rows.groupby(["Solver", "Guess"]):
+            sizes = own["Rows"].str.replace(",", "").astype(int)
+            bias = own["Bias of the mean"].str.split().str[0].astype(float)
+            error = numbers(own["Bias of the mean"], 1)
+            style = {"fmt": "o-" if guess == "flat" else "s--", "label": f"{solver}, {guess} guess"}
+            colour = BLUE if solver == "default" else ORANGE
+            ax.errorbar(sizes, bias, 2 * error, color=colour, **style)
+        ax.axhline(0, color="0.2", ls=":", lw=1)
+        ax.set(title=title, xscale="log", xlabel="Rows in all")
+    axes[0].set(ylabel="Bias of the mean")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+
+
 def paper(term):
     """The paper's Figure 1 or 2: box plots of its seven estimators, and of our default."""
     rows = table("### The estimates' least value").iloc[[*range(7), -1]]
@@ -114,5 +133,7 @@ def paper(term):
     axes[0].invert_yaxis()
 
 
-FIGURES = {f"study-{each.__name__}": each for each in (drift, pilot, coverage, designs)}
+FIGURES = {
+    f"study-{each.__name__}": each for each in (drift, pilot, coverage, designs, consistency)
+}
 FIGURES |= {f"study-paper-{term.lower()}": partial(paper, term) for term in ("Mean", "Median")}
