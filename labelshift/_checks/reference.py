@@ -170,9 +170,8 @@ def measure_signal(source: FittedSource, canonical: Callable[[], Canonical]) -> 
     if outcome.categorical:
         explained, worst = canonical().r_squared, canonical().at_rows[:, :1].sum(axis=1)
         contrast = np.bincount(outcome.codes, source.masses * worst)
-        if (
-            len(explained) < len(outcome.support) - 1
-        ):  # the conditioning variables alone decide some contrast
+        # The conditioning variables alone may decide some contrast.
+        if len(explained) < len(outcome.support) - 1:
             explained = np.r_[explained, 1 - 1e-12]
         return Signal(
             float(explained.mean()), n1 * explained[0] / (1 - explained[0]), contrast, patterns

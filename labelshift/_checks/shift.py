@@ -27,10 +27,8 @@ def check_shift(problem: Problem, canonical: Canonical) -> ChiSquareTest:
     shapes = np.eye(len(t)) if problem.outcome.categorical else t[:, None] ** np.arange(DEGREE + 1)
     features, given = source.informative(expectations(shapes)), ""
     if source.given:
-        features, given = (
-            canonical.predictors.times(canonical.axes),
-            " given the conditioning variables",
-        )
+        features = canonical.predictors.times(canonical.axes)
+        given = " given the conditioning variables"
     sums = source.sampling.sums(source.amounts, features(source.held_out))
     first, second = source.sampling.moments(sums), problem.target.moments(features)
 

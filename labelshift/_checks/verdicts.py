@@ -128,14 +128,13 @@ def judge_solver(label: str, converged: bool, balanced: bool, means: Means) -> F
             "target's outcomes may lie past the source's, or label shift may not hold."
         )
         doubts.append(Doubt("not balanced", cause, "See check() and plot('path')."))
+    share, weakly_identified = f"{prior_share(means):.0%}", prior_doubts(means)
     line = (
-        f"Solver: {_grade(prior_doubts(means) or doubts)}. It "
+        f"Solver: {_grade(weakly_identified or doubts)}. It "
         f"{'converged' if converged else 'did NOT converge'}, and regularisation accounts for "
-        f"{prior_share(means):.0%} of the main estimate's variance (over {PRIOR_SHARE:.0%} is "
-        "poor)."
+        f"{share} of the main estimate's variance (over {PRIOR_SHARE:.0%} is poor)."
     )
-    share, grade = f"{prior_share(means):.0%}", _grade(prior_doubts(means))
-    rows = [("Variance due to regularisation", share, grade)]
+    rows = [("Variance due to regularisation", share, _grade(weakly_identified))]
     if doubts:
         rows.append(("Solver", "imbalance left" if converged else "not converged", "POOR"))
     return Findings([line], {}, doubts, rows)

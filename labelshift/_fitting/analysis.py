@@ -56,7 +56,7 @@ def analyse(call: Call, scope: Mapping[str, Any], earlier: "Stages | None" = Non
     )
     if source.given:
         call.require_default_solver("A formula with a bar")
-    if not (isinstance(call.rho, str) and call.rho == "auto"):
+    if call.has_guess:
         source.require_prevalence("A given rho")
     if pilot := call.pilot:
         source = stages.run(

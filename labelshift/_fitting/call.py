@@ -36,9 +36,7 @@ class Call:
     seed: int
     drift: bool | str | float
     pilot: Sample | None
-    within: dict[Hashable, Any] = field(
-        default_factory=dict
-    )  # for the fit of one level of a conditioning variable
+    within: dict[Hashable, Any] = field(default_factory=dict)  # for one conditioning level's fit
 
     @classmethod
     def of(cls, **arguments: Any) -> "Call":
@@ -62,6 +60,10 @@ class Call:
     @property
     def cond_model(self) -> Any:
         return self.held_cond_model.get()
+
+    @property
+    def has_guess(self) -> bool:
+        return not _is_auto(self.rho)
 
     @property
     def uses_kernel_by_default(self) -> bool:
@@ -124,7 +126,7 @@ class Call:
         whole("seed", self.seed, 0)
         if self.drift or self.pilot:
             self.require_default_solver("drift=" if self.drift else "pilot=")
-        if self.method == "shift-dependent" and _is_auto(self.rho):
+        if self.method == "shift-dependent" and not self.has_guess:
             raise LabelShiftError(
                 "method='shift-dependent' trusts rho, so it needs one: a function of y, a mapping "
                 "by class, or 'uniform'. To estimate rho, use the default method."
