@@ -1,8 +1,9 @@
-"""What each constant and allowance earns: change one at a time, on the same draws.
+"""Sensitivity to the constants: each is halved, doubled or switched off, on the same draws.
 
-A line gives the largest change of coverage and of the mean score over a suite's designs. An
-interval's score is its width, plus 40 times the distance by which it misses. Unlike the other
-studies, this one reaches into the package's private modules.
+A line gives the largest change of coverage, and of the mean interval score, over a suite's designs.
+Each natural target counts once. A lower score is no reason to move a constant, since it would then
+be fitted to these designs. [The method](../docs/method.md#the-constants) says what each one does.
+Unlike the other studies, this one reaches into the package's private modules.
 """
 
 import sys
@@ -192,10 +193,22 @@ SUITES = {
         *tuned(
             *(
                 PRIOR + name
-                for name in ("LINEAR", "QUADRATIC", "WIGGLES", "LENGTH", "STEP", "STEPS")
+                for name in (
+                    "LINEAR_VARIANCE",
+                    "QUADRATIC_VARIANCES",
+                    "MATERN_SDS",
+                    "LENGTH_SCALE",
+                    "STEP_SD",
+                    "ROUGHNESS_SDS",
+                )
             )
         ),
-        *tuned(VARIANCE + "ROWS_BEYOND", "_core.knots.KNOTS", "_core.knots.TAIL"),
+        *tuned(
+            VARIANCE + "ROWS_BEYOND",
+            "_core.knots.KNOTS",
+            "_core.knots.TAIL",
+            "_core.knots.KNOT_SPACING",
+        ),
         off(PRIOR + "ODDS", np.outer([0, 1, 1, 1, 1], [1, 1])),
         off(VARIANCE + "MAX_LEVERAGE", 0),
         off(VARIANCE + "pooled", lambda in_target, *_: in_target),
@@ -203,26 +216,42 @@ SUITES = {
     ],
     classes: [
         *tuned(DEFAULT + "FLOOR"),
-        off(VARIANCE + "misleading_rows", lambda _, class_means, ratio: 0 * class_means),
+        off(VARIANCE + "misclassified_rows", lambda _, class_means, ratio: 0 * class_means),
     ],
     given_variables: tuned(
-        PRIOR + "GIVEN", PRIOR + "INTERACTIONS", "_core.basis.CURVATURE", "_formula.given.MINOR"
+        PRIOR + "MAIN_EFFECT_SD",
+        PRIOR + "INTERACTION_SDS",
+        "_core.basis.CURVATURE",
+        "_formula.conditioning.MINOR",
     ),
     designs: [
         off("_core.balance.DRAWS_PER_FEATURE", 1e9),
         off(VARIANCE + "size_with_clusters", lambda *_: None),
     ],
-    drift: tuned("_estimators.drift.ALONG_THE_SIGNAL", "_estimators.drift.IN_THE_REST"),
-    sites: tuned(*(SITES + name for name in ("OWN_CHECK", "TRENDS", "EVEN_ODDS"))),
+    drift: tuned("_estimators.drift.PREDICTION_DRIFT", "_estimators.drift.RESIDUAL_DRIFT"),
+    sites: tuned(*(SITES + name for name in ("SITE_WEIGHT", "TRENDS", "EVEN_ODDS"))),
     pilots: [
-        *tuned("_estimators.borrowing.UNSEEN_DRIFTS", "_estimators.borrowing.UNSEEN_CHANCES"),
-        off("_estimators.pilot.SLOPE_SPREAD", 1e3),
+        *tuned(
+            "_estimators.pilot_with_drift.HIDDEN_DRIFTS",
+            "_estimators.pilot_with_drift.HIDDEN_DRIFT_PRIOR",
+        ),
+        off("_estimators.pilot.SLOPE_SD", 1e3),
     ],
     groups: [
-        *tuned(*(POOL + name for name in ("OWN_SIZE", "UNUSUAL", "WIDER", "HIDDEN_SIZE"))),
-        *tuned("_estimators.few_labels.SOURCE_LABELS"),
-        off(POOL + "SHARED", (0.0,)),
-        off(POOL + "SMOOTH", 0.0),
+        *tuned(
+            *(
+                POOL + name
+                for name in (
+                    "GROUP_WEIGHT",
+                    "OUTLIER_PROBABILITY",
+                    "OUTLIER_VARIANCE",
+                    "HIDDEN_DRIFT",
+                )
+            )
+        ),
+        *tuned("_estimators.few_labels.PRIOR_DF"),
+        off(POOL + "COMMON_CORRELATIONS", (0.0,)),
+        off(POOL + "SERIAL_SHARE", 0.0),
     ],
 }
 

@@ -73,11 +73,11 @@ def labelshift(
     drift : bool, str or float
         True allows that X given Y has also drifted at random, by as much as the covariates
         show. The name of a source column of sites or periods also learns from how those differ.
-        A number fixes the drift, in standard deviations.
+        A number fixes the drift, in standard deviations, and 0 is the same as False.
     pilot : DataFrame or Sample, optional
         Labelled rows drawn at random from the target's population, which may or may not be in
-        `target` too. The estimates then need no label shift. With `drift`, they also borrow
-        from the source as far as the two agree.
+        `target` too. The estimates then need no label shift. With `drift`, they also draw on
+        the source, as far as the two agree.
 
     Returns
     -------

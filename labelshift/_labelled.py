@@ -72,7 +72,7 @@ def check_labelled(
     known = read_pilot(labelled, unlabelled, "target")
     columns = labelled.encoding.columns.values()
     patchy = with_missing(known.rows, [column.name for column in columns if column.kind != "date"])
-    of = learn_covariates(columns, labelled.rows, labelled.amounts.mass, patchy)
+    of = learn_covariates(columns, labelled.rows, labelled.amounts.weight, patchy)
     stacked = np.concatenate([Ranker(of)(each.rows) for each in (labelled, known)])
     joint, each = check_with_labels(BothLabelled(labelled, known), stacked)
 

@@ -174,14 +174,14 @@ def _rows(inference: Inference) -> Iterator[dict[str, Any]]:
 
 def _truth(analysis: Analysis, target: Sample, quantiles: Any) -> dict[Any, float]:
     outcome, hidden = analysis.source.outcome, read_pilot(analysis.source, target, "target")
-    y, masses = hidden.y, hidden.amounts.mass / hidden.sampling.mass
-    truth: dict[Any, float] = {"mean": float(np.clip(masses @ y, y.min(), y.max()))}
+    y, weights = hidden.y, hidden.amounts.weight / hidden.sampling.total_weight
+    truth: dict[Any, float] = {"mean": float(np.clip(weights @ y, y.min(), y.max()))}
     if outcome.levels:
-        totals = np.bincount(y.astype(int), masses, len(outcome.levels))
+        totals = np.bincount(y.astype(int), weights, len(outcome.levels))
         truth = dict(zip(outcome.levels, totals / totals.sum(), strict=True))
     if quantiles is not None:
         levels = quantile_levels(outcome, quantiles)
-        truth |= dict(zip(levels.tolist(), weighted_quantiles(y, masses, levels), strict=True))
+        truth |= dict(zip(levels.tolist(), weighted_quantiles(y, weights, levels), strict=True))
     return truth
 
 

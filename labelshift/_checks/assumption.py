@@ -18,7 +18,7 @@ from .._sampling.design import SamplingDesign
 from .._sampling.influence import RowValues
 from .._sampling.sums import whitening
 from .._types import Array
-from .chisquare import ROWS_PER_GAP, ChiSquareTest, chi_square, omnibus, plus
+from .chisquare import ROWS_PER_MOMENT, ChiSquareTest, chi_square, omnibus, plus
 from .reference import MISSING, Ranker, Reference, Tested
 
 HYPOTHESIS = "X given Y is the same in both samples"
@@ -34,7 +34,7 @@ class Assumption:
     test: ChiSquareTest
     of_means: ChiSquareTest  # the same, without the differences within conditioning levels
     impossible: bool  # most of the statistic comes from a share that would be negative
-    noise: float  # the variance that sampling gives a gap, if one row's is one
+    sampling_variance: float  # of a standardised mean difference
     labels: list[str]
     columns: list[Hashable]
     source: Array  # means
@@ -45,7 +45,7 @@ class Assumption:
     outside: Array  # the target's share past the source's range
     far: Array  # and past it by more than that range again
 
-    def gap(self, means: Array) -> Array:
+    def standardised_differences(self, means: Array) -> Array:
         return np.asarray((self.target - means) / np.where(self.spread > 0, self.spread, np.inf))
 
 
@@ -65,18 +65,21 @@ class TargetSums:
         return cls(reference.ranker, reference.added, reference.tested, sampling, solution.features)
 
     def __call__(self, block: Block) -> tuple[Any, Array]:
-        rows, masses = block.rows.with_columns(list(self.added), "target"), block.amounts.mass
+        rows, weights = block.rows.with_columns(list(self.added), "target"), block.amounts.weight
         tallies, ranks = np.zeros((4, len(self.ranker))), np.empty((len(self.ranker), len(rows)))
         low, high = self.ranker.limits
         for part, values in self.ranker.pieces(rows):
             past = (values < low) | (values > high)
             far = (values < 2 * low - high) | (values > 2 * high - low) if past.any() else past
             tallies += [
-                m @ masses[part] for m in (values, past, far, values != self.ranker.medians)
+                m @ weights[part] for m in (values, past, far, values != self.ranker.medians)
             ]
             ranks[:, part] = self.ranker.ranks(values)
-        both = self.tested(ranks.T, block.predictions.given), self.features(block.predictions)
-        return self.sampling.sums(block.amounts, *both), tallies / self.sampling.mass
+        both = (
+            self.tested(ranks.T, block.predictions.conditioning),
+            self.features(block.predictions),
+        )
+        return self.sampling.sums(block.amounts, *both), tallies / self.sampling.total_weight
 
 
 def check_assumption(reference: Reference, solution: Solution, sums: Any = None) -> Assumption:
@@ -84,36 +87,42 @@ def check_assumption(reference: Reference, solution: Solution, sums: Any = None)
     source, target = solution.problem.source, solution.problem.target
     products, tallies = sums or target.blocks.total(TargetSums.of(reference, solution))
     in_source, in_target = reference.ranks, target.sampling.moments(products)
-    size, masses = in_source.table.shape[1], solution.entry_masses
+    size, weights = in_source.table.shape[1], solution.entry_importance_weights
     n1, n0 = solution.effective_size, target.sampling.effective_size
 
-    # The gaps are an estimate like any other: the target's own mean of the ranks, which is the
-    # observable part, plus the weighted source's mean of minus the ranks.
+    # The differences are an estimate like any other: the target's own mean of the ranks, which is
+    # the observable part, plus the weighted source's mean of minus the ranks.
     u, k = reference.minus_ranks, Observable(in_source, in_target)
-    gaps = solution.means_of_rows(u, k, finite=False)
-    before_fit = in_source.covariance(masses) / n1
+    differences = solution.means_of_rows(u, k, finite=False)
+    before_fit = in_source.covariance(weights) / n1
     before_fit += in_target.covariance[:size, :size] / n0
-    varying = np.maximum(reference.away_from_median(masses), tallies[3]) * min(n0, n1)
+    varying = np.maximum(reference.away_from_median(weights), tallies[3]) * min(n0, n1)
     common = np.pad(varying >= FEW_ROWS, (0, size - len(varying)), constant_values=True) & (
         np.diag(before_fit) > 1e-20
     )
 
-    unconstrained = gaps.values + _cost_of_the_simplex(solution, in_source)
-    df, impossible = min(_rows_df(n1, n0), gaps.df), _past_the_simplex(solution)
+    unconstrained = differences.values + _cost_of_the_simplex(solution, in_source)
+    df, impossible = min(_rows_df(n1, n0), differences.df), _past_the_simplex(solution)
     if source.saturated and source.outcome.categorical and not reference.added:
         testable = np.zeros(size, dtype=bool)  # the fit has used every function of the covariates
     else:
         testable = common
 
-    def noise() -> Array:
-        return solution.means_of_rows(u, k, with_unseen=False, finite=False).sampling
+    def sampling_variance() -> Array:
+        return solution.means_of_rows(u, k, with_unseen=False, finite=False).sampling_variance
 
     def test_of(columns: Array) -> tuple[ChiSquareTest, float]:
-        """Return the test of some gaps, and their noise against that of independent rows."""
+        """Return the test of some differences, and their variance inflation."""
         tested = _tested(
-            np.eye(size)[:, columns], before_fit, df, np.asarray(gaps.coefficients), noise
+            np.eye(size)[:, columns],
+            before_fit,
+            df,
+            np.asarray(differences.coefficients),
+            sampling_variance,
         )
-        covariance, plain = (tested.T @ each @ tested for each in (gaps.covariance, before_fit))
+        covariance, plain = (
+            tested.T @ each @ tested for each in (differences.covariance, before_fit)
+        )
         test = omnibus(HYPOTHESIS, unconstrained @ tested, covariance, df)
         return plus(test, *impossible), np.trace(covariance) / max(np.trace(plain), 1e-300)
 
@@ -121,19 +130,19 @@ def check_assumption(reference: Reference, solution: Solution, sums: Any = None)
     of_means, products = test, reference.tested.products
     if products:  # drift shows in the covariates themselves, and hardly in their products with Z
         of_means, inflation = test_of(testable & (np.arange(size) < size - products))
-    variances = np.maximum(np.diag(gaps.covariance), ABSORBED * np.diag(before_fit))
+    variances = np.maximum(np.diag(differences.covariance), ABSORBED * np.diag(before_fit))
     return Assumption(
         test=test,
         of_means=of_means,
         impossible=impossible[0] > test.statistic / 2,
-        noise=(1 / n1 + 1 / n0) * max(inflation, 1),
+        sampling_variance=(1 / n1 + 1 / n0) * max(inflation, 1),
         labels=[covariate.label for covariate in reference.covariates],
         columns=[covariate.column for covariate in reference.covariates],
         source=reference.means,
-        weighted=reference.weighted_means(masses),
+        weighted=reference.weighted_means(weights),
         target=tallies[0],
         spread=_spreads(reference, tallies[0]),
-        z=np.where(common, gaps.values / np.sqrt(np.maximum(variances, 1e-300)), 0.0)[
+        z=np.where(common, differences.values / np.sqrt(np.maximum(variances, 1e-300)), 0.0)[
             : len(varying)
         ],
         outside=tallies[1],
@@ -158,42 +167,44 @@ def _rows_df(n1: float, n0: float) -> float:
 
 
 def _tested(
-    axes: Array, before_fit: Array, df: float, alpha: Array, noise: Callable[[], Array]
+    axes: Array, before_fit: Array, df: float, alpha: Array, sampling_variance: Callable[[], Array]
 ) -> Array:
     """Return the directions to test: those at right angles to the ones that the fit moves in.
 
-    In the others a gap reflects how the working model was trained, and little else.
+    In the others a difference reflects how the working model was trained, and little else.
     """
-    white = scale = axes @ whitening(axes.T @ before_fit @ axes, floor=1e-20)
-    if df < ROWS_PER_GAP * white.shape[1]:
+    whitener = scale = axes @ whitening(axes.T @ before_fit @ axes, floor=1e-20)
+    if df < ROWS_PER_MOMENT * whitener.shape[1]:
         scale = axes / np.sqrt(np.diag(axes.T @ before_fit @ axes))
     moves = alpha @ scale
     spent, directions = np.linalg.eigh(moves.T @ moves)
     directions = scale @ directions
     variances = np.einsum("ij,ij->j", directions, before_fit @ directions)
-    spare = spent <= SPENT * variances + 1e-9
-    if variances[spare].sum() > ABSORBED:
-        return np.asarray(directions[:, spare])
+    over_identifying = spent <= SPENT * variances + 1e-9
+    if variances[over_identifying].sum() > ABSORBED:
+        return np.asarray(directions[:, over_identifying])
     # The fit used every covariate, but a rank is not quite the function that it matched.
-    left, directions = np.linalg.eigh(white.T @ noise() @ white)
-    return np.asarray(white @ directions[:, left > ABSORBED])
+    left, directions = np.linalg.eigh(whitener.T @ sampling_variance() @ whitener)
+    return np.asarray(whitener @ directions[:, left > ABSORBED])
 
 
 def _cost_of_the_simplex(solution: Solution, ranks: RowValues) -> Array | float:
     """Return how far the weighted means moved when the shares were kept from being negative."""
-    if solution.unbounded is None:
+    if solution.unconstrained_shares is None:
         return 0.0
     table = solution.table
-    kept_from = np.bincount(table.classes, solution.entries.weights) - solution.unbounded
+    kept_from = np.bincount(table.classes, solution.entries.weights) - solution.unconstrained_shares
     return ranks.weighted_sums(table.class_means @ kept_from)
 
 
 def _past_the_simplex(solution: Solution) -> tuple[float, int]:
     """Return the squared distance of the shares from those that are possible, and its df."""
-    if solution.unbounded is None or solution.unbounded.min() >= -1e-9:
+    if solution.unconstrained_shares is None or solution.unconstrained_shares.min() >= -1e-9:
         return 0.0, 0
-    absent = (solution.ratio == 0) | (solution.unbounded == solution.unbounded.min())
+    absent = (solution.ratio == 0) | (
+        solution.unconstrained_shares == solution.unconstrained_shares.min()
+    )
     u = solution.table.of_outcome(main_functions(solution.problem.outcome))
     covariance = solution.means_of_rows(u, finite=False).covariance[np.ix_(absent, absent)]
-    test = chi_square(HYPOTHESIS, solution.unbounded[absent], covariance)
+    test = chi_square(HYPOTHESIS, solution.unconstrained_shares[absent], covariance)
     return test.statistic, test.df

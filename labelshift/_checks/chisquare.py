@@ -45,8 +45,12 @@ class ChiSquareTest:
         """The statistic and the p-value, as text."""
         if not self.df:
             return "no degrees of freedom"
+        return ", ".join(self._as_text)
+
+    @property
+    def _as_text(self) -> tuple[str, str]:
         p = f"p = {self.pvalue:.3f}" if self.pvalue >= 0.001 else "p < 0.001"
-        return f"{self._distribution} = {self.statistic:.1f}, {p}"
+        return f"{self._distribution} = {self.statistic:.1f}", p
 
     @property
     def _distribution(self) -> str:
@@ -93,26 +97,28 @@ def chi_square(
     return ChiSquareTest(hypothesis, statistic, df, pvalue)
 
 
-# One test of many gaps, which holds its size however few rows there are for each gap.
+# One test of many differences, which holds its size however few rows there are for each.
 
 
-ROWS_PER_GAP = 5  # with fewer, the inverse of an estimated covariance is mostly noise
+ROWS_PER_MOMENT = 5  # with fewer, the inverse of an estimated covariance is mostly noise
 
 
-def omnibus(hypothesis: str, gaps: Array, covariance: Array, sample_df: float) -> ChiSquareTest:
-    """Test that gaps on a common scale have mean zero.
+def omnibus(
+    hypothesis: str, differences: Array, covariance: Array, sample_df: float
+) -> ChiSquareTest:
+    """Test that differences on a common scale have mean zero.
 
     Hotelling's test inverts their covariance. Where that was estimated on too few degrees
     of freedom, take the plain sum of squares, with Rao and Scott's second-order correction.
     """
     total = np.trace(covariance)
-    if sample_df >= ROWS_PER_GAP * len(gaps) or len(gaps) == 1 or not total > 0:
-        return chi_square(hypothesis, gaps, covariance, sample_df)
-    # The estimate's own noise adds to its sum of squares, as a Wishart matrix's does.
+    if sample_df >= ROWS_PER_MOMENT * len(differences) or len(differences) == 1 or not total > 0:
+        return chi_square(hypothesis, differences, covariance, sample_df)
+    # The estimate's own sampling error adds to its sum of squares, as a Wishart matrix's does.
     squares = np.sum(covariance**2) - total**2 / sample_df
     squares *= sample_df**2 / max((sample_df - 1) * (sample_df + 2), 1)
-    df = total**2 / np.clip(squares, total**2 / len(gaps), total**2)
-    ratio = gaps @ gaps / total
+    df = total**2 / np.clip(squares, total**2 / len(differences), total**2)
+    ratio = differences @ differences / total
     pvalue = special.fdtrc(df, df * sample_df, ratio)
     return ChiSquareTest(hypothesis, float(ratio * round(df)), round(df), float(pvalue))
 

@@ -40,5 +40,5 @@ def serious(
         for doubt in doubts
         if doubt not in known
         and doubt.kind not in explained
-        and (doubt.kind not in CONCERNS or CONCERNS[doubt.kind] in estimator.rests_on)
+        and (doubt.kind not in CONCERNS or CONCERNS[doubt.kind] in estimator.assumptions)
     ]

@@ -27,8 +27,13 @@ class BothLabelled:
     def amounts(self) -> Amounts:
         parts = []
         for sample in self.source, self.target:
-            own, scale = sample.amounts, sample.sampling.effective_size / sample.sampling.mass
-            parts.append(Amounts(own.rows, own.mass * scale, own.square * scale**2, own.unit))
+            own, scale = (
+                sample.amounts,
+                sample.sampling.effective_size / sample.sampling.total_weight,
+            )
+            parts.append(
+                Amounts(own.rows, own.weight * scale, own.squared_weight * scale**2, own.unit)
+            )
         return Amounts.stacked(parts)
 
     @property
@@ -48,11 +53,11 @@ class BothLabelled:
         source, target = _total(self.source, of_source), _total(self.target, of_target)
         shared = first.covariance_with(second, source.scores, target.scores)
         parts = [
-            (np.trace(each.noise), min(design.df, max(design.effective_size - 1, 1)))
+            (np.trace(each.sampling_variance), min(design.df, max(design.effective_size - 1, 1)))
             for each, design in ((source, first), (target, second))
         ]
         df = min(joint_df(*parts), first.df_with(second))
-        return source.noise + target.noise + shared, df
+        return source.sampling_variance + target.sampling_variance + shared, df
 
 
 def _total(sample: Source | Pilot, values: Array) -> Moments:
@@ -68,23 +73,23 @@ def check_with_labels(
     Regress each covariate's rank, and the sample indicator, on the outcome. Under label
     shift the two residuals are uncorrelated, and so are the second and the first's square.
     """
-    outcome, mass = both.outcome, both.amounts.mass
-    in_target, rows = np.arange(len(ranks)) >= len(both.source.rows), mass.sum()
+    outcome, weight = both.outcome, both.amounts.weight
+    in_target, rows = np.arange(len(ranks)) >= len(both.source.rows), weight.sum()
     size = len(outcome.support) if outcome.discrete else max(6, round(rows**0.3))
     basis = splines(outcome.scores, size)[outcome.codes]
-    basis = basis @ whitening((basis.T * mass) @ basis)
+    basis = basis @ whitening((basis.T * weight) @ basis)
 
     def residual(values: Array) -> Array:
-        return np.asarray(values - basis @ ((basis.T * mass) @ values))
+        return np.asarray(values - basis @ ((basis.T * weight) @ values))
 
     sample, location = residual(in_target.astype(float)), residual(ranks)
     two_valued = np.array([len(np.unique(column)) <= 2 for column in ranks.T])
     parts = np.c_[location, residual(location**2) * ~two_valued]
     parts[:, parts.std(axis=0) < 1e-9] = 0
-    # The spread of these residuals is borrowed from both samples, which suits a small pilot.
-    chance: Array = np.clip(in_target - sample, 0, 1)
-    weights = mass * (sample**2 + chance * (1 - chance)) / 2
-    totals, covariance = (mass * sample) @ parts, (parts.T * weights) @ parts
+    # The spread of these residuals is pooled over both samples, which suits a small pilot.
+    probability: Array = np.clip(in_target - sample, 0, 1)
+    weights = weight * (sample**2 + probability * (1 - probability)) / 2
+    totals, covariance = (weight * sample) @ parts, (parts.T * weights) @ parts
     for_the_fit = rows / max(rows - basis.shape[1], 1)
     covariance *= for_the_fit * (sample.std() > 1e-9)
 
@@ -92,9 +97,9 @@ def check_with_labels(
         plain = covariance[np.ix_(columns, columns)]
         if both.simple:
             return chi_square(HYPOTHESIS, totals[columns], plain)
-        white = whitening(plain)
-        noise, df = both.by_design(sample[:, None] * parts[:, columns] @ white)
-        return omnibus(HYPOTHESIS, totals[columns] @ white, noise * for_the_fit, df)
+        whitener = whitening(plain)
+        sampling_variance, df = both.by_design(sample[:, None] * parts[:, columns] @ whitener)
+        return omnibus(HYPOTHESIS, totals[columns] @ whitener, sampling_variance * for_the_fit, df)
 
     size = ranks.shape[1]
     return test(np.arange(2 * size)), [test(np.array([j, size + j])) for j in range(size)]

@@ -10,13 +10,13 @@ import numpy as np
 from .._core.features import expectations
 from .._core.source import Canonical, FittedSource
 from .._formula.columns import Column
+from .._formula.conditioning import products
 from .._formula.encoding import Rows
-from .._formula.given import products
 from .._models.base import Predictions
 from .._samples.target import Target
 from .._sampling.influence import RowValues
 from .._sampling.summed import Summed
-from .._sampling.sums import PIECE, gram, weighted_quantiles
+from .._sampling.sums import PIECE, crossproducts, weighted_quantiles
 from .._types import Array
 from .samples import Copies
 
@@ -63,11 +63,11 @@ class Covariate:
         )
         limits = (0.0, 1.0) if self.level == MISSING else (values.min(), values.max())
         known = replace(self, limits=limits, median=median, scale=scale)
-        masses = (
+        shares = (
             np.bincount(_bins(known.values(source), median, scale), weights, BINS + 1)
             / weights.sum()
         )
-        return replace(known, mid_ranks=np.cumsum(masses) - masses / 2)
+        return replace(known, mid_ranks=np.cumsum(shares) - shares / 2)
 
 
 def learn_covariates(
@@ -156,7 +156,7 @@ def _predicted_scores(source: FittedSource, predictions: Predictions) -> Array:
 
 def optimism_of(source: FittedSource) -> float:
     """Return the share of the in-sample fit that is lost when each row is held out."""
-    scores = source.masses * source.outcome.scores[source.outcome.codes]
+    scores = source.weights * source.outcome.scores[source.outcome.codes]
     seen = float(scores @ _predicted_scores(source, source.in_sample))
     unseen = float(scores @ _predicted_scores(source, source.held_out))
     return 1 - unseen / seen if seen > 0 else 0.0
@@ -169,7 +169,7 @@ def measure_signal(source: FittedSource, canonical: Callable[[], Canonical]) -> 
     patterns = len(np.unique((fitted.table[lines] @ source.cells.scores).round(9)))
     if outcome.categorical:
         explained, worst = canonical().r_squared, canonical().at_rows[:, :1].sum(axis=1)
-        contrast = np.bincount(outcome.codes, source.masses * worst)
+        contrast = np.bincount(outcome.codes, source.weights * worst)
         # The conditioning variables alone may decide some contrast.
         if len(explained) < len(outcome.support) - 1:
             explained = np.r_[explained, 1 - 1e-12]
@@ -177,7 +177,9 @@ def measure_signal(source: FittedSource, canonical: Callable[[], Canonical]) -> 
             float(explained.mean()), n1 * explained[0] / (1 - explained[0]), contrast, patterns
         )
     pair = np.c_[_predicted_scores(source, source.held_out), outcome.scores[outcome.codes]]
-    (variance, covariance), (_, total) = gram(source.beside_given(pair), source.masses)[1:, 1:]
+    (variance, covariance), (_, total) = crossproducts(
+        source.partial_out_conditioning(pair), source.weights
+    )
     r_squared = min(max(covariance, 0.0) ** 2 / max(variance * total, 1e-20), 1)
     return Signal(r_squared, n1 * r_squared / max(1 - r_squared, 1e-12), np.ones(1), patterns)
 
@@ -193,16 +195,16 @@ class Tested:
     """Adds the conditioning variables to the ranks, and products that show a level's change."""
 
     own: Array  # the covariates before the bar
-    given: int  # the columns of Z to cross them with
+    conditioning: int  # the columns of Z to cross them with
 
     @property
     def products(self) -> int:
-        return len(self.own) * self.given
+        return len(self.own) * self.conditioning
 
     def __call__(self, ranks: Array, z: Array | None) -> Array:
         if z is None:
             return ranks
-        return np.c_[ranks, z, products(ranks[:, self.own] - 0.5, z[:, : self.given])]
+        return np.c_[ranks, z, products(ranks[:, self.own] - 0.5, z[:, : self.conditioning])]
 
 
 @dataclass(frozen=True)
@@ -227,13 +229,13 @@ class Reference:
         columns = [c for c in sample.encoding.columns.values() if c.name not in sample.banded]
         columns += self.added
         return list(self.fixed) or learn_covariates(
-            columns, self._rows, sample.amounts.mass, self.new_missing
+            columns, self._rows, sample.amounts.weight, self.new_missing
         )
 
     @cached_property
     def ranks(self) -> RowValues:
         """The functions of the source rows that the check compares, as its table has them."""
-        values = self.tested(self.ranker(self._rows), self.source.held_out.given)
+        values = self.tested(self.ranker(self._rows), self.source.held_out.conditioning)
         summed = self.source.table.summed(RowValues(values))
         return summed.without_rows() if isinstance(summed, Summed) else summed
 
@@ -248,9 +250,9 @@ class Reference:
     @cached_property
     def tested(self) -> Tested:
         sample = self.source
-        given = [column.name for column in sample.encoding.given_columns]
+        given = [column.name for column in sample.encoding.conditioning_columns]
         own = np.flatnonzero([covariate.column not in given for covariate in self.covariates])
-        main = sample.given.main if sample.given else 0
+        main = sample.conditioning.main if sample.conditioning else 0
         return Tested(own, main if main * len(own) <= MAX_PRODUCTS else 0)
 
     @cached_property
@@ -259,12 +261,12 @@ class Reference:
 
     @cached_property
     def means(self) -> Array:
-        return self.weighted_means(self.source.table.masses)
+        return self.weighted_means(self.source.table.weights)
 
     @cached_property
     def spreads(self) -> Array:
         pairs = zip(self.values, self.means, strict=True)
-        return np.sqrt([self.source.masses @ (values - mean) ** 2 for values, mean in pairs])
+        return np.sqrt([self.source.weights @ (values - mean) ** 2 for values, mean in pairs])
 
     @cached_property
     def signal(self) -> Signal:
@@ -278,17 +280,17 @@ class Reference:
     def copies(self) -> Copies:
         return Copies.of(self.source)
 
-    def weighted_means(self, entry_masses: Array) -> Array:
-        return np.asarray(self._averages[0] @ entry_masses)
+    def weighted_means(self, entry_importance_weights: Array) -> Array:
+        return np.asarray(self._averages[0] @ entry_importance_weights)
 
-    def away_from_median(self, entry_masses: Array) -> Array:
-        return np.asarray(self._averages[1] @ entry_masses)
+    def away_from_median(self, entry_importance_weights: Array) -> Array:
+        return np.asarray(self._averages[1] @ entry_importance_weights)
 
     @cached_property
     def _averages(self) -> Array:
         """Each covariate's mean in each entry of the table, and its share away from the median."""
         table = self.source.table
-        found = np.empty((2, len(self.covariates), len(table.masses)))
+        found = np.empty((2, len(self.covariates), len(table.weights)))
         for j, (values, covariate) in enumerate(zip(self.values, self.covariates, strict=True)):
             found[:, j] = table.averaged(values), table.averaged(values != covariate.median)
         return found

@@ -47,8 +47,8 @@ class Copies:
         """
         if not self.twinned.any():
             return []
-        masses, target = solution.masses, solution.problem.target
-        share = masses[self.rows] @ self.twinned / max(masses[self.rows].sum(), 1e-300)
+        weights, target = solution.importance_weights, solution.problem.target
+        share = weights[self.rows] @ self.twinned / max(weights[self.rows].sum(), 1e-300)
         if share < FEW_TWINS:
             return []
         if share < FEW_TWINS + 2 * self.share_in_source(target):
@@ -59,7 +59,7 @@ class Copies:
             Doubt(
                 "copies",
                 f"The source has duplicates: {self.twinned.mean():.0%} of its "
-                f"{count(len(masses))} are copies of another, such as those at index "
+                f"{count(len(weights))} are copies of another, such as those at index "
                 f"{shown(first)} and {shown(second)}. Copies narrow the intervals, bias a "
                 "flexible working model, and can set off the test of label shift.",
                 "Use drop_duplicates(), or name what they share with Sample(source, cluster=...).",
@@ -68,9 +68,11 @@ class Copies:
 
     def share_in_source(self, target: PredictedTarget) -> float:
         """Return the share of a target whose covariates are those of some source row."""
-        return float(target.blocks.total(partial(_matches, self._known)) / target.sampling.mass)
+        return float(
+            target.blocks.total(partial(_matches, self._known)) / target.sampling.total_weight
+        )
 
-    def mass_in_source(self, block: Block) -> float:
+    def weight_in_source(self, block: Block) -> float:
         return _matches(self._known, block)
 
     @cached_property
@@ -79,7 +81,7 @@ class Copies:
 
 
 def _matches(known: Array, block: Block) -> float:
-    return float(block.amounts.mass @ np.isin(row_keys(block.rows.matrix), known))
+    return float(block.amounts.weight @ np.isin(row_keys(block.rows.matrix), known))
 
 
 # Do two samples have clusters in common that the fit takes for independent?
@@ -157,17 +159,17 @@ SPARSE = 10  # that is, under a tenth of the target's density
 
 @dataclass(frozen=True)
 class _Counter:
-    """Sums a block's mass by combination of the factors, and by bin of each number."""
+    """Sums a block's weights by combination of the factors, and by bin of each number."""
 
     factors: list[Column]
     edges: dict[Hashable, Array]
 
     def __call__(self, block: Block) -> tuple[dict[tuple[int, ...], float], dict[Hashable, Array]]:
-        columns, mass = block.rows.columns, block.amounts.mass
+        columns, weight = block.rows.columns, block.amounts.weight
         binned = {
             name: np.bincount(
                 np.searchsorted(edges, columns[name]),
-                mass * ~np.isnan(columns[name]),
+                weight * ~np.isnan(columns[name]),
                 len(edges) + 1,
             )
             for name, edges in self.edges.items()
@@ -178,11 +180,15 @@ class _Counter:
             np.nan_to_num(columns[factor.name].astype(float), nan=-1).astype(int)
             for factor in self.factors
         ]
-        return pd.Series(mass).groupby(codes).sum().to_dict(), binned
+        return pd.Series(weight).groupby(codes).sum().to_dict(), binned
 
 
 def overlap_doubts(source: Source, target: PredictedTarget) -> list[Doubt]:
-    given = [column for column in source.encoding.given_columns if column.name not in source.banded]
+    given = [
+        column
+        for column in source.encoding.conditioning_columns
+        if column.name not in source.banded
+    ]
     factors = [column for column in given if column.kind in ("factor", "flag")]
     limits = {c.name: source.limits[c.name] for c in given if c.kind == "number"}
     edges = {
@@ -196,7 +202,11 @@ def overlap_doubts(source: Source, target: PredictedTarget) -> list[Doubt]:
     found, target_bins = target.blocks.total(counter)
 
     doubts = []
-    lacking = {key: mass / target.sampling.mass for key, mass in found.items() if key not in known}
+    lacking = {
+        key: weight / target.sampling.total_weight
+        for key, weight in found.items()
+        if key not in known
+    }
     if lacking:
         largest = max(lacking, key=lambda key: lacking[key])
         levels = [
@@ -211,13 +221,13 @@ def overlap_doubts(source: Source, target: PredictedTarget) -> list[Doubt]:
                 "overlap",
                 f"The source has no rows in {count(len(lacking), 'combination')} of the given "
                 f"variables that hold {sum(lacking.values()):.1%} of the target, above all "
-                f"{named}. The estimate borrows from the other levels there.",
+                f"{named}. There the estimate is extrapolated from the other levels.",
                 "Merge levels, or label rows like these.",
             )
         )
     for name, at in edges.items():
-        in_target = target_bins[name] / target.sampling.mass
-        in_source = source_bins[name] / source.sampling.mass
+        in_target = target_bins[name] / target.sampling.total_weight
+        in_source = source_bins[name] / source.sampling.total_weight
         thin = in_target * (in_target > SPARSE * in_source)
         if thin.sum() > THIN + 2 / target.sampling.effective_size:
             ends = np.r_[-np.inf, at, np.inf][thin.argmax() + np.arange(2)]

@@ -9,7 +9,7 @@ import numpy as np
 from .._core.features import expectations
 from .._core.source import Canonical
 from .._core.target import Problem
-from .._core.variance import pooled_noise
+from .._core.variance import pooled_sampling_variance
 from .._models.base import Predictions
 from .._sampling.sums import whitening
 from .._types import Array
@@ -26,7 +26,7 @@ def check_shift(problem: Problem, canonical: Canonical) -> ChiSquareTest:
     source, t, (n1, n0) = problem.source, problem.cells.scores, problem.sizes
     shapes = np.eye(len(t)) if problem.outcome.categorical else t[:, None] ** np.arange(DEGREE + 1)
     features, given = source.informative(expectations(shapes)), ""
-    if source.given:
+    if source.conditioning:
         features = canonical.predictors.times(canonical.axes)
         given = " given the conditioning variables"
     sums = source.sampling.sums(source.amounts, features(source.held_out))
@@ -40,19 +40,22 @@ def check_shift(problem: Problem, canonical: Canonical) -> ChiSquareTest:
         apart = problem.target.moments(partial(_between_folds, features))
         in_source, df = first.covariance + apart.covariance, n1 - 1
     hypothesis = f"{problem.outcome.name} has the same distribution{given} in both samples"
-    gaps, noise = second.mean - first.mean, in_source / n1 + both / n0
+    differences, sampling_variance = second.mean - first.mean, in_source / n1 + both / n0
     if source.sampling.simple and problem.target.sampling.simple:
-        return chi_square(hypothesis, gaps, noise, df)
+        return chi_square(hypothesis, differences, sampling_variance, df)
 
-    from_source = first.noise
+    from_source = first.sampling_variance
     if not source.model.parametric:
         from_source = from_source + apart.covariance / n1
-    from_target = pooled_noise(second, problem.target.sampling, first.covariance, n1)
+    from_target = pooled_sampling_variance(second, problem.target.sampling, first.covariance, n1)
     by_design = from_source + from_target + problem.between_samples(-first.scores, second.scores)
-    white = whitening(noise)
-    parts = (np.trace(white.T @ each @ white) for each in (from_source, from_target))
+    whitener = whitening(sampling_variance)
+    parts = (np.trace(whitener.T @ each @ whitener) for each in (from_source, from_target))
     return omnibus(
-        hypothesis, gaps @ white, white.T @ by_design @ white, min(df, problem.df(*parts))
+        hypothesis,
+        differences @ whitener,
+        whitener.T @ by_design @ whitener,
+        min(df, problem.df(*parts)),
     )
 
 

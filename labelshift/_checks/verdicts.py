@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 
-from .._core.estimator import LABEL_SHIFT, Diagnostic, Estimator, Findings
+from .._core.estimator import LABEL_SHIFT, REGULARISATION, Diagnostic, Estimator, Findings
 from .._core.means import Means, VarianceFunction, main_functions
 from .._core.solution import Solution
 from .._core.target import Problem
@@ -66,7 +66,7 @@ def examine(
     effective_size, outside = estimator.weighting.effective_size, assumption.outside.max(initial=0)
     figures = {
         "r_squared": signal.r_squared,
-        "gap": np.abs(assumption.gap(assumption.weighted)).max(initial=0),
+        "gap": np.abs(assumption.standardised_differences(assumption.weighted)).max(initial=0),
         "outside": outside,
         "effective_size": effective_size,
         "prior_share": prior_share(means),
@@ -77,7 +77,7 @@ def examine(
     if contradicted and problem.source.accuracy:
         contradicted = [_beyond_the_accuracy(problem.source.accuracy, assumption)]
     verdict, notes = verdict_of(assumption.test), []
-    if LABEL_SHIFT not in estimator.rests_on:
+    if LABEL_SHIFT not in estimator.assumptions:
         of_test += f" {estimator.wording().assumes}"
         if verdict in ("REJECTED", "in doubt"):
             notes = [estimator.wording().assumes]
@@ -91,7 +91,7 @@ def examine(
     outcome = problem.outcome
     weak = _classes(default, signal) if outcome.categorical else _signal(outcome, signal)
     out_of_range, few_rows = _outside(assumption, problem), _few_rows(effective_size, problem)
-    r_squared = f"{'partial ' if problem.source.given else ''}R-squared"
+    r_squared = f"{'partial ' if problem.source.conditioning else ''}R-squared"
     rows = [
         row_of_test("Label-shift test", assumption.test),
         (f"Cross-validated {r_squared}", f"{signal.r_squared:.2f}", _grade(weak)),
@@ -113,7 +113,7 @@ def examine(
 def row_of_test(name: str, test: ChiSquareTest) -> Diagnostic:
     if not test.df:
         return name, "no df left", "untested"
-    statistic, _, pvalue = test.figures.rpartition(", ")
+    statistic, pvalue = test._as_text
     return f"{name}, {statistic}", pvalue, verdict_of(test)
 
 
@@ -134,7 +134,7 @@ def judge_solver(label: str, converged: bool, balanced: bool, means: Means) -> F
         f"{'converged' if converged else 'did NOT converge'}, and regularisation accounts for "
         f"{share} of the main estimate's variance (over {PRIOR_SHARE:.0%} is poor)."
     )
-    rows = [("Variance due to regularisation", share, _grade(weakly_identified))]
+    rows = [(REGULARISATION, share, _grade(weakly_identified))]
     if doubts:
         rows.append(("Solver", "imbalance left" if converged else "not converged", "POOR"))
     return Findings([line], {}, doubts, rows)
@@ -158,7 +158,9 @@ def _share_outside(share: float) -> str:
 
 
 def prior_share(means: Means) -> float:
-    shares = np.diag(means.bias) / (np.diag(means.covariance) + means.resolution**2 + 1e-300)
+    shares = np.diag(means.squared_bias) / (
+        np.diag(means.covariance) + means.resolution**2 + 1e-300
+    )
     return float(np.clip(shares.max(), 0, 1))
 
 
@@ -185,19 +187,19 @@ def verdict_of(test: ChiSquareTest) -> str:
 
 
 def judge_label_shift(assumption: Assumption, update: UpdateCall) -> tuple[str, list[Doubt]]:
-    test, gaps = assumption.test, assumption.gap(assumption.weighted)
+    test, differences = assumption.test, assumption.standardised_differences(assumption.weighted)
     if not test.df:
         return "untested. The model is just identified, so no degrees of freedom are left.", []
     reading = READINGS[verdict_of(test)]
     line = (
         f"{verdict_of(test)}, {test.figures}{reading}. After weighting, the largest "
-        f"standardised mean difference of a covariate is {abs(gaps).max():.2f}."
+        f"standardised mean difference of a covariate is {abs(differences).max():.2f}."
     )
     if test.pvalue >= ALARM:
         return line, []
     worst = np.argsort(-np.abs(assumption.z))[:2]
     worst = worst[np.abs(assumption.z[worst]) >= min(2, np.abs(assumption.z).max())]
-    listed = ", ".join(f"{assumption.labels[j]} ({gaps[j]:+.2f} sd)" for j in worst)
+    listed = ", ".join(f"{assumption.labels[j]} ({differences[j]:+.2f} sd)" for j in worst)
     reason = f"after weighting, the target still differs from the source in {listed}"
     if assumption.impossible:
         reason = f"only a negative share would explain the target, which differs in {listed}"
@@ -326,17 +328,17 @@ def _few_rows(size: float, problem: Problem) -> list[Doubt]:
 
 def _long_tail(default: Solution, means: Means) -> list[Doubt]:
     """Warn where the target piles into a long tail, whose end the source has not seen."""
-    outcome, masses = default.problem.outcome, default.entry_masses
+    outcome, weights = default.problem.outcome, default.entry_importance_weights
     for end, sign, word in (0, -1, "lowest"), (-1, 1, "highest"):
         if outcome.bounded[end] or default.end_ratios[end] <= LEANING:
             continue
         y = default.table.of_outcome(main_functions(outcome))
-        mean, inward = y.weighted_sums(masses), slice(None, None, -sign)
+        mean, inward = y.weighted_sums(weights), slice(None, None, -sign)
         counts = np.minimum(outcome.counts[inward][:6], 6)
         last = np.repeat(sign * (outcome.support[inward][:6] - mean), counts)[:6][::-1]
         # What one more row, past the last, would add to the mean.
         missed = default.end_ratios[end] / default.problem.sizes[0] * (last[1:].mean() - last[0])
-        long = last[-1] > LONG_TAIL * np.sqrt(y.minus(mean).products(masses).item())
+        long = last[-1] > LONG_TAIL * np.sqrt(y.minus(mean).products(weights).item())
         if long and missed > UNSEEN * np.sqrt(means.covariance[0, 0]):
             return [
                 Doubt(
@@ -389,7 +391,7 @@ def next_steps(problem: Problem, suspect: Hashable, update: UpdateCall, one_leve
     if not one_level:
         call = update("pilot=labelled_rows")
         steps.append(f"fit.{call}, if you can label some rows of the target at random")
-    if suspect in encoding.covariates and (formula := encoding.with_given(suspect)):
+    if suspect in encoding.covariates and (formula := encoding.conditioned_on(suspect)):
         steps.append(
             f"fit.{update(repr(formula))}, only if you know that {suspect} shifts for reasons of "
             "its own, and is no sign or measurement of the outcome"
@@ -398,10 +400,10 @@ def next_steps(problem: Problem, suspect: Hashable, update: UpdateCall, one_leve
 
 
 def _likely_sites(problem: Problem) -> str | None:
-    """Return a spare column of labels whose values in the target are new, or that it lacks."""
+    """Return an unused column of labels whose values in the target are new, or that it lacks."""
     blocks = problem.target.encoded  # a group's own rows, where `raw` is the whole target
     if not isinstance(blocks, InMemory):
         return None
-    labels, frame = problem.source.spare_labels, blocks.block[0].frame
+    labels, frame = problem.source.unused_labels, blocks.block[0].frame
     new = [n for n in labels if n in frame and not frame[[n]].isin(labels[n]).to_numpy().any()]
     return next(iter(new + [name for name in labels if name not in frame]), None)

@@ -6,7 +6,6 @@ Its other rows count as zeros in a variance, and its degrees of freedom are its 
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -21,22 +20,28 @@ Selection = Callable[[pd.DataFrame], Array]  # marks some of a frame's rows
 
 def target_domain(target: PredictedTarget, inside: Selection) -> SamplingDesign | None:
     """Return the design of some of the target's rows, or None if there are none."""
-    parts = target.blocks.total(partial(_totals, inside))
-    return SamplingDesign.of(target.sampling.units, Amounts.stacked(parts)) if parts else None
 
+    def totals_by_unit(block: Block) -> list[Amounts]:
+        amounts = block.amounts[inside(block.rows.frame)]
+        if not len(amounts.unit):
+            return []
+        return [amounts.merged(np.zeros_like(amounts.unit))[1]]
 
-def _totals(inside: Selection, block: Block) -> list[Amounts]:
-    amounts = block.amounts[inside(block.rows.frame)]
-    return [amounts.merged(0 * amounts.unit)[1]] if len(amounts.unit) else []
+    totals = target.blocks.total(totals_by_unit)
+    return SamplingDesign.of(target.sampling.units, Amounts.stacked(totals)) if totals else None
 
 
 def with_domain_df(means: Means, target_df: float, labelled_df: float) -> Means:
-    """Combine the domain's degrees of freedom in the target with those in the labelled sample."""
-    total = np.diag(means.sampling)
-    if means.by_target is not None:
-        from_target = np.diag(means.by_target)
-    elif means.by_labels is not None:
-        from_target = total - means.by_labels
+    """Combine the domain's degrees of freedom in the target with those in the labelled sample.
+
+    This is Satterthwaite's formula if the variance can be split between the two samples, and
+    otherwise the lesser of the two.
+    """
+    total = np.diag(means.sampling_variance)
+    if means.target_variance is not None:
+        from_target = np.diag(means.target_variance)
+    elif means.pilot_variance is not None:
+        from_target = total - means.pilot_variance
     else:
         return replace(means, df=min(means.df, target_df, labelled_df))
     df = joint_df((from_target, target_df), (total - from_target, labelled_df))

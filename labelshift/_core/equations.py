@@ -1,12 +1,12 @@
 """Any theta with E_target U(X, Y, theta) = 0: the supplement's Algorithms S.1 and S.2.
 
-With the k(x) of `projection`, theta solves  sum_i w_i (U_i - k_i) + mean_target k = 0.
+Start at `solve_by_weights`. In the shapes below, theta and U both have d components.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,28 +15,124 @@ from .._errors import Doubt, LabelShiftError
 from .._sampling.influence import RowValues
 from .._sampling.sums import standard_errors
 from .._types import Array
-from .means import Means
-from .projection import Bind, Projection, Projector, Trials, Weights, finite
+from .augmentation import Augmentation, Bind, EvaluationPoints, finite
+from .means import Means, Observable
 from .roots import Differentiable, Equation, NoRoot
 from .source import FittedSource
+
+if TYPE_CHECKING:
+    from .estimator import Weighting
 
 MAX_ROUNDS = 8
 PROBED_ROWS = 100
 
 
 @dataclass(frozen=True)
-class Estimating:
-    """An estimating function U, and where the search for its root begins."""
+class EstimatingFunction:
+    """U(x, y, theta), and where the search for its root begins."""
 
     bind: Bind
-    start: Array
+    start: Array  # (d,)
     names: list[Any]
-    reported: Array | None = None  # the result is this times theta, or else theta itself
+    reported: Array | None = None  # (d, d): the result is this times theta, or else theta itself
     are_shares: bool = False  # theta holds proportions, up to a constant
 
 
+def solve_by_weights(
+    estimator: "Weighting", function: EstimatingFunction
+) -> tuple[Means, list[Doubt]]:
+    """Solve  sum_i w_i {U_i(theta) - k_i} + mean_target k = 0,  with its sandwich covariance.
+
+    Here k(x) is the augmentation term. It depends on theta, and costs a pass over both samples. So
+    start from the root without it, take it as linear in theta there, solve, and repeat.
+    """
+    source, bind, size = estimator.problem.source, function.bind, len(function.start)
+    with np.errstate(all="ignore"):
+        u_at = bind(source.rows.frame, "source")
+        names = list(map(str, function.names))
+        equation = Equation(u_at, estimator.weights, names, np.zeros(size), np.zeros((size, size)))
+        theta = checked_root(equation, bind, source.rows.frame, "source", function.start)
+        points = evaluation_points(source, bind, theta, u_at(theta))
+        augmentation, k = Augmentation.of(estimator, points), None
+
+        for _ in range(MAX_ROUNDS):
+            if augmentation:
+                k, imbalance, slope = augmentation.at(bind, theta, equation.steps(theta))
+                equation = replace(equation, offset=imbalance - slope @ theta, slope=slope)
+            previous, theta = theta, equation.root(theta)
+            bread = equation.inverse_jacobian(theta)
+            means = _sandwich(estimator, u_at(theta), k, bread)
+            tolerance = 0.01 * standard_errors(means.covariance) + 1e-9 * np.abs(theta)
+            if np.all(np.abs(theta - previous) <= tolerance):
+                break
+        else:
+            raise NoRoot(
+                f"The estimating equation has no root that both samples agree on: theta still "
+                f"moved from {previous.round(4)} to {theta.round(4)}. Check the equation."
+            )
+
+        doubts = _nonlinearity(equation, theta, bread, means.covariance)
+        if function.reported is not None:
+            means = _sandwich(estimator, u_at(theta), k, function.reported @ bread)
+            theta = function.reported @ theta
+    return replace(means, values=theta), doubts
+
+
+def _sandwich(estimator: "Weighting", u: Array, k: Observable | None, bread: Array) -> Means:
+    """Return the errors of theta, which to first order are those of the mean of -bread U.
+
+    u: (n1, d), U at the source's rows. bread: (d, d), the inverse of the Jacobian.
+    """
+    if k is None:
+        return estimator.means_of_rows(RowValues(-u @ bread.T))
+    k = k.times(-bread.T)
+    return estimator.means_of_rows(RowValues(-u @ bread.T - k.in_source.table), k)
+
+
+def _nonlinearity(equation: Equation, theta: Array, bread: Array, covariance: Array) -> list[Doubt]:
+    """Compare the Jacobian with secants one standard error long, which also see jumps."""
+    errors = standard_errors(covariance)
+    errors = np.where(errors > 1e-12 * np.abs(theta), errors, np.inf)
+    variances, axes = np.linalg.eigh(covariance / np.outer(errors, errors))
+    steps = (np.where(np.isfinite(errors), errors, 0)[:, None] * axes) * np.sqrt(abs(variances))
+    secants = [bread @ (equation(theta + step) - equation(theta - step)) / 2 for step in steps.T]
+    if np.all(np.linalg.norm(np.transpose(secants) - steps, axis=1) <= 0.3 * errors):
+        return []
+    cause = (
+        "The estimating equation is far from linear within a standard error of its root, so the "
+        "intervals may be wrong."
+    )
+    return [Doubt("far from linear", cause, "Make it smooth in its parameters, or simplify it.")]
+
+
+def evaluation_points(
+    source: FittedSource, bind: Bind, theta: Array, at_source: Array
+) -> EvaluationPoints:
+    """Take every class, or all cells as the paper does, or else as few outcomes as will do.
+
+    at_source: (n1, d), U at the source's rows.
+    """
+    points, norms = EvaluationPoints.of(source), np.linalg.norm(at_source, axis=0)
+    if source.outcome.categorical or source.literal:
+        return points
+
+    def scaled(frame: pd.DataFrame) -> Array:
+        u = finite(bind(frame, "source")(theta), "source", theta)
+        return np.asarray(u / np.where(norms > 0, norms, np.inf))
+
+    # U bends most in the rows where it or a covariate is extreme, so those are probed too.
+    rows = source.rows
+    probed = [np.arange(0, len(rows), max(len(rows) // PROBED_ROWS, 1))]
+    for values in at_source, rows.matrix:
+        probed += [values.argmin(axis=0), values.argmax(axis=0)]
+    return points.thinned(rows.frame.iloc[np.unique(np.concatenate(probed))], scaled)
+
+
+# Checks on a function of the user's
+
+
 def user_function(fn: Any, size: int) -> Bind:
-    """Wrap the user's `fn(frame, theta)` in checks."""
+    """Wrap the user's `fn(frame, theta)`, so that it returns (rows, size) or a clear error."""
     if not callable(fn):
         raise LabelShiftError(
             "fn must be a function fn(frame, theta) that returns an (n, k) array."
@@ -48,7 +144,7 @@ def user_function(fn: Any, size: int) -> Bind:
         ]
         frame = frame.astype(dict.fromkeys(narrow, float)) if narrow else frame  # no overflow
 
-        def rows(theta: Array) -> Array:
+        def u_at(theta: Array) -> Array:
             try:
                 # fn may write into what it gets, or reuse what it returns.
                 values = np.array(fn(frame.copy(), theta.copy()), dtype=float)
@@ -68,92 +164,23 @@ def user_function(fn: Any, size: int) -> Bind:
                 )
             return values
 
-        return rows
+        return u_at
 
     return bind
 
 
-def solve_by_weights(estimator: Weights, estimating: Estimating) -> tuple[Means, list[Doubt]]:
-    bind, start, names = estimating.bind, estimating.start, estimating.names
-    reported = estimating.reported
-    with np.errstate(all="ignore"):
-        source, size = estimator.problem.source, len(start)
-        frame = source.rows.frame
-        rows, labels = bind(frame, "source"), list(map(str, names))
-        equation = Equation(rows, estimator.weights, labels, np.zeros(size), np.zeros((size, size)))
-        theta = guarded_root(equation, bind, frame, "source", start)
-        projector = Projector.of(estimator, trials_for(source, bind, theta, rows(theta)))
-
-        # k(x) costs a pass over both samples, so take it as linear in theta, solve, and repeat.
-        for _ in range(MAX_ROUNDS):
-            projection = projector.at(bind, theta, equation.steps(theta)) if projector else None
-            if projection:
-                offset = projection.gap - projection.slope @ theta
-                equation = replace(equation, offset=offset, slope=projection.slope)
-            previous, theta = theta, equation.root(theta)
-            bread = equation.inverse_jacobian(theta)
-            means = _sandwich(estimator, rows(theta), projection, bread)
-            enough = 0.01 * standard_errors(means.covariance) + 1e-9 * np.abs(theta)
-            if np.all(np.abs(theta - previous) <= enough):
-                break
-        else:
-            raise NoRoot(
-                f"The estimating equation has no root that both samples agree on: theta still "
-                f"moved from {previous.round(4)} to {theta.round(4)}. Check the equation."
-            )
-        linear = _near_linear(equation, theta, bread, means.covariance)
-        if reported is not None:
-            means = _sandwich(estimator, rows(theta), projection, reported @ bread)
-            theta = reported @ theta
-    doubt = Doubt(
-        "far from linear",
-        "The estimating equation is far from linear within a standard error of its root, so the "
-        "intervals may be wrong.",
-        "Make it smooth in its parameters, or simplify it.",
-    )
-    return replace(means, values=theta), [] if linear else [doubt]
-
-
-def guarded_root(
+def checked_root(
     equation: Equation, bind: Bind, frame: pd.DataFrame, role: str, start: Array
 ) -> Array:
-    """Return the root, unless it is that of a user's function that does not work row by row."""
-    rows = equation.rows
-    at_start = finite(rows(start), role, start)
-    if isinstance(rows, Differentiable):
+    """Return the root, but refuse a user's function whose value in a row depends on other rows."""
+    at_start = finite(equation.rows(start), role, start)
+    if isinstance(equation.rows, Differentiable):
         return equation.root(start)
     _require_row_by_row(bind, frame, at_start, start)
     theta = equation.root(start)
-    beside = theta + equation.steps(theta)  # a zero in the start may have hidden a term
-    _require_row_by_row(bind, frame, rows(beside), beside)
+    nearby = theta + equation.steps(theta)  # a zero in the start may have hidden a term
+    _require_row_by_row(bind, frame, equation.rows(nearby), nearby)
     return theta
-
-
-def trials_for(source: FittedSource, bind: Bind, theta: Array, at_source: Array) -> Trials:
-    """Try every class, or all cells as the paper does, or else as few outcomes as will do."""
-    trials, spreads = Trials.of(source), np.linalg.norm(at_source, axis=0)
-    if source.outcome.categorical or source.literal:
-        return trials
-
-    def scaled(frame: pd.DataFrame) -> Array:
-        u = finite(bind(frame, "source")(theta), "source", theta)
-        return np.asarray(u / np.where(spreads > 0, spreads, np.inf))
-
-    # U bends most in the rows where it or a covariate is extreme, so those are probed too.
-    rows = source.rows
-    ends = [
-        end(each, axis=0) for each in (at_source, rows.matrix) for end in (np.argmin, np.argmax)
-    ]
-    spaced = np.arange(0, len(rows), max(len(rows) // PROBED_ROWS, 1))
-    return trials.thinned(rows.frame.iloc[np.unique(np.concatenate([spaced, *ends]))], scaled)
-
-
-def _sandwich(estimator: Weights, u: Array, projection: Projection | None, bread: Array) -> Means:
-    """Return theta's errors, which are those of the mean of -bread U."""
-    if projection is None:
-        return estimator.means_of_rows(RowValues(-u @ bread.T))
-    k = projection.k.times(-bread.T)
-    return estimator.means_of_rows(RowValues(-u @ bread.T - k.in_source.table), k)
 
 
 def _require_row_by_row(bind: Bind, frame: pd.DataFrame, whole: Array, theta: Array) -> None:
@@ -174,13 +201,3 @@ def _require_row_by_row(bind: Bind, frame: pd.DataFrame, whole: Array, theta: Ar
             "The estimating function's value in one row depends on the other rows, as x - x.mean() "
             "does. Use a fixed number, or estimate such a summary as a further parameter."
         )
-
-
-def _near_linear(equation: Equation, theta: Array, bread: Array, covariance: Array) -> bool:
-    """Compare the Jacobian with secants one standard error long, which also see jumps."""
-    errors = standard_errors(covariance)
-    errors = np.where(errors > 1e-12 * np.abs(theta), errors, np.inf)
-    variances, axes = np.linalg.eigh(covariance / np.outer(errors, errors))
-    steps = (np.where(np.isfinite(errors), errors, 0)[:, None] * axes) * np.sqrt(abs(variances))
-    secants = [bread @ (equation(theta + step) - equation(theta - step)) / 2 for step in steps.T]
-    return bool(np.all(np.linalg.norm(np.transpose(secants) - steps, axis=1) <= 0.3 * errors))

@@ -1,9 +1,14 @@
-"""The one interface of every estimator. Nothing outside an estimator asks which one it is.
+"""The one interface of every estimator, which is all that the estimands and checks know of it.
 
-An estimator writes `means`, says what it `rests_on`, and names a `weighting`, which may be the
+An estimator writes `means`, lists its `assumptions`, and names a `weighting`, which may be the
 default's. docs/contributing.md builds a whole one as an example.
+
+    Estimator      Any estimator: those with a pilot, and a pooled group, are no more than this.
+      Weighting    One that is a weighted mean of the source, as that with drift is.
+        Solution   One of the paper's form, which also has its variance: see `solution.py`.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,12 +21,12 @@ from .._errors import Doubt, LabelShiftError
 from .._samples.target import Pilot
 from .._sampling.influence import RowValues
 from .._types import Array
-from .equations import Estimating, solve_by_weights
+from .equations import EstimatingFunction, solve_by_weights
 from .features import Features, cell_weights
 from .means import Means, Observable, OfOutcome, VarianceFunction, below
 from .target import Problem
 
-# What an estimate may rest on. A doubt about anything else is no reason to warn.
+# What an estimator may assume. A failed check warns only if the estimator needs that assumption.
 LABEL_SHIFT = "label shift"
 SOURCE = "the source's outcomes"
 GUESS = "the user's rho"
@@ -29,6 +34,11 @@ GUESS = "the user's rho"
 
 # A row of the summary's table of diagnostics: the name, the value and the verdict, which may be ""
 Diagnostic = tuple[str, str, str]
+# The names of those that describe the main estimate, and not the samples
+OF_THE_ESTIMATE = REGULARISATION, SHRINKAGE = (
+    "Variance due to regularisation",
+    "Sampling variance removed by shrinkage",
+)
 
 
 @dataclass(frozen=True)
@@ -63,31 +73,31 @@ class Estimator(ABC):
     def means(self, u: OfOutcome) -> Means:
         """Estimate the target's mean of each column of u(Y)."""
 
-    def solve(self, equation: Estimating) -> tuple[Means, list[Doubt]]:
+    def solve(self, function: EstimatingFunction) -> tuple[Means, list[Doubt]]:
         """Estimate the root of an estimating equation."""
         raise LabelShiftError(f"{type(self).__name__} cannot solve an estimating equation.")
 
     def cdf(self, points: Array) -> Means:
         """Estimate P(Y <= point) for each point, with values that rise from 0 to 1."""
         rising = np.r_[0, self.rearranged()][np.searchsorted(self.support, points, side="right")]
-        return replace(self.along_the_cdf(points), values=rising)
+        return replace(self.unsorted_cdf(points), values=rising)
 
-    def along_the_cdf(self, points: Array) -> Means:
-        """Return the errors of `cumulative` at some outcomes."""
+    def unsorted_cdf(self, points: Array) -> Means:
+        """Return the CDF at some outcomes, with its errors, before it is made to rise."""
         return self.means(below(points))
 
     def rearranged(self) -> Array:
-        """Return `cumulative`, rearranged to rise from 0 to 1."""
+        """Return `cumulative`, sorted so that it rises from 0 to 1: (support,)."""
         return np.r_[np.sort(np.clip(self.cumulative()[:-1], 0, 1)), 1]
 
     def cumulative(self) -> Array:
-        """Return the estimate of the CDF at `support`. It need not rise, nor stay in [0, 1]."""
+        """Return the estimate of the CDF: (support,). It need not rise, nor stay in [0, 1]."""
         return self._means_of_indicators
 
     @cached_property
     def _means_of_indicators(self) -> Array:
-        parts = np.array_split(self.support, -(-len(self.support) // 100))
-        return np.concatenate([self.means(below(part)).values for part in parts])
+        hundreds = np.array_split(self.support, math.ceil(len(self.support) / 100))
+        return np.concatenate([self.means(below(points)).values for points in hundreds])
 
     @property
     def support(self) -> Array:
@@ -105,7 +115,7 @@ class Estimator(ABC):
         """The values of conditioning variables to which it is restricted, if any."""
         return {}
 
-    def like(self, other: "Weighting") -> "Weighting":
+    def restrict(self, other: "Weighting") -> "Weighting":
         """Return another estimator, restricted to the rows that this one describes."""
         return other
 
@@ -117,12 +127,15 @@ class Estimator(ABC):
         return self.problem.sizes[1] / self.problem.target.sampling.unsampled
 
     @property
-    def for_steps(self) -> "Estimator":
-        """The estimator to use where u is a step function."""
+    def for_indicators(self) -> "Estimator":
+        """The estimator to use for indicators, as in the CDF. Only Landweber's differs."""
         return self
 
     def step_bias(self, below: OfOutcome) -> tuple[Array, Array]:
-        """Return the CDF's bias if rho has a step right there: beside a trend, and alone."""
+        """Return the CDF's bias if rho has a step at each of its m points: twice (m,).
+
+        The first estimates that step beside a smooth trend in rho, and the second on its own.
+        """
         nothing = np.zeros(below(self.support[:1]).table.shape[1])
         return nothing, nothing
 
@@ -135,14 +148,15 @@ class Estimator(ABC):
         size = self.binomial_size if means.binomial_size is None else means.binomial_size
         return VarianceFunction(size)
 
-    def label_costs(self, u: OfOutcome) -> tuple[Array, Array] | None:
-        """Return the variance that one label leaves and that none removes, if it can tell."""
+    def variance_per_label(self, u: OfOutcome) -> tuple[Array, Array] | None:
+        """Return (a, b), where a pilot of n rows gives the variance a / n + b; None if unknown."""
         return None
 
     # What it says of itself
 
     @property
-    def rests_on(self) -> Collection[str]:
+    def assumptions(self) -> Collection[str]:
+        """Those of LABEL_SHIFT, SOURCE and GUESS that its estimates need."""
         return LABEL_SHIFT, SOURCE
 
     def wording(self) -> "Wording":
@@ -152,18 +166,18 @@ class Estimator(ABC):
         """Return its own checks, given its means of the main estimand."""
         return Findings()
 
-    def rivals(self) -> dict[str, "Estimator"]:
+    def comparisons(self) -> dict[str, "Estimator"]:
         """Return the rows that it adds to `compare()`, or replaces there."""
         return {}
 
     @property
-    def second_opinion(self) -> "Estimator | None":
-        """An estimator that it must agree with, or else be doubted."""
+    def cross_check(self) -> "Estimator | None":
+        """Another estimator. If the two disagree, this one warns."""
         return None
 
     @property
-    def further_samples(self) -> list[Pilot]:
-        """The labelled samples that it uses, beside the source."""
+    def pilots(self) -> list[Pilot]:
+        """The labelled samples of the target that it uses: one, or none."""
         return []
 
 
@@ -202,17 +216,17 @@ class Weighting(Estimator):
     @property
     @abstractmethod
     def weights(self) -> Array:
-        """w: one for each source row, summing to one. Some may be negative."""
+        """w: (n1,), summing to one. Some may be negative."""
 
     @property
     @abstractmethod
     def row_ratio(self) -> Array:
-        """The ratio of the target's density to the source's at each source row, of mean one."""
+        """The density ratio at the source's rows: (n1,), with a mean of one."""
 
     @property
     @abstractmethod
     def ratio(self) -> Array:
-        """rho at the source's distinct outcomes."""
+        """The density ratio at the source's distinct outcomes: (support,)."""
 
     @property
     @abstractmethod
@@ -221,17 +235,18 @@ class Weighting(Estimator):
 
     @abstractmethod
     def means_of_rows(self, u: RowValues, k: Observable | None = None) -> Means:
-        """Estimate the target's mean of u + k, given u at the source rows."""
+        """Estimate the target's mean of u + k, given u at the source's rows: (n1, m)."""
 
     @abstractmethod
-    def projection(self) -> Features | None:
+    def augmentation_weights(self) -> Features | None:
         """Return the weights on the cells that turn U(x, y) into k(x), or None for no k."""
 
     @abstractmethod
     def excess_variance(self, events: RowValues, inside: Array | None = None) -> Array:
         """Return v1 - v0: the variance of b(x) among events, less that among the other rows.
 
-        `events` holds indicators at the source's rows. Only the rows `inside` count.
+        `events` holds m indicators at the source's rows, and the result is (m,). Only the rows
+        `inside` count.
         """
 
     @abstractmethod
@@ -242,8 +257,9 @@ class Weighting(Estimator):
         return self.means_of_rows(self.at_source(u))
 
     def variance_function(self, u: OfOutcome, means: Means) -> VarianceFunction:
-        # A census of the target still has the error of b(x), so this part ignores `fpc`.
+        """Add the slope (v1 - v0) / n0, and a continuity correction for a finite population."""
         size, design = super().variance_function(u, means).size, self.problem.target.sampling
+        # A census of the target still has the error of b(x), so the slope ignores `fpc`.
         slope = self.excess_variance(self.at_source(u)) / (size * design.unsampled)
         rows = self.binomial_size * design.unsampled
         return VarianceFunction(size, slope, continuity=design.fraction / (2 * rows))
@@ -252,16 +268,16 @@ class Weighting(Estimator):
         """Return u at the source's rows, summed as far as this estimator allows."""
         return u(self.problem.outcome.values)
 
-    def solve(self, equation: Estimating) -> tuple[Means, list[Doubt]]:
-        return solve_by_weights(self, equation)
+    def solve(self, function: EstimatingFunction) -> tuple[Means, list[Doubt]]:
+        return solve_by_weights(self, function)
 
     def cumulative(self) -> Array:
-        masses = np.bincount(self.problem.outcome.codes, self.weights)
+        weights = np.bincount(self.problem.outcome.codes, self.weights)
         if self.problem.outcome.categorical:
-            masses = np.maximum(masses, 0)
-        return np.asarray(np.cumsum(masses) / masses.sum())
+            weights = np.maximum(weights, 0)
+        return np.asarray(np.cumsum(weights) / weights.sum())
 
-    def corrected_chances(self) -> Features:
-        """Return each cell's probability given x in the target, by Bayes' rule."""
+    def corrected_probabilities(self) -> Features:
+        """Return each cell's probability in the target: rho(y) p*(y | x) / E*(rho | x)."""
         ratio = np.interp(self.problem.cells.points, self.support, self.ratio) + 1e-9
         return cell_weights(ratio, ratio)

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from .._formula.given import products
+from .._formula.conditioning import products
 from .._models.base import Predictions
 from .._progress import chunks
 from .._types import Array
 
-MAX_TILT = 15.0
+MAX_TILT = 15.0  # the largest change of log rho that conditioning variables can make
 
 
 @dataclass(frozen=True)
@@ -26,38 +26,45 @@ class Features:
 
     numerator: Array  # (cells, k)
     denominator: Array  # (cells,)
-    tilt: Array | None = None  # with conditioning variables, both are multiplied by exp(Z @ tilt)
+    tilt: Array | None = None  # (columns of Z, cells): both are multiplied by exp(z @ tilt)
 
     def __call__(self, predictions: Predictions) -> Array:
-        if self.tilt is None or predictions.given is None:
+        z = predictions.conditioning
+        if self.tilt is None or z is None:
             return predictions.rows(self.of_table(predictions.table))
         values = np.zeros((len(predictions), self.numerator.shape[1]))
-        for part in chunks(len(predictions), len(self.denominator), "Predicting by level"):
-            factors = np.exp(np.clip(predictions.given[part] @ self.tilt, -MAX_TILT, MAX_TILT))
-            for lines in predictions.index[part].T:
-                values[part] += self.of_table(predictions.table[lines] * factors)
+        for chunk in chunks(len(predictions), len(self.denominator), "Predicting by level"):
+            factors = np.exp(np.clip(z[chunk] @ self.tilt, -MAX_TILT, MAX_TILT))
+            for of_one_fold in predictions.index[chunk].T:
+                values[chunk] += self.of_table(predictions.table[of_one_fold] * factors)
         return np.asarray(values / predictions.index.shape[1])
 
-    def of_table(self, table: Array) -> Array:
-        """Return the features, given a line of cell probabilities for each row."""
-        below = np.maximum(table @ self.denominator, 1e-300)
-        return np.asarray(self.numerator.T @ table.T / below).T  # by column, for quick sums
+    def of_table(self, probabilities: Array) -> Array:
+        """Return the features: (n, k), given the cells' probabilities: (n, cells)."""
+        denominator = np.maximum(probabilities @ self.denominator, 1e-300)
+        # The transposes store the result by column, in which sums are quick.
+        return np.asarray(self.numerator.T @ probabilities.T / denominator).T
 
     def times(self, matrix: Array) -> "Features":
+        """Return the features  self(x) @ matrix."""
         return Features(self.numerator @ matrix, self.denominator, self.tilt)
 
     def minus(self, centre: Array) -> "Features":
+        """Return the features  self(x) - centre."""
         constant = np.outer(self.denominator, centre)
         return Features(self.numerator - constant, self.denominator, self.tilt)
 
 
 def expectations(values: Array) -> Features:
-    """Return the working model's plain means of some functions of Y, given at the cells."""
+    """Return E*{v(Y) | x}, for k functions v that are given at the cells: (cells, k)."""
     return Features(values, np.ones(len(values)))
 
 
 def cell_weights(numerator: Array, denominator: Array) -> Features:
-    """Return, for each cell, its term in E*{numerator | x} / E*{denominator | x}."""
+    """Return each cell's term in E*{numerator(Y) | x} / E*{denominator(Y) | x}.
+
+    Both arguments are (cells,), and there is one feature for each cell.
+    """
     return Features(np.diag(numerator), denominator)
 
 
@@ -70,7 +77,7 @@ class PredictorSpline:
     """
 
     basis: CubicSpline
-    scores: Array  # t: the cells' normal scores
+    scores: Array  # t: (cells,), the cells' normal scores
 
     @classmethod
     def of(cls, knots: Array, scores: Array) -> "PredictorSpline":
@@ -86,19 +93,19 @@ class PredictorSpline:
 
 
 @dataclass(frozen=True)
-class Crossed:
-    """With conditioning variables Z: some features, Z, and Z times a few more."""
+class Interactions:
+    """With conditioning variables: the `main` features, Z, and Z times the `interacting` ones."""
 
     main: Callable[[Predictions], Array]
     interacting: Callable[[Predictions], Array]
 
     def __call__(self, predictions: Predictions) -> Array:
-        z = np.asarray(predictions.given)
+        z = np.asarray(predictions.conditioning)
         return np.hstack([self.main(predictions), z, products(z, self.interacting(predictions))])
 
 
 @dataclass(frozen=True)
-class Combined:
+class LinearCombinations:
     """Linear combinations of any features: features(x) @ matrix - centre."""
 
     features: Callable[[Predictions], Array]
@@ -106,23 +113,26 @@ class Combined:
     centre: Array
 
     @classmethod
-    def of(cls, features: Callable[[Predictions], Array], size: int) -> "Combined":
-        """Start from the `size` features themselves."""
+    def of(
+        cls, features: Callable[[Predictions], Array], example: Predictions
+    ) -> "LinearCombinations":
+        """Start from the features themselves. The `example` shows how many there are."""
+        size = features(example[:1]).shape[1]
         return cls(features, np.eye(size), np.zeros(size))
 
     def __call__(self, predictions: Predictions) -> Array:
         return np.asarray(self.features(predictions) @ self.matrix - self.centre)
 
-    def times(self, matrix: Array) -> "Combined":
-        return Combined(self.features, self.matrix @ matrix, self.centre @ matrix)
+    def times(self, matrix: Array) -> "LinearCombinations":
+        return LinearCombinations(self.features, self.matrix @ matrix, self.centre @ matrix)
 
-    def minus(self, centre: Array) -> "Combined":
-        return Combined(self.features, self.matrix, self.centre + centre)
+    def minus(self, centre: Array) -> "LinearCombinations":
+        return LinearCombinations(self.features, self.matrix, self.centre + centre)
 
 
 @dataclass(frozen=True)
-class Joined:
-    """Two sets of features as one."""
+class Concatenated:
+    """Two sets of features, side by side."""
 
     first: Callable[[Predictions], Array]
     second: Callable[[Predictions], Array]

@@ -93,14 +93,14 @@ class Guess:
 
     label: str
     support: Array
-    values: Array
+    values: Array  # (support,)
     function: Portable | None = None  # for points between and beyond the source's outcomes
-    scale: float = 1.0
-    again: Portable | None = None  # reads the user's rho afresh
+    scale: float = 1.0  # the mean by which the user's values were divided
+    read_again: Portable | None = None  # reads the user's rho afresh, to see if it has changed
 
     def require_unchanged(self) -> None:
-        if self.again:
-            now = self.again.get()()
+        if self.read_again:
+            now = self.read_again.get()()
             values = now.values * (now.scale / self.scale)
             require_same("The function given as rho", values, self.values)
 
@@ -122,10 +122,10 @@ def read_guess(rho: Any, outcome: Outcome) -> Guess | None:
     keys = list(outcome.levels) or outcome.support
     function: Any = None
     if isinstance(rho, (Mapping, pd.Series)):
-        label, values = "given by class", _look_up(_by_value(rho), list(keys), outcome.name)
+        label, values = "given by class", _look_up(rho, list(keys), outcome.name)
     elif isinstance(rho, Tilt) and not outcome.levels:
         top = outcome.support[-1 if rho.slope > 0 else 0]  # so that no origin overflows
-        function = partial(_measured_from, top, rho)
+        function = partial(_tilt_from, top, rho)
         label, values = f"exp({rho.slope:g} y)", _call(function, outcome.support)
     elif callable(rho):
         label = "ratio of densities" if isinstance(rho, DensityRatio) else "given function"
@@ -151,17 +151,15 @@ def read_guess(rho: Any, outcome: Outcome) -> Guess | None:
     return Guess(label, outcome.support, values / scale, held, scale, again)
 
 
-def _measured_from(origin: float, tilt: Tilt, y: Array) -> Array:
+def _tilt_from(origin: float, tilt: Tilt, y: Array) -> Array:
     return tilt(y - origin)
 
 
-def _by_value(rho: Any) -> dict[Any, Any]:
-    """Return a mapping with its keys read as the outcome's values were."""
+def _look_up(rho: Any, keys: list[Any], name: str) -> Array:
+    """Return a mapping's ratio for each class. Its keys are read as the outcome's values were."""
     ratios = dict(rho)
-    return dict(zip(listed("rho", rho.keys()), ratios.values(), strict=True)) if ratios else {}
-
-
-def _look_up(ratios: dict[Any, Any], keys: list[Any], name: str) -> Array:
+    if ratios:
+        ratios = dict(zip(listed("rho", rho.keys()), ratios.values(), strict=True))
     for key in keys:
         if key not in ratios:
             raise LabelShiftError(

@@ -1,8 +1,8 @@
-"""The target's means of some functions, and their errors: what every estimator returns."""
+"""`Means`, which every estimator returns: the target's means of m functions, and their errors."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,183 +13,75 @@ from .._sampling.design import Moments
 from .._sampling.influence import RowValues
 from .._types import Array
 
-# Errors that are a mixture of normals, and the intervals that follow.
-
-
-DISTANCES = 48  # at which the tails are worked out
-
-
-@dataclass(frozen=True)
-class Mixture:
-    """Each array has a line for each component, and a column for each estimate."""
-
-    probabilities: Array
-    offsets: Array  # of the component's mean from the estimate
-    variances: Array
-
-    @property
-    def variance(self) -> Array:
-        return np.asarray(np.sum(self.probabilities * (self.variances + self.offsets**2), axis=0))
-
-    def reach(self, z: float) -> tuple[Array, Array]:
-        """Return the distances below and above the estimate that leave a normal's tail past z."""
-        distances, columns = self._distances, np.arange(self.offsets.shape[1])
-
-        def side(scores: Array) -> Array:
-            right = np.clip(np.sum(scores < z, axis=0), 1, len(scores) - 1)
-            low, high = scores[right - 1, columns], scores[right, columns]
-            near, far = distances[right - 1, columns], distances[right, columns]
-            return np.maximum(near + (far - near) * (z - low) / np.maximum(high - low, 1e-9), 0)
-
-        return side(self._scores[0]), side(self._scores[1])
-
-    @cached_property
-    def _distances(self) -> Array:
-        spread = np.sqrt(self.variance) + 1e-150
-        farthest = np.max(np.abs(self.offsets) + 9 * np.sqrt(self.variances), axis=0) + spread
-        return np.vstack([0 * spread, np.geomspace(spread / 20, farthest, DISTANCES)])
-
-    @cached_property
-    def _scores(self) -> list[Array]:
-        """The normal score of the tail past each distance, below and above."""
-        spreads, tables = np.sqrt(self.variances) + 1e-150, []
-        for side in -1, 1:
-            each = special.ndtr((side * self.offsets - self._distances[:, None]) / spreads)
-            tails = np.clip(np.sum(self.probabilities * each, axis=1), 1e-300, 1 - 1e-16)
-            tables.append(-special.ndtri(tails))
-        return tables
-
-
-# What every estimand is built from: the target's means of some functions, and their errors.
-
-
-# Given outcomes, returns some functions of them: the u of the method. It must be hashable, and
-# those that are equal are summed over the source only once.
-OfOutcome = Callable[[Array], RowValues]
-
-
-@dataclass(frozen=True)
-class SharedBias:
-    """The bias from the shape of rho. Two targets share it as far as they look alike."""
-
-    root: Array  # its crossproduct is the expected squared bias
-    position: Array  # the target's mean predictions, in the source's standard deviations
-    size: float  # of the weighted source, whose noise hides differences of position
-
-
-@dataclass(frozen=True)
-class Scores:
-    """The errors that estimates for other targets share. Their crossproducts are covariances."""
-
-    rows: Array  # a line for each source row, or for whatever else is the same for all targets
-    clusters: tuple[tuple[pd.Index, Array], ...] = ()  # with a label for each line
-    strata: tuple[tuple[pd.Index, Array], ...] = ()  # likewise; their crossproducts are subtracted
-    bias: SharedBias | None = None
-
-    def times(self, matrix: Array) -> "Scores":
-        clusters, strata = (
-            tuple((at, s @ matrix) for at, s in parts) for parts in (self.clusters, self.strata)
-        )
-        bias = self.bias and replace(self.bias, root=self.bias.root @ matrix)
-        return Scores(self.rows @ matrix, clusters, strata, bias)
+DISTANCES = 48  # from an estimate, at which the tails of a mixture are tabulated
 
 
 @dataclass(frozen=True)
 class Means:
-    values: Array
-    sampling: Array  # the covariance from drawing the samples
-    bias: Array  # the expected squared bias of regularisation
-    scores: Callable[[], Scores]  # a recipe, since only `by` needs them
+    """m estimates. The first four fields are all that an estimator must supply.
+
+    With drift or pooling, `sampling_variance` is a posterior covariance, less the squared bias.
+    """
+
+    values: Array  # (m,)
+    sampling_variance: Array  # (m, m): the covariance from drawing the samples
+    squared_bias: Array  # (m, m): its expectation, from regularisation
+    scores: Callable[[], "Scores"]  # worked out on demand, since only `by` needs them
+
+    # What shapes the intervals
     df: float = np.inf
-    mixture: Mixture | None = None  # of the errors, where they are not normal
-    binomial_size: Array | None = None  # of shares, where it is not the estimator's
-    by_labels: Array | None = None  # the part of each variance that a larger pilot would shrink
-    by_target: Array | None = None  # the part of `sampling` that comes from drawing the target
-    by_drift: Array | None = None  # and the part of each variance that is drift
-    coefficients: Array | None = None  # a solver's alpha, which makes b(x) of its features
-    in_target: Moments | None = None  # and the target's moments of that b(x)
-    terms: dict[str, Array] | None = None  # the parts of `sampling`, by name
-    leeway: Array | float = 0.0  # of shares, a move that the intervals must leave room for
+    mixture: "Mixture | None" = None  # of the errors, where they are not normal
+    binomial_size: Array | None = None  # (m,): the effective sample size of each share
+    shrinkage_bias: Array | float = 0.0  # (m,): of pooled shares that may be exactly zero or one
     resolution: float = 0.0  # of shares, what one target row adds: less bias is immaterial
+
+    # Parts of `sampling_variance`
+    target_variance: Array | None = None  # (m, m): from drawing the target
+    pilot_variance: Array | None = None  # (m,): what a larger pilot would shrink
+    drift_variance: Array | None = None  # (m,)
+    terms: dict[str, Array] | None = None  # each (m, m), by the names in `Fit.variance`
+
+    # The paper's b(x) = features(x) @ coefficients
+    coefficients: Array | None = None  # alpha: (k, m)
+    in_target: Moments | None = None  # the moments of b(x)
 
     @classmethod
     def unbiased(cls, values: Array, covariance: Array) -> "Means":
         """Return means with normal errors, infinite df, and no covariance with other groups."""
-        return cls(values, covariance, 0 * covariance, partial(Scores, np.zeros((0, len(values)))))
+        return cls(values, covariance, 0 * covariance, lambda: Scores.none(len(values)))
 
     @property
     def covariance(self) -> Array:
-        return np.asarray(self.sampling + self.bias)
+        """(m, m): the mean squared error, from which the standard errors are taken."""
+        return np.asarray(self.sampling_variance + self.squared_bias)
 
     def times(self, matrix: Array) -> "Means":
-        """Return some linear combinations, a column of `matrix` for each."""
-        sampling, bias = (matrix.T @ part @ matrix for part in (self.sampling, self.bias))
-        scores = partial(_scores_times, self.scores, matrix)
-        return Means(self.values @ matrix, sampling, bias, scores, self.df)
-
-
-@dataclass(frozen=True)
-class VarianceFunction:
-    """How the variance of m estimated shares depends on their true values.
-
-    Under a share p, the target is a mixture of events and other rows. Within them b(x) has the
-    means 1 and 0, and the variances v1 and v0. So the target's term of the variance is
-
-        p (1 - p) / size  +  {p v1 + (1 - p) v0} / n0.
-
-    For classes the source's term moves too: by  source_slope d + source_curvature d^2,  where d
-    is p less the estimate. Each field is a number, or has an entry for each share.
-    """
-
-    size: Array | float  # n0, allowing for the sampling design and a finite population
-    slope: Array | float = 0.0  # (v1 - v0) / n0
-    source_slope: Array | float = 0.0
-    source_curvature: Array | float = 0.0
-    continuity: Array | float = 0.0  # half a row of a finite population, whose error is whole rows
-
-
-def _scores_times(scores: Callable[[], Scores], matrix: Array) -> Scores:
-    return scores().times(matrix)
-
-
-@dataclass(frozen=True)
-class Observable:
-    """k(x): a part of the estimand that the target shows by itself."""
-
-    in_source: RowValues
-    in_target: Moments  # of k and the estimator's features, side by side
-
-    def times(self, matrix: Array) -> "Observable":
-        both = linalg.block_diag(matrix, np.eye(len(self.in_target.mean) - len(matrix)))
-        return Observable(self.in_source.times(matrix), self.in_target.times(both))
-
-    def with_features(self, kept: slice) -> "Observable":
-        """Return k beside some of the features only."""
-        size, columns = self.in_source.table.shape[1], np.eye(len(self.in_target.mean))
-        return replace(
-            self,
-            in_target=self.in_target.times(np.c_[columns[:, :size], columns[:, size:][:, kept]]),
+        """Return some linear combinations of the estimates, for a matrix of (m, combinations)."""
+        scores = self.scores
+        return Means(
+            values=self.values @ matrix,
+            sampling_variance=matrix.T @ self.sampling_variance @ matrix,
+            squared_bias=matrix.T @ self.squared_bias @ matrix,
+            scores=lambda: scores().times(matrix),
+            df=self.df,
         )
 
 
-def below(points: Array) -> OfOutcome:
-    """Return u: the indicator of Y <= point, for each point."""
-    return _Below(tuple(points.tolist()))
+# The functions u of the outcome
 
-
-@dataclass(frozen=True)
-class _Below:
-    points: tuple[float, ...]
-
-    def __call__(self, y: Array) -> RowValues:
-        cuts = np.unique(self.points)
-        table = np.arange(len(cuts) + 1)[:, None] <= np.searchsorted(cuts, self.points)
-        return RowValues(table.astype(float), np.searchsorted(cuts, y))
+# Given n outcomes, returns u: (n, m). It must be hashable, since those that are equal are summed
+# over the source only once.
+OfOutcome = Callable[[Array], RowValues]
 
 
 def main_functions(outcome: Outcome) -> OfOutcome:
     """Return u: the outcome itself, or the indicators of its classes."""
     return _Indicators(tuple(outcome.support.tolist())) if outcome.categorical else _itself
+
+
+def below(points: Array) -> OfOutcome:
+    """Return u: the indicator of Y <= point, for each point."""
+    return _Below(tuple(points.tolist()))
 
 
 def _itself(y: Array) -> RowValues:
@@ -202,3 +94,145 @@ class _Indicators:
 
     def __call__(self, y: Array) -> RowValues:
         return RowValues(np.eye(len(self.classes)), np.searchsorted(self.classes, y))
+
+
+@dataclass(frozen=True)
+class _Below:
+    points: tuple[float, ...]
+
+    def __call__(self, y: Array) -> RowValues:
+        cuts = np.unique(self.points)
+        table = np.arange(len(cuts) + 1)[:, None] <= np.searchsorted(cuts, self.points)
+        return RowValues(table.astype(float), np.searchsorted(cuts, y))
+
+
+@dataclass(frozen=True)
+class Observable:
+    """k(x): a part of the estimand that needs no labels, such as an augmentation term."""
+
+    in_source: RowValues  # (n1, m)
+    in_target: Moments  # of k's m columns, followed by the estimator's features
+
+    def times(self, matrix: Array) -> "Observable":
+        """Return k(x) @ matrix, beside the same features."""
+        both = linalg.block_diag(matrix, np.eye(len(self.in_target.mean) - len(matrix)))
+        return Observable(self.in_source.times(matrix), self.in_target.times(both))
+
+    def with_features(self, kept: slice) -> "Observable":
+        """Return k beside some of the features only."""
+        size, identity = self.in_source.table.shape[1], np.eye(len(self.in_target.mean))
+        columns = np.c_[identity[:, :size], identity[:, size:][:, kept]]
+        return replace(self, in_target=self.in_target.times(columns))
+
+
+# What the intervals need, beyond a covariance
+
+
+@dataclass(frozen=True)
+class VarianceFunction:
+    """How the variance of m estimated shares depends on their true values.
+
+    Under a share p, the target is a mixture of events and other rows. Within them b(x) has the
+    means 1 and 0, and the variances v1 and v0. So the target's term of the variance is
+
+        p (1 - p) / size  +  {p v1 + (1 - p) v0} / n0.
+
+    For classes the source's term moves too: by  source_slope d + source_curvature d^2,  where d
+    is p less the estimate. Each field is a number, or (m,).
+    """
+
+    size: Array | float  # n0, allowing for the sampling design and a finite population
+    slope: Array | float = 0.0  # (v1 - v0) / n0
+    source_slope: Array | float = 0.0
+    source_curvature: Array | float = 0.0
+    continuity: Array | float = 0.0  # half a row of a finite population, whose error is whole rows
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The distribution of each truth about its estimate, as a mixture of c normals."""
+
+    probabilities: Array  # (c, m)
+    offsets: Array  # (c, m): of each component's mean from the estimate
+    variances: Array  # (c, m)
+
+    @property
+    def variance(self) -> Array:
+        """(m,): the variance of the whole mixture."""
+        return np.asarray(np.sum(self.probabilities * (self.variances + self.offsets**2), axis=0))
+
+    def tail_distances(self, z: float) -> tuple[Array, Array]:
+        """Return how far below and above each estimate the mixture's tail is Phi(-z): twice (m,).
+
+        The tail's normal score is nearly linear in the distance, so it is interpolated.
+        """
+        distances, scores_by_side = self._tails
+        columns, found = np.arange(self.offsets.shape[1]), []
+        for scores in scores_by_side:
+            right = np.clip(np.sum(scores < z, axis=0), 1, len(scores) - 1)
+            low, high = scores[right - 1, columns], scores[right, columns]
+            near, far = distances[right - 1, columns], distances[right, columns]
+            distance = near + (far - near) * (z - low) / np.maximum(high - low, 1e-9)
+            found.append(np.maximum(distance, 0))
+        return found[0], found[1]
+
+    @cached_property
+    def _tails(self) -> tuple[Array, list[Array]]:
+        """A grid of distances, and the normal score of the tail past each, below and above."""
+        sd, component_sds = np.sqrt(self.variance) + 1e-150, np.sqrt(self.variances)
+        farthest = np.max(np.abs(self.offsets) + 9 * component_sds, axis=0) + sd
+        distances = np.vstack([0 * sd, np.geomspace(sd / 20, farthest, DISTANCES)])
+        scores = []
+        for side in -1, 1:
+            z = (side * self.offsets - distances[:, None]) / (component_sds + 1e-150)
+            tails = np.sum(self.probabilities * special.ndtr(z), axis=1)
+            scores.append(-special.ndtri(np.clip(tails, 1e-300, 1 - 1e-16)))
+        return distances, scores
+
+
+# What the covariance between groups needs
+
+
+@dataclass(frozen=True)
+class SharedBias:
+    """The bias from the shape of rho. Two targets share it as far as they look alike."""
+
+    root: Array  # (p, m): root' root is the expected squared bias
+    position: Array  # the target's mean predictions, in the source's standard deviations
+    size: float  # the source's effective sample size, which limits how well positions are known
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The influence values of m estimates, in the samples that other groups may share.
+
+    For two groups a and b, the covariance of their estimates is
+
+        rows_a' rows_b  +  clusters_a' clusters_b  -  strata_a' strata_b  +  the shared bias,
+
+    where clusters and strata are matched by their labels.
+    """
+
+    rows: Array  # (source rows, m), or any other square root that all groups have in one order
+    clusters: tuple[tuple[pd.Index, Array], ...] = ()  # labels, and scores: (clusters, m)
+    strata: tuple[tuple[pd.Index, Array], ...] = ()  # likewise
+    bias: SharedBias | None = None
+
+    @classmethod
+    def none(cls, size: int) -> "Scores":
+        """Return the scores of estimates that share no error."""
+        return cls(np.zeros((0, size)))
+
+    def times(self, matrix: Array) -> "Scores":
+        clusters = tuple((labels, scores @ matrix) for labels, scores in self.clusters)
+        strata = tuple((labels, scores @ matrix) for labels, scores in self.strata)
+        bias = replace(self.bias, root=self.bias.root @ matrix) if self.bias else None
+        return Scores(self.rows @ matrix, clusters, strata, bias)
+
+    def plus(self, other: "Scores") -> "Scores":
+        """Return the scores of a sum of two estimates. Where one has fewer rows, it gets zeros."""
+        rows = np.zeros((max(len(self.rows), len(other.rows)), self.rows.shape[1]))
+        rows[: len(self.rows)] += self.rows
+        rows[: len(other.rows)] += other.rows
+        clusters, strata = self.clusters + other.clusters, self.strata + other.strata
+        return Scores(rows, clusters, strata, self.bias or other.bias)

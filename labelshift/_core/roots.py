@@ -24,21 +24,24 @@ class Differentiable(Protocol):
     """An estimating function of our own: it works row by row, and knows its derivative."""
 
     def __call__(self, theta: Array) -> Array:
-        """Return U, with a line for each row."""
+        """Return U: (n, d)."""
 
     def jacobian(self, theta: Array, weights: Array) -> Array:
-        """Return the derivative of weights @ U."""
+        """Return the derivative of weights @ U: (d, d)."""
 
 
 @dataclass(frozen=True)
 class Equation:
-    """weights @ rows(theta) + offset + slope @ theta = 0."""
+    """weights @ rows(theta) + offset + slope @ theta = 0,  in d parameters.
 
-    rows: Callable[[Array], Array]
-    weights: Array
+    The linear part is the augmentation term, where there is one.
+    """
+
+    rows: Callable[[Array], Array]  # from theta to U: (n, d)
+    weights: Array  # (n,)
     names: list[str]
-    offset: Array
-    slope: Array
+    offset: Array  # (d,)
+    slope: Array  # (d, d)
     _known: dict[bytes, tuple[Array, Array]] = field(default_factory=dict)  # by theta
 
     def __call__(self, theta: Array) -> Array:
@@ -54,14 +57,16 @@ class Equation:
     def _derivatives(self, theta: Array) -> tuple[Array, Array]:
         """Return the Jacobian of weights @ rows, and the steps that it took."""
         key = theta.tobytes()
-        if key not in self._known and isinstance(self.rows, Differentiable):
-            self._known[key] = self.rows.jacobian(theta, self.weights), np.zeros(len(theta))
-        elif key not in self._known:
-            columns, steps = zip(
-                *(self._derivative(theta, j) for j in range(len(theta))), strict=True
-            )
-            self._known[key] = np.column_stack(columns), np.array(steps)
-        return self._known[key]
+        if key in self._known:
+            return self._known[key]
+        if isinstance(self.rows, Differentiable):
+            jacobian, steps = self.rows.jacobian(theta, self.weights), np.zeros(len(theta))
+        else:
+            jacobian, steps = np.empty((len(theta), len(theta))), np.empty(len(theta))
+            for j in range(len(theta)):
+                jacobian[:, j], steps[j] = self._derivative(theta, j)
+        self._known[key] = jacobian, steps
+        return jacobian, steps
 
     def _derivative(self, theta: Array, j: int) -> tuple[Array, float]:
         """Differentiate with the first step at which a smaller one agrees, row by row."""
@@ -85,6 +90,7 @@ class Equation:
         raise _singular(f"the equation does not depend on {self.names[j]}.")
 
     def inverse_jacobian(self, theta: Array) -> Array:
+        """Return the bread of the sandwich: (d, d). If it is singular, name the parameters."""
         jacobian = balanced = self.jacobian(theta)
         for _ in range(5):  # judge the rank free of the units of equations and parameters
             for axis in (1, 0):
@@ -100,6 +106,8 @@ class Equation:
         return np.linalg.inv(jacobian)
 
     def root(self, start: Array) -> Array:
+        """Return the theta at which each equation is zero, against the spread of its own terms."""
+
         def spread(theta: Array) -> Array:
             return np.sqrt(np.abs(self.weights) @ self.rows(theta) ** 2)
 

@@ -1,4 +1,4 @@
-"""The fitted source: its working model, and that model's predictions of its own rows."""
+"""The fitted source: its working model, that model's predictions of its rows, and its features."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,17 +12,18 @@ from .._models.choose import Specified, fit_model
 from .._models.training import Training, saturated
 from .._samples.source import Source
 from .._sampling.design import Moments
-from .._sampling.sums import gram, moments, whitening
+from .._sampling.sums import crossproducts, gram, moments, whitening
 from .._types import Array, fields_of
 from .basis import Basis
-from .features import Combined, Crossed, Features, PredictorSpline, expectations
+from .features import Features, Interactions, LinearCombinations, PredictorSpline, expectations
 from .knots import spline_knots
 from .prior import SmoothnessPrior
-from .table import Lines, SourceTable
+from .table import Patterns, SourceTable
 
-KEPT = 0.05  # the least share of a feature's variance that must remain when no row is held out
+MIN_IN_SAMPLE_VARIANCE = 0.05  # the share of a feature's that must remain with no row held out
+DEGREE = 3  # of the polynomial in the normal score whose predictions imputation uses
 
-AnyFeatures = TypeVar("AnyFeatures", Features, Combined)
+AnyFeatures = TypeVar("AnyFeatures", Features, LinearCombinations)
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class SourceFeatures:
     """k features, with all that a solver needs of them from the source."""
 
     features: Any
-    at_lines: Array  # (lines, k): their values for each distinct prediction
+    at_patterns: Array  # (patterns, k): their values for each distinct prediction
     by_node: Array  # (nodes, k): each node's part of their mean
     main: int  # how many of them do not involve conditioning variables
 
@@ -41,30 +42,34 @@ class FittedSource(Source):
 
     model: WorkingModel
     cells: Cells
-    held_out: Predictions
-    in_sample: Predictions  # by a model that saw each row
+    held_out: Predictions  # of the source's rows: cross-validated, or a partial leave-one-out
+    in_sample: Predictions  # and by the model as it was fitted
     saturated: bool  # the features span every function of the covariates
     literal: bool  # predict as the paper does: no binning, and no row held out
     model_doubts: list[Doubt]
 
     @classmethod
     def of(cls, source: Source, cond_model: Any, seed: int) -> "FittedSource":
-        rng, clustered = np.random.default_rng(seed), source.sampling.clustered
-        given = source.given.columns if source.given else ()
         training = Training(
-            source.outcome, source.rows.matrix, source.amounts, rng, clustered, given
+            outcome=source.outcome,
+            matrix=source.rows.matrix,
+            amounts=source.amounts,
+            rng=np.random.default_rng(seed),
+            clustered=source.sampling.clustered,
+            conditioning=source.conditioning.columns if source.conditioning else (),
         )
-        few_patterns, cells = saturated(training), default_cells(source.outcome)
+        is_saturated, cells = saturated(training), default_cells(source.outcome)
         doubts: list[Doubt] = []
-        model = fit_model(cond_model, source, training, few_patterns, doubts)
-        in_sample, held_out = _predicted(source, model, cells, False, hold_out=not few_patterns)
+        model = fit_model(cond_model, source, training, is_saturated, doubts)
+        # A saturated model has nothing to overfit, so no row is held out.
+        in_sample, held_out = _predict(source, model, cells, exact=False, hold_out=not is_saturated)
         return cls(
             **fields_of(source, Source),
             model=model,
             cells=cells,
             held_out=held_out,
             in_sample=in_sample,
-            saturated=few_patterns,
+            saturated=is_saturated,
             literal=False,
             model_doubts=doubts,
         )
@@ -72,7 +77,7 @@ class FittedSource(Source):
     def on(self, cells: Cells, literal: bool) -> "FittedSource":
         """Return the same model's predictions of other cells."""
         hold_out = not (literal or self.saturated)
-        in_sample, held_out = _predicted(self, self.model, cells, literal, hold_out)
+        in_sample, held_out = _predict(self, self.model, cells, literal, hold_out)
         return replace(self, cells=cells, held_out=held_out, in_sample=in_sample, literal=literal)
 
     def recounted(self, source: Source) -> "FittedSource":
@@ -85,50 +90,31 @@ class FittedSource(Source):
             self.model.require_unchanged(self.cells, self.in_sample)
 
     @property
-    def knows_its_rows(self) -> bool:
+    def may_overfit(self) -> bool:
         """Whether the model is flexible enough to predict its own rows far better than new ones."""
         return not self.model.parametric and self.held_out is not self.in_sample
 
     @cached_property
-    def masses(self) -> Array:
-        """Each row's share of the source's mass."""
-        return np.asarray(self.amounts.mass / self.sampling.mass)
+    def weights(self) -> Array:
+        """(n1,): the sampling weights, summing to one."""
+        return np.asarray(self.amounts.weight / self.sampling.total_weight)
+
+    # The tables get a plain `Source`. One that pointed back here would keep a large fit in memory
+    # after its last use.
 
     @cached_property
     def table(self) -> SourceTable:
         """The rows, summed once for all targets."""
-        return SourceTable.of(self._as_read(), self.cells, self.held_out)
+        return SourceTable.of(Source(**fields_of(self, Source)), self.cells, self.held_out)
 
     @cached_property
     def row_table(self) -> SourceTable:
         """The same with an entry for each row, for a rho that may change within a cell."""
-        return SourceTable.of_rows(self._as_read(), self.cells, self.held_out)
-
-    def _as_read(self) -> Source:
-        """A table that pointed back here would keep a large fit in memory after its last use."""
-        return Source(**fields_of(self, Source))
+        return SourceTable.of_rows(Source(**fields_of(self, Source)), self.cells, self.held_out)
 
     @property
     def basis(self) -> Basis:
         return self.table.basis
-
-    @cached_property
-    def misleading_mass(self) -> Array:
-        """For each class, the share of the mass that a row has if it looks like another class.
-
-        Rows may have been drawn by how they look, so the class's other rows are no guide. Those
-        that do mislead are averaged with one that could have any of the sample's weights.
-        """
-        outcome, rows = self.outcome, self.amounts.rows
-        looks_like = self.held_out.rows(self.held_out.table / outcome.shares).argmax(axis=1)
-        misleads = looks_like != outcome.codes
-        mass = np.bincount(outcome.codes, self.masses * misleads) + 1 / self.sampling.effective_size
-        return np.asarray(mass / (np.bincount(outcome.codes, rows * misleads) + 1))
-
-    @cached_property
-    def landmarks(self) -> Features:
-        """The predicted location, spread and skew, by which targets can be told apart."""
-        return self.informative(expectations(self.cells.scores[:, None] ** np.arange(1, 4)))
 
     @cached_property
     def smoothness_prior(self) -> SmoothnessPrior:
@@ -138,148 +124,172 @@ class FittedSource(Source):
         return SmoothnessPrior.of(self.cells.scores, spikes, self.basis)
 
     @cached_property
+    def misclassified_weight(self) -> Array:
+        """(classes,): the sampling weight of a row of each class that looks like another class.
+
+        Rows may have been drawn by how they look, so the class's other rows are no guide. Those
+        that are misclassified are averaged with one that could have any of the sample's weights.
+        """
+        outcome, rows = self.outcome, self.amounts.rows
+        looks_like = self.held_out.rows(self.held_out.table / outcome.shares).argmax(axis=1)
+        wrong = looks_like != outcome.codes
+        total = np.bincount(outcome.codes, self.weights * wrong) + 1 / self.sampling.effective_size
+        return np.asarray(total / (np.bincount(outcome.codes, rows * wrong) + 1))
+
+    # Features
+
+    @cached_property
     def fixed_features(self) -> SourceFeatures:
         """psi: the default solver's features for a numeric outcome, the same for every target.
 
         With a GLM, the paper's b(x) is a function of the linear predictor, so a spline in that
         predictor spans it.
         """
-        t, placed_by = self.cells.scores, self.held_out if self.knows_its_rows else self.in_sample
+        t, placed_by = self.cells.scores, self.held_out if self.may_overfit else self.in_sample
         knots = spline_knots(self, t, placed_by, self.held_out)
-        spline = self.informative(self.combined(PredictorSpline.of(knots, t)))
-        if not self.given:
-            return self.evaluated(spline)
-        return self.crossed(spline, self.informative(expectations(self.basis.shapes)))
+        spline = LinearCombinations.of(PredictorSpline.of(knots, t), self.held_out)
+        spline = self.informative(spline)
+        if not self.conditioning:
+            return self.evaluate(spline)
+        interacting = self.informative(expectations(self.basis.interacting))
+        return self.evaluate_with_interactions(spline, interacting)
 
-    def crossed(self, main: Any, interacting: Any) -> SourceFeatures:
-        """Add the conditioning variables to some features, and their products with a few more."""
-        crossed = self.evaluated(self.combined(Crossed(main, interacting)))
-        return replace(crossed, main=main(self.held_out[:1]).shape[1])
+    @cached_property
+    def predicted_moments(self) -> Features:
+        """The predictions of t, t^2 and t^3, by whose means two targets can be told apart."""
+        return self.informative(expectations(self.cells.scores[:, None] ** np.arange(1, 4)))
 
-    def combined(self, features: Any) -> Combined:
-        return Combined.of(features, features(self.held_out[:1]).shape[1])
+    def evaluate(self, features: Any) -> SourceFeatures:
+        """Evaluate some features once for each distinct prediction, and sum them by node."""
+        at_patterns = features(self.table.patterns.predictions)
+        by_node = self.table.sums_by_node(at_patterns)
+        return SourceFeatures(features, at_patterns, by_node, at_patterns.shape[1])
 
-    def evaluated(self, features: Any) -> SourceFeatures:
-        at_lines = features(self.table.lines.predictions)
-        by_node = self.table.sums_by_node(at_lines)
-        return SourceFeatures(features, at_lines, by_node, at_lines.shape[1])
+    def evaluate_with_interactions(self, main: Any, interacting: Any) -> SourceFeatures:
+        """Evaluate the `main` features, Z, and the products of Z with the `interacting` ones."""
+        features = LinearCombinations.of(Interactions(main, interacting), self.held_out)
+        return replace(self.evaluate(features), main=main(self.held_out[:1]).shape[1])
 
     def moments(self, features: Any, held_out: bool = True) -> tuple[Array, Array]:
-        """Return the mean and the covariance of some features."""
-        lines, masses = self._weighted_lines[held_out]
-        return moments(gram(features(lines), masses))
+        """Return the source's mean: (k,), and covariance: (k, k), of some features."""
+        if held_out:
+            predictions, weights = self.table.patterns.predictions, self.table.pattern_weights
+        else:
+            predictions, weights = self._in_sample_patterns
+        return moments(gram(features(predictions), weights))
 
-    def beside_given(self, values: Array) -> Array:
-        """Return values at the source rows, less their mean and what Z explains of them."""
-        z, values = self.held_out.given, values - self.masses @ values
+    def partial_out_conditioning(self, values: Array) -> Array:
+        """Return the residuals of some (n1, m) values, regressed on a constant and Z."""
+        z, values = self.held_out.conditioning, values - self.weights @ values
         if z is None:
             return values
-        z = z - self.masses @ z
-        white = z @ whitening(gram(z, self.masses)[1:, 1:])
-        return np.asarray(values - white @ ((white.T * self.masses) @ values))
+        z = z - self.weights @ z
+        orthonormal = z @ whitening(crossproducts(z, self.weights))
+        return np.asarray(values - orthonormal @ ((orthonormal.T * self.weights) @ values))
 
     def informative(self, features: AnyFeatures) -> AnyFeatures:
         """Return centred, uncorrelated combinations of the features that really vary with x.
 
-        A held-out prediction depends a little on the outcome left out. Where covariates
-        take few values, some combinations vary through that alone, and must go.
+        A held-out prediction depends a little on the outcome that was left out: leaving a row out
+        turns the model against it. That is leakage, and a solver must not take it for a signal.
         """
-        lines, masses = self._weighted_lines[True]
-        values = features(lines)
-        centre = masses @ values
-        white = whitening(gram(values - centre, masses)[1:, 1:], floor=1e-20)
-        features = features.minus(centre).times(white)
+        # Standardise the features.
+        weights = self.table.pattern_weights
+        values = features(self.table.patterns.predictions)
+        mean = weights @ values
+        whitener = whitening(crossproducts(values - mean, weights), floor=1e-20)
+        features = features.minus(mean).times(whitener)
         if self.held_out is self.in_sample:
             return features
-        kept, axes = np.linalg.eigh(self.moments(features, held_out=False)[1])
-        features = features.times(axes[:, kept > KEPT])
-        if self.outcome.categorical:
-            features = features.times(self._as_predicted(features))
-        return features
 
-    def _as_predicted(self, features: Any) -> Array:
-        """Return the combinations that differ between the classes in the way the model says.
+        # Where covariates take few values, some combinations vary through the leakage alone.
+        variances, axes = np.linalg.eigh(self.moments(features, held_out=False)[1])
+        features = features.times(axes[:, variances > MIN_IN_SAMPLE_VARIANCE])
+        if not self.outcome.categorical:
+            return features
 
-        Where there is nothing to learn, leaving a row out turns the model against that row.
-        Held-out predictions then run against the outcome, which is a leak and not a signal.
-        """
-        lines, masses = self._weighted_lines[False]
-        fitted, scale = features(lines), np.sqrt(self.outcome.shares)[:, None]
-        fitted = fitted - masses @ fitted
-        predicted = (lines.rows(lines.table).T * masses) @ fitted / scale
-        observed = scale * (self.table.lines_by_class @ features(self.table.lines.predictions))
+        # Keep those whose class means, (classes, k), differ in the direction that the model says.
+        predictions, weights = self._in_sample_patterns
+        fitted, scale = features(predictions), np.sqrt(self.outcome.shares)[:, None]
+        fitted = fitted - weights @ fitted
+        predicted = (predictions.rows(predictions.table).T * weights) @ fitted / scale
+        observed = scale * (
+            self.table.patterns_by_class @ features(self.table.patterns.predictions)
+        )
         contrasts, _, axes = np.linalg.svd(observed, full_matrices=False)
         agreement = np.einsum("kj,km,jm->j", contrasts, predicted, axes)
-        return np.asarray(axes[agreement > 0].T)
+        return features.times(axes[agreement > 0].T)
 
     @cached_property
-    def _weighted_lines(self) -> dict[bool, tuple[Predictions, Array]]:
-        """The distinct predictions and their masses, held out and not."""
+    def _in_sample_patterns(self) -> tuple[Predictions, Array]:
+        """The distinct predictions with no row held out, and their weights."""
         table, fitted = self.table, self.in_sample
-        held_out = table.lines.predictions, table.line_masses
         if table.pieces is None or fitted.countable:
-            lines = Lines.of(fitted)
-            return {True: held_out, False: (lines.predictions, lines.add(self.masses))}
-        averaged = Predictions.per_row(table.averaged(fitted.rows(fitted.table)))
-        return {True: held_out, False: (averaged, table.masses)}
+            patterns = Patterns.of(fitted)
+            return patterns.predictions, patterns.add(self.weights)
+        return Predictions.per_row(table.averaged(fitted.rows(fitted.table))), table.weights
 
 
-def _predicted(
+def _predict(
     source: Source, model: WorkingModel, cells: Cells, exact: bool, hold_out: bool
 ) -> tuple[Predictions, Predictions]:
-    """Return the model's predictions of the source's own rows: in sample, and held out."""
-    z = source.given(source.rows.matrix) if source.given else None
-    in_sample = replace(model.predict_source(cells, False, exact), given=z)
+    """Return the model's predictions of the source's rows: in sample, and held out."""
+    z = source.conditioning(source.rows.matrix) if source.conditioning else None
+    in_sample = replace(model.predict_source(cells, False, exact), conditioning=z)
     if not hold_out:
         return in_sample, in_sample
-    return in_sample, replace(model.predict_source(cells, held_out=True), given=z)
-
-
-# The directions of the outcome that the covariates predict, and how well they predict each.
-
-
-DEGREE = 3
+    return in_sample, replace(model.predict_source(cells, held_out=True), conditioning=z)
 
 
 @dataclass(frozen=True)
 class Canonical:
-    """Pairs of a function of Y and its best predictor, each of unit variance in the source.
+    """The canonical correlation analysis of the outcome and its k predictions, in the source.
 
-    Classes have a pair for each contrast between them, and a number has one: its normal score.
-    With conditioning variables, both are taken beside what the conditioning variables explain.
+    It has q pairs of a function of Y and its best predictor, each of unit variance. Classes have a
+    pair for each contrast between them, and a number has one: its normal score. Conditioning
+    variables are partialled out of the functions of Y. Drift and the checks use this.
     """
 
     predictors: Any  # features: the working model's predictions, centred and uncorrelated
-    values: Array  # those, at the entries of the source's table
-    in_source: Moments
-    at_rows: Array  # the functions of Y, at the source rows; a column for each pair
-    at_entries: Array  # and at the table's entries
-    axes: Array  # the combinations of `predictors` that predict them; zero if nothing does
-    r_squared: Array
+    values: Array  # (entries, k): the predictors in the source
+    in_source: Moments  # of the predictors
+    at_rows: Array  # (n1, q): the functions of Y
+    at_entries: Array  # (entries, q): the same
+    axes: Array  # (k, q): the combinations of the predictors that predict them; zero if none does
+    r_squared: Array  # (q,)
 
     @classmethod
     def of(cls, source: FittedSource) -> "Canonical":
+        # The functions of Y, and those whose predictions serve as the predictors
         outcome, t = source.outcome, source.cells.scores
         if outcome.categorical:
-            shapes = functions = np.eye(len(t))
+            predicted = functions = np.eye(len(t))
         else:
             y, functions = outcome.nearest(source.cells.points), outcome.scores[:, None]
-            shapes = np.c_[(y - y.mean()) / y.std(), t[:, None] ** np.arange(1, DEGREE + 1)]
-        functions = source.beside_given(functions[outcome.codes])
-        functions = functions @ whitening(gram(functions, source.masses)[1:, 1:], floor=1e-12)
-        predictors: Any = source.informative(expectations(shapes))
-        if source.given:
-            predictors = source.combined(Crossed(predictors, expectations(shapes[:, :0])))
-            centre, covariance = source.moments(predictors)
-            predictors = predictors.minus(centre).times(whitening(covariance))
-        rows, lines = predictors(source.held_out), source.table.lines
-        values = lines.rows(predictors(lines.predictions))
-        cross = (functions.T * source.masses) @ rows
-        r_squared, turn = np.linalg.eigh(cross @ cross.T)
+            predicted = np.c_[(y - y.mean()) / y.std(), t[:, None] ** np.arange(1, DEGREE + 1)]
+
+        # Whiten both sides.
+        functions = source.partial_out_conditioning(functions[outcome.codes])
+        functions = functions @ whitening(crossproducts(functions, source.weights), floor=1e-12)
+        predictors: Any = source.informative(expectations(predicted))
+        if source.conditioning:
+            with_z = Interactions(predictors, interacting=expectations(predicted[:, :0]))
+            predictors = LinearCombinations.of(with_z, source.held_out)
+            mean, covariance = source.moments(predictors)
+            predictors = predictors.minus(mean).times(whitening(covariance))
+
+        # The squared singular values of their correlation matrix are the R-squareds.
+        at_rows, patterns = predictors(source.held_out), source.table.patterns
+        correlation = (functions.T * source.weights) @ at_rows
+        r_squared, rotation = np.linalg.eigh(correlation @ correlation.T)
         r_squared = np.clip(r_squared, 0, 1 - 1e-12)
-        axes = cross.T @ turn / np.sqrt(np.maximum(r_squared, 1e-12))
-        in_source = source.sampling.moments(source.sampling.sums(source.amounts, rows))
-        at_rows = functions @ turn
+        functions = functions @ rotation
         return cls(
-            predictors, values, in_source, at_rows, source.table.averaged(at_rows), axes, r_squared
+            predictors=predictors,
+            values=patterns.rows(predictors(patterns.predictions)),
+            in_source=source.sampling.moments_of(source.amounts, at_rows),
+            at_rows=functions,
+            at_entries=source.table.averaged(functions),
+            axes=correlation.T @ rotation / np.sqrt(np.maximum(r_squared, 1e-12)),
+            r_squared=r_squared,
         )

@@ -12,20 +12,21 @@ from .._core.means import Means, VarianceFunction, below
 from .._errors import Doubt, shown
 from .._sampling.sums import standard_errors
 from .._types import Array
-from .inference import Z95, Inference, Interpolated, Leeway, ShareInterval, Stretched, for_shares
+from .inference import Z95, Inference, MixtureInflation, ShareInterval, for_shares
 
 THRESHOLDS = 100  # the CDF's standard error is exact at this many values, and interpolated between
 HARMFUL_BIAS = 0.65  # in standard errors: a 95% interval then covers 90%
 
 
 def target_cdf(estimator: Estimator, points: Array, names: list[Any]) -> tuple[Inference, Means]:
-    estimator, outcome = estimator.for_steps, estimator.problem.outcome
+    """Estimate P(Y <= point) for each of m points, with score intervals."""
+    estimator, outcome = estimator.for_indicators, estimator.problem.outcome
     support, means = estimator.support, estimator.cdf(points)
-    source = np.r_[0, np.cumsum(estimator.source_shares)][
-        np.searchsorted(outcome.support, points, side="right")
-    ]
-    beside_trend = estimator.step_bias(below(points))[0]
+    step_bias = estimator.step_bias(below(points))[0]
     function = estimator.variance_function(below(points), means)
+
+    source_cdf = np.r_[0, np.cumsum(estimator.source_shares)]
+    in_source = source_cdf[np.searchsorted(outcome.support, points, side="right")]
     beyond = (points < support[0]) & (not outcome.bounded[0])
     beyond |= (points >= support[-1]) & (not outcome.bounded[1])
     doubts = [
@@ -42,85 +43,41 @@ def target_cdf(estimator: Estimator, points: Array, names: list[Any]) -> tuple[I
         names=names,
         values=means.values,
         covariance=means.covariance,
-        source_values=np.minimum(source, 1),
-        interval=for_shares(function, means, means.values, Leeway(beside_trend)),
+        source_values=np.minimum(in_source, 1),
+        interval=for_shares(function, means, means.values, step_bias),
         doubts=(*doubts, *_sharp_feature(estimator, points, means)),
         df=means.df,
     )
     return inference, means
 
 
-def cdf_band(estimator: Estimator) -> Stretched:
-    """Return pointwise intervals for the CDF at every outcome of the estimator's support."""
-    estimator, outcome = estimator.for_steps, estimator.problem.outcome
-    size = len(estimator.support)
-    at = everywhere = np.arange(size)
-    if size > THRESHOLDS:
-        grid = np.searchsorted(
-            outcome.to_scores(estimator.support), outcome.even_scores(THRESHOLDS)[:-1] - 1e-12
-        )
-        at = np.unique(np.r_[0, grid, size - 2, size - 1])
-    u = below(estimator.support[at])
-    means = estimator.along_the_cdf(estimator.support[at])
-    spread = cast(Callable[[Array], Array], partial(np.interp, everywhere, at))
-    exact = for_shares(estimator.variance_function(u, means), means, means.values)
-    parts = (spread(part * np.ones(len(at))) for part in vars(exact.plain.function).values())
-    variances = spread(exact.plain.variances)
-    plain = ShareInterval(estimator.rearranged(), variances, VarianceFunction(*parts))
-    stretches = [Interpolated(stretch, spread) for stretch in exact.stretches]
-    return Stretched(plain, (*stretches, Leeway(spread(estimator.step_bias(u)[0]))))
-
-
-@dataclass(frozen=True)
-class _QuantileInterval:
-    """The outcomes at which the CDF's interval, each with its own width, holds q."""
-
-    support: Array
-    bounded: tuple[bool, bool]
-    band: Stretched
-    q: Array
-
-    def positions(self, z: float) -> tuple[Array, Array]:
-        lower, upper = self.band(z)
-        lower[-1] = 1
-        first = np.searchsorted(np.maximum.accumulate(upper), self.q)
-        return first, np.searchsorted(np.minimum.accumulate(lower[::-1])[::-1], self.q)
-
-    def __call__(self, z: float) -> tuple[Array, Array]:
-        return self.at(*self.positions(z))
-
-    def at(self, first: Array, last: Array) -> tuple[Array, Array]:
-        support, (floor, cap) = self.support, self.bounded
-        lower = np.where((first == 0) & (not floor), -np.inf, support[first])
-        return lower, np.where((last == len(support) - 1) & (not cap), np.inf, support[last])
-
-
 def target_quantiles(estimator: Estimator, q: Array) -> tuple[Inference, Means]:
-    estimator, outcome = estimator.for_steps, estimator.problem.outcome
-    support, band = estimator.support, cdf_band(estimator)
+    """Invert the CDF at m levels q, and its pointwise band for the intervals, as Woodruff does."""
+    estimator, outcome = estimator.for_indicators, estimator.problem.outcome
+    support, band = estimator.support, _cdf_band(estimator)
     at = np.searchsorted(band.shares, q - 1e-12)
-    points = support[np.minimum(at, len(support) - 2)]
-    means = estimator.along_the_cdf(points)
+    points = support[np.minimum(at, len(support) - 2)]  # at the last outcome the CDF has no error
+    of_cdf = estimator.unsorted_cdf(points)
     interval = _QuantileInterval(support, outcome.bounded, band, q)
+    in_source = np.searchsorted(np.cumsum(estimator.source_shares)[:-1], q - 1e-12)
     inference = Inference(
         title="Quantiles",
         names=q.tolist(),
         values=support[at],
-        covariance=means.covariance,
-        source_values=outcome.support[
-            np.searchsorted(np.cumsum(estimator.source_shares)[:-1], q - 1e-12)
-        ],
+        covariance=of_cdf.covariance,
+        source_values=outcome.support[in_source],
         interval=interval,
         levels=outcome.levels,
-        df=means.df,
+        df=of_cdf.df,
     )
 
-    # The standard error is the one that the 95% interval implies, as in R's survey.
+    # The standard error is the one that the 95% interval implies, as in R's survey. The
+    # correlations are the CDF's, and a CDF that is too high gives a quantile that is too low.
     critical = inference.critical(Z95)
     first, last = interval.positions(critical)
     errors = (support[last] - support[first]) / (2 * critical)
-    scaled = means.times(np.diag(-errors / np.maximum(standard_errors(means.covariance), 1e-150)))
-    covariance = scaled.covariance
+    means = of_cdf.times(np.diag(-errors / np.maximum(standard_errors(of_cdf.covariance), 1e-150)))
+    covariance = means.covariance
     np.fill_diagonal(covariance, errors**2)
 
     open_ended = ~np.isfinite(interval.at(first, last)).all(axis=0)
@@ -140,20 +97,77 @@ def target_quantiles(estimator: Estimator, q: Array) -> tuple[Inference, Means]:
             "Ask for a quantile nearer the middle.",
         )
         for p in q[at_edge][:1]
-    ] + _sharp_feature(estimator, points, means)
-    return replace(
+    ]
+    doubts += _sharp_feature(estimator, points, of_cdf)
+    inference = replace(
         inference, covariance=covariance, doubts=tuple(doubts), notes=tuple(notes[-3:])
-    ), scaled
+    )
+    return inference, means
+
+
+def _cdf_band(estimator: Estimator) -> ShareInterval:
+    """Return pointwise intervals for the CDF at every outcome of the estimator's support.
+
+    The CDF itself is exact at each. What shapes its interval is interpolated between thresholds.
+    """
+    outcome, size = estimator.problem.outcome, len(estimator.support)
+    thresholds = everywhere = np.arange(size)
+    if size > THRESHOLDS:
+        scores = outcome.to_scores(estimator.support)
+        grid = np.searchsorted(scores, outcome.even_scores(THRESHOLDS)[:-1] - 1e-12)
+        thresholds = np.unique(np.r_[0, grid, size - 2, size - 1])
+    interpolate = cast(Callable[[Array], Array], partial(np.interp, everywhere, thresholds))
+
+    points = estimator.support[thresholds]
+    means = estimator.unsorted_cdf(points)
+    variances, ones = np.diag(means.covariance), np.ones(len(points))
+    function = estimator.variance_function(below(points), means)
+    inflation = None
+    if means.mixture is not None:
+        inflation = MixtureInflation(means.mixture, variances, interpolate)
+    return ShareInterval(
+        shares=estimator.rearranged(),
+        variances=interpolate(variances),
+        function=VarianceFunction(*(interpolate(part * ones) for part in vars(function).values())),
+        step_bias=interpolate(estimator.step_bias(below(points))[0]),
+        mixture_inflation=inflation,
+    )
+
+
+@dataclass(frozen=True)
+class _QuantileInterval:
+    """The outcomes at which the CDF's interval, each with its own width, holds q."""
+
+    support: Array
+    bounded: tuple[bool, bool]  # whether the outcome has a floor, and a cap
+    band: ShareInterval
+    q: Array
+
+    def __call__(self, z: float) -> tuple[Array, Array]:
+        return self.at(*self.positions(z))
+
+    def positions(self, z: float) -> tuple[Array, Array]:
+        """Return where the upper limit first reaches q, and where the lower one last does."""
+        lower, upper = self.band(z)
+        lower[-1] = 1
+        first = np.searchsorted(np.maximum.accumulate(upper), self.q)
+        return first, np.searchsorted(np.minimum.accumulate(lower[::-1])[::-1], self.q)
+
+    def at(self, first: Array, last: Array) -> tuple[Array, Array]:
+        """Return the outcomes at those positions, or infinity at an open end of the support."""
+        support, (floor, cap) = self.support, self.bounded
+        lower = np.where((first == 0) & (not floor), -np.inf, support[first])
+        return lower, np.where((last == len(support) - 1) & (not cap), np.inf, support[last])
 
 
 def _sharp_feature(estimator: Estimator, points: Array, means: Means) -> list[Doubt]:
     """Warn where the data favour a trough, or a step for which the interval is too short."""
     outcome, errors = estimator.problem.outcome, standard_errors(means.covariance)
-    allowed_for, bias = estimator.step_bias(below(points))
-    stretch = Z95 * (np.hypot(errors, allowed_for * (allowed_for * bias > 0)) - errors)
-    harmful = np.abs(bias) - stretch > HARMFUL_BIAS * errors + 1e-12
     if outcome.discrete:
         return []
+    allowed_for, bias = estimator.step_bias(below(points))
+    widening = Z95 * (np.hypot(errors, allowed_for * (allowed_for * bias > 0)) - errors)
+    harmful = np.abs(bias) - widening > HARMFUL_BIAS * errors + 1e-12
     return [
         Doubt(
             "sharp feature",

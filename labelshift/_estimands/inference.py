@@ -1,7 +1,11 @@
-"""An estimand's numbers, and every kind of interval that they can have."""
+"""An estimand's numbers, and every kind of interval that they can have.
+
+Intervals are objects, and not closures, so that results can be pickled. All arrays are (m,), for m
+estimates, unless they say otherwise.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,9 +15,6 @@ from .._core.means import Means, Mixture, VarianceFunction
 from .._errors import Doubt
 from .._sampling.sums import standard_errors
 from .._types import Array
-
-# An estimand's numbers, before they get a table: values, covariance and intervals.
-
 
 Z95 = 1.959963984540054
 
@@ -26,7 +27,7 @@ class Inference:
     title: str
     names: list[Any]
     values: Array
-    covariance: Array
+    covariance: Array  # (m, m)
     source_values: Array | None = None  # the same estimand in the source, for contrast
     interval: Interval | None = None  # None: value +- z se
     levels: tuple[Any, ...] = ()  # if set, values are positions among these categories
@@ -43,7 +44,10 @@ class Inference:
 
     @property
     def is_wald(self) -> bool:
-        """Whether each interval is the value plus or minus some standard errors."""
+        """Whether each interval is the value plus or minus some standard errors.
+
+        Limits that were read from a pickle say so themselves.
+        """
         return self.interval is None or getattr(self.interval, "is_wald", False)
 
     def limits(self, z: float) -> tuple[Array, Array]:
@@ -61,80 +65,7 @@ class Inference:
         return self.values - critical * self.errors, self.values + critical * self.errors
 
 
-@dataclass(frozen=True)
-class ShareInterval:
-    """The score interval: the shares p with  (estimate - p)^2 <= z^2 var(p).
-
-    var(p) is the variance that the estimate would have if p were true. For one binary test of
-    known accuracy, this is Wilson's interval for the positive rate, put through Rogan and Gladen's
-    formula.
-    """
-
-    shares: Array
-    variances: Array  # at the estimates
-    function: VarianceFunction
-    leeway: Array | float = 0.0  # a move that the interval must leave room for, on its side
-
-    def __call__(self, z: float) -> tuple[Array, Array]:
-        p, size, slope = self.shares, self.function.size, self.function.slope
-        # With d = p - estimate,  var(p) = at_estimate + linear d + quadratic d^2.
-        least = p * (1 - p) / size + np.maximum(p * slope, (p - 1) * slope)  # keeps var(p) >= 0
-        at_estimate = np.maximum(self.variances, least)
-        by_side = [at_estimate + side(self.leeway, 0) ** 2 for side in (np.minimum, np.maximum)]
-        linear, quadratic = (1 - 2 * p) / size + slope, -1 / size
-
-        def roots(linear: Array, quadratic: Array | float) -> tuple[Array, Array]:
-            a, b = np.maximum(1 - z**2 * quadratic, 1e-9), z**2 * linear / 2
-            low, high = (np.sqrt(b**2 + a * z**2 * variance) for variance in by_side)
-            return (b - low) / a, (b + high) / a
-
-        # The source's term, which gives Fieller's interval, is allowed to widen it only.
-        below, above = roots(linear, quadratic)
-        source = self.function.source_slope, self.function.source_curvature
-        with_source = roots(linear + source[0], quadratic + source[1])
-        below, above = np.minimum(below, with_source[0]), np.maximum(above, with_source[1])
-
-        # The continuity correction at most doubles an interval, so that an exact share stays exact.
-        correction = np.minimum(self.function.continuity, (above - below) / 2)
-        below, above = below - correction, above + correction
-        return np.clip(p + below, 0, p), np.clip(p + above, p, 1)
-
-
-# Intervals that reach further on one side than the standard error says.
-
-
-# Given a critical value, returns the variance to add below the estimates, and above them.
-Stretch = Callable[[float], tuple[Array, Array]]
-
-
-@dataclass(frozen=True)
-class Stretched:
-    """Intervals for shares, with a variance of its own on each side."""
-
-    plain: ShareInterval
-    stretches: tuple[Stretch, ...]
-
-    @property
-    def shares(self) -> Array:
-        return self.plain.shares
-
-    def __call__(self, z: float) -> tuple[Array, Array]:
-        below = above = self.plain.variances
-        for stretch in self.stretches:
-            lower, upper = stretch(z)
-            below, above = below + lower, above + upper
-        lower = replace(self.plain, variances=below)(z)[0]
-        return lower, replace(self.plain, variances=above)(z)[1]
-
-
-def for_shares(
-    function: VarianceFunction, means: Means, shares: Array, *stretches: Stretch
-) -> Stretched:
-    """Return the intervals of some means of indicators, about their values kept in [0, 1]."""
-    variances = np.diag(means.covariance)
-    if means.mixture is not None:
-        stretches = (*stretches, ToMixture(means.mixture, variances))
-    return Stretched(ShareInterval(shares, variances, function, means.leeway), stretches)
+# Intervals for any means
 
 
 def for_numbers(means: Means) -> Interval | None:
@@ -144,56 +75,110 @@ def for_numbers(means: Means) -> Interval | None:
 
 @dataclass(frozen=True)
 class MixtureInterval:
+    """The equal-tailed interval of a mixture of normals."""
+
     values: Array
     mixture: Mixture
 
     def __call__(self, z: float) -> tuple[Array, Array]:
-        below, above = self.mixture.reach(z)
+        below, above = self.mixture.tail_distances(z)
         return self.values - below, self.values + above
 
 
 @dataclass(frozen=True)
-class Rescaled:
-    """The interval of the higher of two values' share, which is the last, as that of the mean."""
+class LinearInterval:
+    """The intervals of  offsets + slopes * some other estimates."""
 
-    shares: Interval
-    low: float
-    high: float
+    known: Interval
+    at: Array  # the position of each among those
+    offsets: Array
+    slopes: Array
 
     def __call__(self, z: float) -> tuple[Array, Array]:
-        lower, upper = (self.low + (self.high - self.low) * limit[-1:] for limit in self.shares(z))
-        return lower, upper
+        limits = self.offsets + self.slopes * np.array(self.known(z))[:, self.at]
+        return limits.min(axis=0), limits.max(axis=0)
+
+
+# Intervals for shares
+
+
+def for_shares(
+    function: VarianceFunction, means: Means, shares: Array, step_bias: Array | float = 0.0
+) -> "ShareInterval":
+    """Return the intervals of some means of indicators, about their `shares`, kept in [0, 1]."""
+    variances = np.diag(means.covariance)
+    of_mixture = None if means.mixture is None else MixtureInflation(means.mixture, variances)
+    return ShareInterval(shares, variances, function, step_bias, of_mixture, means.shrinkage_bias)
 
 
 @dataclass(frozen=True)
-class ToMixture:
-    """Stretches, or shrinks, to the tails of a mixture."""
+class ShareInterval:
+    """The score interval: the shares p with  (estimate - p)^2 <= z^2 var(p).
+
+    var(p) is the variance that the estimate would have if p were true. For one binary test of
+    known accuracy, this is Wilson's interval for the positive rate, put through Rogan and Gladen's
+    formula.
+
+    The last three fields inflate the variance, by another amount for each limit. A bias is the
+    truth less the estimate, and its square is added on the side to which it points.
+    """
+
+    shares: Array
+    variances: Array  # at the estimates
+    function: VarianceFunction
+    step_bias: Array | float = 0.0
+    mixture_inflation: "MixtureInflation | None" = None
+    shrinkage_bias: Array | float = 0.0
+
+    def __call__(self, z: float) -> tuple[Array, Array]:
+        below = self.variances + np.minimum(self.step_bias, 0) ** 2
+        above = self.variances + np.maximum(self.step_bias, 0) ** 2
+        if self.mixture_inflation:
+            more_below, more_above = self.mixture_inflation(z)
+            below, above = below + more_below, above + more_above
+        return self._limits(z, below)[0], self._limits(z, above)[1]
+
+    def _limits(self, z: float, variances: Array) -> tuple[Array, Array]:
+        """Solve  d^2 = z^2 (variance + linear d + quadratic d^2),  for d = p - estimate."""
+        p, function = self.shares, self.function
+        size, slope = function.size, function.slope
+        least = p * (1 - p) / size + np.maximum(p * slope, (p - 1) * slope)  # keeps var(p) >= 0
+        variances = np.maximum(variances, least)
+        for_lower = variances + np.minimum(self.shrinkage_bias, 0) ** 2
+        for_upper = variances + np.maximum(self.shrinkage_bias, 0) ** 2
+        linear, quadratic = (1 - 2 * p) / size + slope, -1 / size
+
+        def roots(linear: Array, quadratic: Array | float) -> tuple[Array, Array]:
+            a, b = np.maximum(1 - z**2 * quadratic, 1e-9), z**2 * linear / 2
+            lower = (b - np.sqrt(b**2 + a * z**2 * for_lower)) / a
+            return lower, (b + np.sqrt(b**2 + a * z**2 * for_upper)) / a
+
+        # The source's term, which gives Fieller's interval, is allowed to widen it only.
+        below, above = roots(linear, quadratic)
+        with_source = roots(linear + function.source_slope, quadratic + function.source_curvature)
+        below, above = np.minimum(below, with_source[0]), np.maximum(above, with_source[1])
+
+        # The continuity correction at most doubles an interval, so that an exact share stays exact.
+        correction = np.minimum(function.continuity, (above - below) / 2)
+        below, above = below - correction, above + correction
+        return np.clip(p + below, 0, p), np.clip(p + above, p, 1)
+
+
+@dataclass(frozen=True)
+class MixtureInflation:
+    """Gives the variance to add below and above, so that a normal reaches as far as the mixture.
+
+    That amount may be negative.
+    """
 
     mixture: Mixture
     variances: Array
+    interpolate: Callable[[Array], Array] | None = None  # from the mixture's m shares to others
 
     def __call__(self, z: float) -> tuple[Array, Array]:
-        below, above = ((reach / max(z, 0.1)) ** 2 for reach in self.mixture.reach(z))
-        return below - self.variances, above - self.variances
-
-
-@dataclass(frozen=True)
-class Interpolated:
-    """A stretch that is known at some points, for all the points between them."""
-
-    known: Stretch
-    spread: Callable[[Array], Array]
-
-    def __call__(self, z: float) -> tuple[Array, Array]:
-        below, above = self.known(z)
-        return self.spread(below), self.spread(above)
-
-
-@dataclass(frozen=True)
-class Leeway:
-    """Stretches towards where the truth would be, if the estimates had this bias."""
-
-    bias: Array
-
-    def __call__(self, z: float) -> tuple[Array, Array]:
-        return np.minimum(self.bias, 0) ** 2, np.maximum(self.bias, 0) ** 2
+        below, above = self.mixture.tail_distances(z)
+        below = (below / max(z, 0.1)) ** 2 - self.variances
+        above = (above / max(z, 0.1)) ** 2 - self.variances
+        if self.interpolate is None:
+            return below, above
+        return self.interpolate(below), self.interpolate(above)

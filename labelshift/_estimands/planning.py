@@ -12,35 +12,35 @@ from .._types import Array
 
 
 def labels_needed(
-    estimator: Estimator, drifting: Weighting, plain: Weighting, width: float, level: float
+    estimator: Estimator, drifting: Weighting, label_shift: Weighting, width: float, level: float
 ) -> int:
     """Return the size of a pilot at which every interval of the main estimand is this wide.
 
-    Until there are labels, suppose that the target is like the source as `drifting` weights it.
-    `plain` assumes label shift, and its b(x) shows what the target's clusters cost.
+    A pilot of n rows gives each estimate the variance  per_label / n + floor.  Until there are
+    labels, suppose that the target is like the source as `drifting` weights it. The b(x) of
+    `label_shift` shows the design effect of the target's clusters.
     """
     source, design = drifting.problem.source, drifting.problem.target.sampling
     outcome, u = source.outcome, main_functions(source.outcome)
-    costs = estimator.label_costs(main_functions(estimator.problem.outcome))
-    if costs is None:
+    variances = estimator.variance_per_label(main_functions(estimator.problem.outcome))
+    if variances is None:
         at_cells = u(outcome.nearest(source.cells.points)).dense()
-        predicted = drifting.corrected_chances().times(at_cells)(source.held_out)
-        masses = source.masses * drifting.row_ratio
-        costs = costs_of_labels(u(outcome.values).dense(), predicted, masses, drifting)
-    per_label, floor = costs
+        predicted = drifting.corrected_probabilities().times(at_cells)(source.held_out)
+        weights = source.weights * drifting.row_ratio
+        variances = planned_variance(u(outcome.values).dense(), predicted, weights, drifting)
+    per_label, floor = variances
     if design.clustered:  # no labels can undo the way in which the clusters fell
-        b = plain.means(u).in_target
+        b = label_shift.means(u).in_target
         assert b is not None
         if source.new_classes:
             b = b.times(np.eye(len(floor))[source.new_classes.places])
         by_rows = np.diag(b.covariance) / design.effective_size
-        floor = floor + np.maximum(np.diag(b.noise) - by_rows, 0)
+        floor = floor + np.maximum(np.diag(b.sampling_variance) - by_rows, 0)
     if outcome.categorical and not outcome.levels:
         per_label, floor = (part * np.ptp(outcome.support) ** 2 for part in (per_label, floor))
 
-    floor = (
-        floor - per_label * design.fraction / design.rows
-    )  # labelling a finite target uses it up
+    # Labelling a finite target uses it up.
+    floor = floor - per_label * design.fraction / design.rows
 
     # A clustered target's part has few degrees of freedom, however many rows are labelled.
     tail = (1 + level) / 2
@@ -66,14 +66,16 @@ def labels_needed(
     return needed
 
 
-def costs_of_labels(
-    u: Array, predicted: Array, masses: Array, estimator: Estimator
+def planned_variance(
+    u: Array, predicted: Array, weights: Array, estimator: Estimator
 ) -> tuple[Array, Array]:
-    """Return the variance that one label leaves, and that which none can remove.
+    """Return  var(u) (1 - R^2)  for each label, and the floor  var(u) R^2 / n0:  twice (m,).
 
-    The labels are drawn from the target's rows with equal chances, and keep their weights.
+    The labels are drawn from the target's rows with equal probabilities, and keep their weights.
+
+    u, predicted: (n, m), at some rows whose `weights`: (n,), make them like the target.
     """
-    design, covariance = estimator.problem.target.sampling, moments(gram(u, masses, predicted))[1]
+    design, covariance = estimator.problem.target.sampling, moments(gram(u, weights, predicted))[1]
     variance_u, variance_f = np.split(np.diag(covariance), 2)
     explained = np.diag(covariance, len(variance_u)) ** 2 / np.maximum(variance_f, 1e-300)
     per_label = (variance_u - explained) * design.rows / design.effective_size

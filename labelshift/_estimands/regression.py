@@ -4,7 +4,6 @@ import re
 from collections.abc import Collection, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import permutations, product
 from typing import Any
 
@@ -12,10 +11,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families as sm
 
-from .._core.equations import Estimating
+from .._core.augmentation import with_outcomes
+from .._core.equations import EstimatingFunction
 from .._core.estimator import Estimator
 from .._core.means import Means
-from .._core.projection import Trials
 from .._core.roots import NoRoot
 from .._core.source import FittedSource
 from .._errors import LabelShiftError, count, one_of, shown
@@ -37,10 +36,10 @@ _RANGES = {sm.Binomial: (0, 1), sm.Gaussian: (-np.inf, np.inf)}
 
 @dataclass(frozen=True)
 class Score:
-    """A GLM's estimating function on some rows: x times a residual that depends on x' theta."""
+    """A GLM's estimating function on some rows:  x (y - mu) / {V(mu) g'(mu)},  g(mu) = x' theta."""
 
-    x: Array
-    y: Array
+    x: Array  # (n, d)
+    y: Array  # (n,)
     family: Any
     unit: float  # the response's standard deviation, on the scale of the link
 
@@ -68,7 +67,7 @@ class Regression:
     screen: Screen
     family: Any
     unit: float
-    reported: Array  # turns theta into the coefficients
+    reported: Array  # (d, d): turns theta into the coefficients
 
     @property
     def text(self) -> str:
@@ -82,9 +81,9 @@ class Regression:
         x = self.encoding.encode(frame, role).matrix @ self.reported
         return Score(x, self.response.encode(frame, role), self.family, self.unit)
 
-    def start(self, score: Score, masses: Array) -> Array:
+    def start(self, score: Score, weights: Array) -> Array:
         """Return the theta of an ordinary weighted fit to some bound rows."""
-        weights = np.maximum(masses, 0) * len(masses) + 1e-12
+        weights = np.maximum(weights, 0) * len(weights) + 1e-12
         try:
             return np.asarray(fit_glm(score.y, score.x, self.family, weights).params)
         except ValueError as error:
@@ -94,19 +93,13 @@ class Regression:
         frames.require_columns(frame, [column.name for column in self.columns], role)
         _require_complete(self.screen, frame, role)
 
-    def described(self, inference: Inference) -> Inference:
-        """Give the coefficients their title and their terms."""
-        title = f"{type(self.family).__name__} regression {self.text}"
-        if self.response.column.levels:
-            title += f", of {shown(self.response.column.levels[1])}"
-        return replace(inference, title=title, terms=_terms(self.encoding))
 
-
-def root_of(estimator: Estimator, equation: Estimating) -> tuple[Inference, Means]:
-    means, doubts = estimator.solve(equation)
+def root_of(estimator: Estimator, function: EstimatingFunction) -> tuple[Inference, Means]:
+    """Estimate the theta at which the target's mean of the function is zero."""
+    means, doubts = estimator.solve(function)
     inference = Inference(
         title="Estimating equation",
-        names=equation.names,
+        names=function.names,
         values=means.values,
         covariance=means.covariance,
         interval=for_numbers(means),
@@ -118,22 +111,34 @@ def root_of(estimator: Estimator, equation: Estimating) -> tuple[Inference, Mean
 
 
 def solve_regression(estimator: Estimator, regression: Regression) -> tuple[Inference, Means]:
+    """Estimate the coefficients that the regression would have in the target's population."""
     source, target = estimator.problem.source, estimator.problem.target
     any_outcome = source.rows.frame[source.outcome_columns].iloc[:1]
-    target.encoded.total(partial(_screen_target, regression, any_outcome))
-    for sample in estimator.further_samples:
-        regression.require_complete(sample.rows.frame, sample.role)
 
-    score, weights = regression.bind(source.rows.frame, "source"), estimator.weighting.weights
-    in_source, start = (regression.start(score, each) for each in (source.masses, weights))
-    equation = Estimating(regression.bind, start, regression.encoding.names, regression.reported)
+    def look_for_missing_values(block: tuple[Any, Any]) -> int:
+        regression.require_complete(with_outcomes(block[0].frame, any_outcome), "target")
+        return 0
+
+    target.encoded.total(look_for_missing_values)
+    for pilot in estimator.pilots:
+        regression.require_complete(pilot.rows.frame, pilot.role)
+
+    score = regression.bind(source.rows.frame, "source")
+    in_source = regression.start(score, source.weights)
+    start = regression.start(score, estimator.weighting.weights)
+    names = regression.encoding.names
+    function = EstimatingFunction(regression.bind, start, names, regression.reported)
     try:
-        inference, means = root_of(estimator, equation)
+        inference, means = root_of(estimator, function)
     except NoRoot as error:
         raise _no_root(regression.text) from error
     if not source.accuracy:
         inference = replace(inference, source_values=regression.reported @ in_source)
-    return regression.described(inference), means
+
+    title = f"{type(regression.family).__name__} regression {regression.text}"
+    if levels := regression.response.column.levels:
+        title += f", of {shown(levels[1])}"
+    return replace(inference, title=title, terms=_terms(regression.encoding)), means
 
 
 def build_regression(
@@ -146,7 +151,7 @@ def build_regression(
     """Learn a regression's encoding and family on the source."""
     source = fitted.rows.frame
     formula = _parse(fitted, text, scope, target_columns)
-    if formula.given:
+    if formula.conditioning:
         raise LabelShiftError(
             f"A regression has no conditioning variables. In {text!r}, join the terms with '+'."
         )
@@ -208,24 +213,17 @@ def _terms(encoding: Encoding) -> tuple[tuple[str, tuple[int, ...]], ...]:
             return [code, column, f"C({column})", f"factor({column})"]
         return [code]
 
-    own: dict[str, tuple[int, ...]] = {}
+    exact: dict[str, tuple[int, ...]] = {}
     others: dict[str, tuple[int, ...]] = {}
     for term, columns in encoding.spec.term_indices.items():
         codes = [factor.expr for factor in term.factors]
         if columns and codes != ["1"]:
-            own[":".join(codes)] = tuple(columns)
+            exact[":".join(codes)] = tuple(columns)
             for order in permutations(codes) if len(codes) <= 3 else []:
                 others |= {":".join(s): tuple(columns) for s in product(*map(spellings, order))}
-    return tuple((encoding.formula.restore(name), found) for name, found in (others | own).items())
-
-
-def _screen_target(
-    regression: Regression, any_outcome: pd.DataFrame, block: tuple[Any, Any]
-) -> int:
-    """Look for missing values in a block of the target, which is lent an outcome."""
-    frame = Trials(any_outcome, np.ones((1, 1))).crossed(block[0].frame)
-    regression.require_complete(frame, "target")
-    return 0
+    return tuple(
+        (encoding.formula.restore(name), found) for name, found in (others | exact).items()
+    )
 
 
 def _require_complete(screen: Screen, frame: pd.DataFrame, role: str) -> None:

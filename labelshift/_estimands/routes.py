@@ -2,7 +2,7 @@
 
 Each term takes the first of these routes that is open to it:
 
-    own       It lacks the outcome, so the target shows its mean.
+    observed  It lacks the outcome, so the target shows its mean.
     class     It tells one class from the rest, so it follows from that class's share.
     step      It tells low outcomes from high ones, so it follows from the CDF.
     outcome   It is some other u(y).
@@ -12,15 +12,16 @@ Each term takes the first of these routes that is open to it:
 from collections.abc import Collection, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._core.augmentation import with_outcomes
 from .._core.estimator import Estimator
-from .._core.projection import Trials
 from .._core.source import FittedSource
 from .._errors import LabelShiftError, shown
 from .._formula import frames
@@ -34,13 +35,13 @@ from .._types import Array
 
 @dataclass(frozen=True, eq=False)
 class Lookup:
-    """u(y), from a table: the line of the first of `outcomes` that is not below y, or the last.
+    """u(y), from a table: the row of the first of `outcomes` that is not below y, or the last.
 
-    A pilot takes values that are grouped for indicators, so those of numbers are written out.
+    Grouped `RowValues` are taken for indicators, so those of numbers are written out.
     """
 
-    outcomes: Array
-    table: Array
+    outcomes: Array  # (J,), rising
+    table: Array  # (J, m)
     are_shares: bool = False
 
     def __call__(self, y: Array) -> RowValues:
@@ -55,31 +56,32 @@ class Terms:
     averaged: Averaged
     routes: tuple[str, ...]  # of each term
     u: Lookup | None  # all the columns; it is right for the terms in the outcome alone
-    in_source: tuple[sparse.csr_array, Array] | None  # what `averaged` gives there, if it can
+    # The terms at the source's rows: (n1, m), and which rows meet the condition; None if unknown
+    in_source: tuple[sparse.csr_array, Array] | None
     further_columns: list[Column]  # for which label shift must hold
 
     @property
     def of_outcome(self) -> bool:
         """Whether all is a function of the outcome alone, so that no frame need be read."""
-        return not {"own", "equation"} & set(self.routes)
+        return not {"observed", "equation"} & set(self.routes)
 
     @cached_property
     def parts(self) -> list[tuple["Terms", Array]]:
         """The shares and the numbers of each route, with their rows among all."""
-        kinds = list(zip(self.routes, (t.is_share for t in self.averaged.terms), strict=True))
-        return [self._only([k == kind for k in kinds], kind[1]) for kind in dict.fromkeys(kinds)]
-
-    def _only(self, chosen: list[bool], are_shares: bool) -> tuple["Terms", Array]:
-        terms = self.averaged.terms
-        rows = np.flatnonzero(np.repeat(chosen, [term.size for term in terms]))
-        kept = [j for j, wanted in enumerate(chosen) if wanted]
-        return replace(
-            self,
-            averaged=replace(self.averaged, terms=tuple(terms[j] for j in kept)),
-            routes=tuple(self.routes[j] for j in kept),
-            u=self.u and Lookup(self.u.outcomes, self.u.table[:, rows], are_shares),
-            in_source=self.in_source and (self.in_source[0][:, rows], self.in_source[1]),
-        ), rows
+        terms, parts = self.averaged.terms, []
+        kinds = [(route, term.is_share) for route, term in zip(self.routes, terms, strict=True)]
+        for route, are_shares in dict.fromkeys(kinds):
+            chosen = [kind == (route, are_shares) for kind in kinds]
+            rows = np.flatnonzero(np.repeat(chosen, [term.size for term in terms]))
+            part = replace(
+                self,
+                averaged=replace(self.averaged, terms=tuple(compress(terms, chosen))),
+                routes=(route,) * sum(chosen),
+                u=self.u and Lookup(self.u.outcomes, self.u.table[:, rows], are_shares),
+                in_source=self.in_source and (self.in_source[0][:, rows], self.in_source[1]),
+            )
+            parts.append((part, rows))
+        return parts
 
 
 def read_terms(
@@ -92,53 +94,77 @@ def read_terms(
     """Learn the terms' levels and routes, and refuse any that cannot be estimated."""
     source, target = estimator.problem.source, estimator.problem.target
     frame, outcome = source.rows.frame, set(source.outcome_columns)
+
+    # Parse. Each term is a product of pieces of code, and uses some columns.
     columns = dict.fromkeys([*frame.columns, *target_columns])
     formula, condition = parse_averaged(terms, where, source.encoding.formula, columns, scope)
     products = term_codes(formula)
-    used = [set(formula.columns_in(" ".join([*each, condition])).values()) for each in products]
-    if set().union(*used) & outcome:
+    used = [set(formula.columns_in(" ".join([*texts, condition])).values()) for texts in products]
+    all_used = set().union(*used)
+    if all_used & outcome:
         _require_in_source(used, source)
+    all_texts = [text for texts in products for text in texts] + ([condition] if condition else [])
+    codes = {
+        text: Code.of(formula, text, frame, source.amounts.rows)
+        for text in dict.fromkeys(all_texts)
+    }
 
-    labelled = {"source": frame} | {s.role: s.rows.frame for s in estimator.further_samples}
-    texts = dict.fromkeys(
-        [*(code for each in products for code in each), *filter(None, [condition])]
-    )
-    codes = {text: Code.of(formula, text, frame, source.amounts.rows) for text in texts}
+    # Learn each piece's type and levels, from examples of its values in the samples that have it.
+    labelled = {"source": frame} | {pilot.role: pilot.rows.frame for pilot in estimator.pilots}
     observed = [code for code in codes.values() if not outcome & set(code.columns)]
-    in_target = target.encoded.total(partial(_examples, observed)) if observed else {}
+
+    def examples_in_block(block: tuple[Any, Any]) -> dict[str, list[pd.Series]]:
+        return {code.code: code.examples(block[0].frame, "target") for code in observed}
+
+    in_target = target.encoded.total(examples_in_block) if observed else {}
 
     def examples(text: str, with_outcome: bool) -> list[pd.Series]:
-        found = [codes[text].examples(f, role) for role, f in labelled.items() if with_outcome]
-        return [series for each in (*found, in_target.get(text, [])) for series in each]
+        series = []
+        if with_outcome:
+            for role, rows in labelled.items():
+                series += codes[text].examples(rows, role)
+        return [*series, *in_target.get(text, [])]
 
     if condition and condition not in in_target:
         examples(condition, True)  # which refuses one that depends on other rows
     learnt = [
-        Term(tuple(Variable.of(codes[t], examples(t, bool(names & outcome))) for t in each))
-        for each, names in zip(products, used, strict=True)
+        Term(tuple(Variable.of(codes[t], examples(t, bool(names & outcome))) for t in texts))
+        for texts, names in zip(products, used, strict=True)
     ]
     refuse_many(learnt)
     averaged = Averaged(tuple(learnt), codes.get(condition))
-    if not set().union(*used) & outcome:
+    if not all_used & outcome:
         in_source = None
         with suppress(LabelShiftError):  # the source is only shown for contrast
             in_source = averaged(frame, "source")
-        return Terms(averaged, ("own",) * len(used), None, in_source, [])
+        return Terms(averaged, ("observed",) * len(used), None, in_source, [])
 
+    # Evaluate the terms where there are labels. The target's rows are lent an outcome, only to look
+    # for missing values in their other columns.
     in_source, u = _on_labelled_rows(estimator, averaged)
-    if set().union(*used) - outcome:
-        lent = Trials(frame[source.outcome_columns].iloc[[in_source[1].argmax()]], np.ones((1, 1)))
-        target.encoded.total(partial(_screen_target, averaged, lent))
+    if all_used - outcome:
+        lent = frame[source.outcome_columns].iloc[[in_source[1].argmax()]]
+
+        def look_for_missing_values(block: tuple[Any, Any]) -> int:
+            averaged(with_outcomes(block[0].frame, lent), "target")
+            return 0
+
+        target.encoded.total(look_for_missing_values)
+
+    # Choose the routes, and list the further columns for which label shift must hold.
     tables = np.split(u.table, np.cumsum([term.size for term in learnt])[:-1], axis=1)
-    routes = [_route(source, *each, bool(condition)) for each in zip(used, tables, strict=True)]
+    routes = tuple(
+        _route(source, names, table, bool(condition))
+        for names, table in zip(used, tables, strict=True)
+    )
     further = set().union(*(names for names in used if names & outcome)) - outcome
     declared = declared_factors(" ".join(codes))
-    kinds = [
+    further_columns = [
         learn_column(frame[name], name, alias in declared, keep_order=True)
         for alias, name in formula.columns.items()
         if name in further and name not in source.encoding.covariates
     ]
-    return Terms(averaged, tuple(routes), u, in_source, kinds)
+    return Terms(averaged, routes, u, in_source, further_columns)
 
 
 def _require_in_source(used: list[set[Hashable]], source: FittedSource) -> None:
@@ -168,21 +194,11 @@ def _finer_than(outcome: str) -> LabelShiftError:
     )
 
 
-def _examples(codes: list[Code], block: tuple[Any, Any]) -> dict[str, list[pd.Series]]:
-    return {code.code: code.examples(block[0].frame, "target") for code in codes}
-
-
-def _screen_target(averaged: Averaged, lent: Trials, block: tuple[Any, Any]) -> int:
-    """Look for missing values in a block of the target, which is lent an outcome."""
-    averaged(lent.crossed(block[0].frame), "target")
-    return 0
-
-
 def _on_labelled_rows(
     estimator: Estimator, averaged: Averaged
 ) -> tuple[tuple[sparse.csr_array, Array], Lookup]:
     """Return the terms at the source's rows, and at the first row that has each outcome."""
-    source, pilots = estimator.problem.source, estimator.further_samples
+    source, pilots = estimator.problem.source, estimator.pilots
     frame, outcome = source.rows.frame, source.outcome
     in_source = averaged(frame, "source")
     if source.response.formula.left not in source.response.kinds:  # it may merge values
@@ -199,15 +215,16 @@ def _on_labelled_rows(
     y = np.concatenate([outcome.values, *(pilot.y for pilot in pilots)])
     outcomes, first = np.unique(y, return_index=True)
     table = sparse.vstack(values, format="csr")[first]
-    if not outcome.categorical:  # neighbours with the same values, as in a bin, share a line
+    if not outcome.categorical:  # neighbours with the same values, as in a bin, share a row
         ends_a_run = np.r_[(table[1:] != table[:-1]).sum(axis=1) > 0, True]
         outcomes, table = outcomes[ends_a_run], table[ends_a_run]
     return in_source, Lookup(outcomes, table.toarray())
 
 
 def _route(source: FittedSource, used: set[Hashable], table: Array, conditional: bool) -> str:
+    """Choose a term's route, from the columns that it uses and its `Lookup` table."""
     if not used & set(source.outcome_columns):
-        return "own"
+        return "observed"
     if conditional or used - set(source.outcome_columns):
         return "equation"
     if source.outcome.categorical and np.all(np.sum(table != usual_values(table), axis=0) == 1):
@@ -217,5 +234,5 @@ def _route(source: FittedSource, used: set[Hashable], table: Array, conditional:
 
 
 def usual_values(table: Array) -> Array:
-    """Return the value that all lines but one have in each column, if there is one."""
+    """Return the value that all rows but one have in each column, if there is one."""
     return np.asarray(np.sort(table, axis=0)[(len(table) - 1) // 2])

@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from scipy.spatial import distance
 from .._core.means import Means, Scores, SharedBias
 from .._errors import LabelShiftError
 from .._progress import chunks, progress
-from .._types import Array
+from .._types import Array, fields_of
 from .inference import Inference
 
 MAX_ESTIMATES = 15_000  # their covariance takes 1.8 GB
@@ -30,11 +30,12 @@ class Part:
 
     rows: Array
     df: float
-    own: Callable[[], Inference]
+    inference: Callable[[], Inference]
 
     @classmethod
-    def held(cls, rows: Array, own: Inference) -> "Part":
-        return cls(rows, own.df, partial(replace, own))
+    def held(cls, rows: Array, inference: Inference) -> "Part":
+        """Return a part that keeps its estimates, and need not work them out again."""
+        return cls(rows, inference.df, partial(replace, inference))
 
 
 @dataclass(frozen=True)
@@ -45,12 +46,12 @@ class SideBySide:
     size: int
 
     def __call__(self, critical: float) -> tuple[Array, Array]:
-        return self.collect(lambda own: own.limits_at(critical))
+        return self.collect(lambda part: part.limits_at(critical))
 
     def collect(self, limits: Callable[[Inference], tuple[Array, Array]]) -> tuple[Array, Array]:
         lower, upper = np.full((2, self.size), np.nan)
         for part in self.parts:
-            lower[part.rows], upper[part.rows] = limits(part.own())
+            lower[part.rows], upper[part.rows] = limits(part.inference())
         return lower, upper
 
 
@@ -65,14 +66,16 @@ class Stack(Inference):
         """Take the intervals from the parts; `wald` if all of them are value +- z se."""
         interval = None if wald else SideBySide(tuple(parts), len(joint.names))
         df = min((part.df for part in parts), default=np.inf)
-        return cls(**_fields(replace(joint, interval=interval, df=df)), parts=tuple(parts))
+        return cls(
+            **fields_of(replace(joint, interval=interval, df=df), Inference), parts=tuple(parts)
+        )
 
     def limits(self, z: float) -> tuple[Array, Array]:
-        return SideBySide(self.parts, len(self.names)).collect(lambda own: own.limits(z))
+        return SideBySide(self.parts, len(self.names)).collect(lambda part: part.limits(z))
 
     def as_one(self) -> Inference:
         """Return the same estimates, all on the least degrees of freedom."""
-        return Inference(**_fields(self))
+        return Inference(**fields_of(self, Inference))
 
     def owners(self) -> Array:
         """Return the position of each row's part, or -1 if it has no estimate."""
@@ -96,10 +99,6 @@ class Stack(Inference):
         )
         parts = [replace(part, rows=np.searchsorted(rows, part.rows)) for part in parts]
         return Stack.of(joint, parts, self.interval is None), rows
-
-
-def _fields(inference: Inference) -> dict[str, Any]:
-    return {field.name: getattr(inference, field.name) for field in fields(Inference)}
 
 
 @contextmanager
@@ -145,13 +144,18 @@ def stacked(
     keep = len(pickle.dumps(template.interval)) * len(used) <= HELD_RULES
     parts, blocks, wald = [], [], True
     for group in progress(used, len(used), "Estimating the groups"):
-        (own, means), rows = estimate(group), np.arange(group * size, (group + 1) * size)
-        values[rows], source[rows] = own.values, own.source_values
-        parts.append(Part.held(rows, own) if keep else Part(rows, own.df, partial(again, group)))
-        blocks.append(own.covariance)
-        wald = wald and own.interval is None
+        inference, means = estimate(group)
+        rows = np.arange(group * size, (group + 1) * size)
+        values[rows], source[rows] = inference.values, inference.source_values
+        if keep:
+            parts.append(Part.held(rows, inference))
+        else:
+            parts.append(Part(rows, inference.df, partial(again, group)))
+        blocks.append(inference.covariance)
+        wald = wald and inference.interval is None
         shared.add(group, means.scores())
 
+    # The shared errors give the covariance between groups, and each group gives its own block.
     covariance, absent = shared.covariance(), np.isnan(values)
     for part, block in zip(parts, blocks, strict=True):
         covariance[np.ix_(part.rows, part.rows)] = block
@@ -168,23 +172,27 @@ def stacked(
 
 
 def jointly(groups: int, estimate: Callable[[int], Means]) -> tuple[list[Means], Array]:
-    """Return each group's means without their scores, and the covariance of all of them."""
-    size, found = len(estimate(0).values), []
+    """Return each of G groups' m means, without their scores, and their (G m, G m) covariance."""
+    size, by_group = len(estimate(0).values), []
     require_room(groups, size)
     shared = _SharedErrors(groups * size, size, estimate)
     for group in progress(range(groups), groups, "Estimating the groups"):
         means = estimate(group)
         shared.add(group, means.scores())
-        found.append(replace(means, scores=partial(Scores, np.zeros((0, size)))))
+        by_group.append(replace(means, scores=partial(Scores.none, size)))
     covariance = shared.covariance()
-    for group, means in enumerate(found):
-        own = slice(group * size, (group + 1) * size)
-        covariance[own, own] = means.covariance
-    return found, covariance
+    for group, means in enumerate(by_group):
+        block = slice(group * size, (group + 1) * size)
+        covariance[block, block] = means.covariance
+    return by_group, covariance
 
 
 class _SharedErrors:
-    """Adds up the crossproducts of the groups' scores, without holding all of them at once."""
+    """Adds up the crossproducts of the groups' scores, without holding all of them at once.
+
+    `Scores` has the formula. The scores of the source's rows are taken in batches of groups. For
+    the products between two batches, the earlier one is estimated again.
+    """
 
     def __init__(self, total: int, size: int, estimate: Callable[[int], Means]):
         self.size, self.estimate = size, estimate
@@ -214,16 +222,19 @@ class _SharedErrors:
         return self.products
 
     def _add_biases(self) -> None:
-        """Groups share a bias as far as the source is too small to tell them apart."""
-        biases, own = self.biases.values(), self._columns(list(self.biases))
+        """Groups share a bias as far as the source is too small to tell them apart.
+
+        That is  root_a' root_b exp(-n D / 2),  where D is the mean squared difference of their
+        positions, and n the source's effective sample size.
+        """
+        biases, columns = self.biases.values(), self._columns(list(self.biases))
         roots = np.hstack([bias.root for bias in biases]).T
         positions = np.repeat([bias.position for bias in biases], self.size, axis=0)
         scale = np.median([bias.size for bias in biases]) / max(positions.shape[1], 1)
-        for some in chunks(len(own), len(own), "Comparing the groups"):
-            apart = distance.cdist(positions[some], positions, "sqeuclidean")
-            self.products[np.ix_(own[some], own)] += (
-                roots[some] @ roots.T * np.exp(-scale * apart / 2)
-            )
+        for chunk in chunks(len(columns), len(columns), "Comparing the groups"):
+            distances = distance.cdist(positions[chunk], positions, "sqeuclidean")
+            correlation = np.exp(-scale * distances / 2)
+            self.products[np.ix_(columns[chunk], columns)] += roots[chunk] @ roots.T * correlation
 
     def _add_by_label(self, parts: list[tuple[int, pd.Index, Array]], sign: int) -> None:
         """Add the crossproducts of scores whose lines are matched by their labels."""
@@ -234,31 +245,33 @@ class _SharedErrors:
         shape = lines.max() + 1, len(self.products)
         matrix = sparse.csr_array((entries, (lines, np.concatenate(columns))), shape)
         transposed = matrix.T.tocsr()
-        for some in chunks(shape[1], shape[1], "Comparing the groups"):
-            self.products[some] += sign * (transposed[some] @ matrix).toarray()
+        for chunk in chunks(shape[1], shape[1], "Comparing the groups"):
+            self.products[chunk] += sign * (transposed[chunk] @ matrix).toarray()
 
     def _flush(self) -> None:
+        """Enter the held batch's products with itself and with the earlier ones, and free it."""
         if not self.held:
             return
         groups = list(self.held)
-        own = self._columns(groups)
-        scores = np.zeros((len(own), max(each.shape[1] for each in self.held.values())))
+        columns = self._columns(groups)
+        scores = np.zeros((len(columns), max(each.shape[1] for each in self.held.values())))
         for j, group in enumerate(groups):
             lines = self.held.pop(group)  # a group with no estimate may have fewer
             scores[j * self.size : (j + 1) * self.size, : lines.shape[1]] = lines
-        self._fill(own, scores, own, scores)
+        self._fill(columns, scores, columns, scores)
         for batch in self.earlier:
             again = np.concatenate([self.estimate(group).scores().rows.T for group in batch])
-            self._fill(self._columns(batch), again, own, scores)
+            self._fill(self._columns(batch), again, columns, scores)
         self.earlier.append(groups)
 
     def _fill(self, rows: Array, left: Array, columns: Array, right: Array) -> None:
         """Enter left @ right.T and its mirror image, in strips, so that no copy is as large."""
-        for some in chunks(len(rows), len(columns), "Comparing the groups"):
-            rest = slice(some.start if left is right else 0, None)  # the others are mirrored
-            strip = left[some] @ right[rest].T
-            self.products[np.ix_(rows[some], columns[rest])] = strip
-            self.products[np.ix_(columns[rest], rows[some])] = strip.T
+        for chunk in chunks(len(rows), len(columns), "Comparing the groups"):
+            rest = slice(chunk.start if left is right else 0, None)  # the others are mirrored
+            strip = left[chunk] @ right[rest].T
+            self.products[np.ix_(rows[chunk], columns[rest])] = strip
+            self.products[np.ix_(columns[rest], rows[chunk])] = strip.T
 
     def _columns(self, groups: list[int]) -> Array:
+        """Return the positions of some groups' estimates among all."""
         return np.add.outer(np.array(groups) * self.size, np.arange(self.size)).ravel()

@@ -1,6 +1,5 @@
 """The target's means of formula terms, each by the route that `routes.py` gave it."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
@@ -9,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._core.augmentation import EvaluationPoints, with_outcomes
 from .._core.domain import target_domain, with_domain_df
-from .._core.equations import Estimating
+from .._core.equations import EstimatingFunction
 from .._core.estimator import Estimator, Weighting
 from .._core.means import Means, Observable, Scores, VarianceFunction
-from .._core.projection import Trials
 from .._core.target import Block
 from .._errors import Doubt, LabelShiftError
 from .._formula.averaged import Averaged
@@ -25,8 +24,8 @@ from .._sampling.design import Amounts, Moments, SamplingDesign
 from .._sampling.influence import RowValues
 from .._types import Array
 from .distribution import target_cdf
-from .inference import Inference, Interval, for_numbers, for_shares
-from .joining import joined
+from .inference import Inference, Interval, LinearInterval, for_numbers, for_shares
+from .joining import join_means
 from .mean import class_shares
 from .routes import Lookup, Terms, usual_values
 
@@ -53,7 +52,7 @@ def target_means(estimator: Estimator, terms: Terms) -> tuple[Inference, Means]:
     except _NoRows as error:
         means = replace(_of_nothing(estimator, terms), values=np.full(size, np.nan))
         pieces = [(np.arange(size), _Piece(means, None, (Doubt("no estimate", str(error)),)))]
-    own = [
+    by_piece = [
         (rows, Inference("", [], p.means.values, p.means.covariance, interval=p.interval))
         for rows, p in pieces
     ]
@@ -63,7 +62,7 @@ def target_means(estimator: Estimator, terms: Terms) -> tuple[Inference, Means]:
         values=means.values,
         covariance=means.covariance,
         source_values=_in_the_source(estimator, terms),
-        interval=_Gathered(tuple(own), size) if any(p.interval for _, p in pieces) else None,
+        interval=_Gathered(tuple(by_piece), size) if any(p.interval for _, p in pieces) else None,
         doubts=tuple(doubt for _, piece in pieces for doubt in piece.doubts),
         df=means.df,
     )
@@ -71,15 +70,16 @@ def target_means(estimator: Estimator, terms: Terms) -> tuple[Inference, Means]:
 
 
 def _estimated(estimator: Estimator, terms: Terms) -> _Piece:
+    """Estimate some terms that all take one route, and are all shares or all numbers."""
     route, are_shares = terms.routes[0], terms.averaged.terms[0].is_share
     if route in ("class", "step"):
         assert terms.u
-        return (_from_classes if route == "class" else _from_cdf)(estimator, terms.u)
-    estimator = estimator.for_steps if are_shares else estimator
+        return _from_shares_or_cdf(estimator, terms.u, route)
+    estimator = estimator.for_indicators if are_shares else estimator
     in_target, labelled = _sizes(estimator, terms)
     target_df, labelled_df, doubts = _domain(estimator, terms)
-    if route == "own":
-        means = _own_means(estimator, terms.averaged)
+    if route == "observed":
+        means = _observed_means(estimator, terms.averaged)
     elif route == "outcome":
         assert terms.u
         means = estimator.means(terms.u)
@@ -88,8 +88,10 @@ def _estimated(estimator: Estimator, terms: Terms) -> _Piece:
     means = with_domain_df(means, target_df, labelled_df)
     if are_shares:
         piece = _as_shares(estimator, terms, means, in_target, labelled)
-        return replace(piece, doubts=doubts if route == "own" else doubts + _never_varies(terms))
-    rows = in_target if route == "own" else labelled
+        return replace(
+            piece, doubts=doubts if route == "observed" else doubts + _never_varies(terms)
+        )
+    rows = in_target if route == "observed" else labelled
     few = Doubt(
         "few rows",
         f"The rows that meet the condition have an effective sample size of only "
@@ -103,101 +105,102 @@ def _estimated(estimator: Estimator, terms: Terms) -> _Piece:
 
 def _joined(estimator: Estimator, terms: Terms, pieces: list[tuple[Array, _Piece]]) -> Means:
     """Estimate all the terms once more by a single route, for the covariance between the pieces."""
-    borrows = np.repeat(np.array(terms.routes) != "own", [t.size for t in terms.averaged.terms])
-    if not borrows.any():
-        joint = _own_means(estimator, terms.averaged)
+    sizes = [term.size for term in terms.averaged.terms]
+    uses_source = np.repeat(np.array(terms.routes) != "observed", sizes)
+    if not uses_source.any():
+        joint = _observed_means(estimator, terms.averaged)
     elif terms.of_outcome:
         assert terms.u
         joint = estimator.means(terms.u)
     elif "equation" in terms.routes or estimator.level or estimator is not estimator.weighting:
         joint = _solved(estimator, terms)
     else:
-        joint = _beside_own_means(estimator.weighting, terms, borrows)
-    return joined(estimator, [(rows, piece.means) for rows, piece in pieces], joint, borrows)
+        joint = _means_with_observed(estimator.weighting, terms, uses_source)
+    by_piece = [(rows, piece.means) for rows, piece in pieces]
+    return join_means(estimator, by_piece, joint, uses_source)
 
 
-def _beside_own_means(estimator: Weighting, terms: Terms, borrows: Array) -> Means:
+def _means_with_observed(estimator: Weighting, terms: Terms, uses_source: Array) -> Means:
     """Estimate the terms in the outcome as u, and the others as the observable part k."""
     assert terms.u and terms.in_source
-    target = estimator.problem.target
-    observed = tuple(
-        t for t, route in zip(terms.averaged.terms, terms.routes, strict=True) if route == "own"
-    )
-    sums = target.blocks.total(
-        partial(_with_features, Averaged(observed, None), estimator.features, target.sampling)
-    )
-    in_source = RowValues(terms.in_source[0][:, ~borrows].toarray())
-    k = Observable(in_source, target.sampling.moments(sums)).times(np.eye(len(borrows))[~borrows])
-    u = terms.u(estimator.problem.outcome.values).times(np.diag(1.0 * borrows))
+    target, features = estimator.problem.target, estimator.features
+    design, pairs = target.sampling, zip(terms.averaged.terms, terms.routes, strict=True)
+    observed = Averaged(tuple(term for term, route in pairs if route == "observed"), None)
+
+    def sums(block: Block) -> Any:
+        values = observed(block.rows.frame, "target")[0].toarray()
+        return design.sums(block.amounts, values, features(block.predictions))
+
+    in_source = RowValues(terms.in_source[0][:, ~uses_source].toarray())
+    k = Observable(in_source, design.moments(target.blocks.total(sums)))
+    k = k.times(np.eye(len(uses_source))[~uses_source])
+    u = terms.u(estimator.problem.outcome.values).times(np.diag(1.0 * uses_source))
     return estimator.means_of_rows(u, k)
 
 
-def _with_features(averaged: Averaged, features: Any, design: SamplingDesign, block: Block) -> Any:
-    values = averaged(block.rows.frame, "target")[0].toarray()
-    return design.sums(block.amounts, values, features(block.predictions))
+def _from_shares_or_cdf(estimator: Estimator, u: Lookup, route: str) -> _Piece:
+    """Estimate terms that are  offset + slope * one class's share,  or the same of the CDF.
+
+    They get the intervals that those have.
+    """
+    if route == "class":
+        known, means = class_shares(estimator)
+        offsets = usual_values(u.table)
+        rises = u(estimator.support).dense() - offsets
+        at, slopes = np.abs(rises).argmax(axis=0), rises.sum(axis=0)
+    else:
+        points = u.outcomes[np.abs(np.diff(u.table, axis=0)).argmax(axis=0)]
+        known, means = target_cdf(estimator, points, list(points))
+        at, offsets, slopes = np.arange(len(points)), u.table[-1], u.table[0] - u.table[-1]
+    means = means.times(np.eye(len(known.values))[:, at] * slopes)
+    means = replace(means, values=offsets + slopes * known.values[at])
+    return _Piece(means, LinearInterval(known.limits_at, at, offsets, slopes), known.doubts)
 
 
-def _from_classes(estimator: Estimator, u: Lookup) -> _Piece:
-    shares, means = class_shares(estimator)
-    table, usual = u(estimator.support).dense(), usual_values(u.table)
-    rises = table - usual
-    return _read_off(shares, means, np.abs(rises).argmax(axis=0), usual, rises.sum(axis=0))
+def _observed_means(estimator: Estimator, averaged: Averaged) -> Means:
+    """Return the target's own means, as ratios of totals, with their linearised covariance."""
+    design, moments = estimator.problem.target.sampling, _target_moments(estimator, averaged)
+    share = moments.mean[0]
+    values = moments.mean[1:] / share
+    linearised = moments.corrected.times(np.r_[-values[None], np.eye(len(values))] / share)
 
-
-def _from_cdf(estimator: Estimator, u: Lookup) -> _Piece:
-    points = u.outcomes[np.abs(np.diff(u.table, axis=0)).argmax(axis=0)]
-    cdf, means = target_cdf(estimator, points, list(points))
-    return _read_off(cdf, means, np.arange(len(points)), u.table[-1], u.table[0] - u.table[-1])
-
-
-def _read_off(known: Inference, means: Means, at: Array, offsets: Array, slopes: Array) -> _Piece:
-    """Return offsets + slopes * some known estimates, with the intervals that those have."""
-    moved = means.times(np.eye(len(known.values))[:, at] * slopes)
-    interval = _Moved(known.limits_at, at, offsets, slopes)
-    return _Piece(
-        replace(moved, values=offsets + slopes * known.values[at]), interval, known.doubts
+    scores = Scores.none(len(values))
+    if design.clustered:
+        scores = replace(scores, clusters=((design.labels, linearised.scores),))
+    elif not design.independent:
+        scores = replace(scores, strata=((design.labels, linearised.scores),))
+    covariance = linearised.sampling_variance
+    return Means(
+        values, covariance, 0 * covariance, lambda: scores, design.df, target_variance=covariance
     )
 
 
-def _own_means(estimator: Estimator, averaged: Averaged) -> Means:
-    """Return the target's own means, as ratios of totals, with the design's covariance."""
-    design, found = estimator.problem.target.sampling, _in_the_target(estimator, averaged)
-    share, values = found.mean[0], found.mean[1:] / found.mean[0]
-    errors = found.corrected.times(np.r_[-values[None], np.eye(len(values))] / share)
-    by_unit = ((design.labels, errors.scores),) * (not design.independent)
-    shared = (by_unit, ()) if design.clustered else ((), by_unit)
-    scores = partial(Scores, np.zeros((0, len(values))), *shared)
-    return Means(values, errors.noise, 0 * errors.noise, scores, design.df, by_target=errors.noise)
+def _target_moments(estimator: Estimator, averaged: Averaged) -> Moments:
+    """Return the moments of the condition's indicator, and then of the terms times that."""
+    design, level = estimator.problem.target.sampling, estimator.level
 
+    def sums(block: Block) -> Any:
+        values, inside = averaged(block.rows.frame, "target")
+        if level:
+            inside = inside & matches(level, block.rows.frame)
 
-def _in_the_target(estimator: Estimator, averaged: Averaged) -> Moments:
-    """Return the moments of the condition, and of the terms times it."""
-    target = estimator.problem.target
-    sums = target.blocks.total(partial(_sums, averaged, estimator.level, target.sampling))
-    return target.sampling.moments(sums)
+        def of_chunk(chunk: slice) -> Any:
+            columns = inside[chunk, None] * np.c_[inside[chunk], values[chunk].toarray()]
+            return design.sums(block.amounts[chunk], columns)
 
+        # The columns of a factor for all the block's rows may not fit in memory.
+        parts = chunks(len(inside), 1 + values.shape[1], "Averaging the terms")
+        return reduce(added, map(of_chunk, parts))
 
-def _sums(
-    averaged: Averaged, level: dict[Hashable, Any], design: SamplingDesign, block: Block
-) -> Any:
-    """Sum a block in parts, since the columns of a factor for all its rows may not fit."""
-    values, inside = averaged(block.rows.frame, "target")
-    inside = inside & matches(level, block.rows.frame) if level else inside
-
-    def of_rows(part: slice) -> Any:
-        columns = inside[part, None] * np.c_[inside[part], values[part].toarray()]
-        return design.sums(block.amounts[part], columns)
-
-    parts = chunks(len(inside), 1 + values.shape[1], "Averaging the terms")
-    return reduce(added, map(of_rows, parts))
+    return design.moments(estimator.problem.target.blocks.total(sums))
 
 
 @dataclass(frozen=True)
 class _Deviations:
-    """The estimating function of conditional means, on some rows."""
+    """The estimating function of conditional means on some rows:  inside * (values - theta)."""
 
-    values: Array
-    inside: Array
+    values: Array  # (n, m)
+    inside: Array  # (n,): marks the rows that meet the condition
 
     @classmethod
     def of(
@@ -225,7 +228,9 @@ def _solved(estimator: Estimator, terms: Terms) -> Means:
     offsets = np.where(largest > 0, 2 * largest, 1)
     bind, start = partial(_Deviations.of, terms.averaged, offsets), values[inside].mean(axis=0)
     are_shares = all(term.is_share for term in terms.averaged.terms)
-    equation = Estimating(bind, start + offsets, terms.averaged.names, are_shares=are_shares)
+    equation = EstimatingFunction(
+        bind, start + offsets, terms.averaged.names, are_shares=are_shares
+    )
     means = estimator.solve(equation)[0]
     return replace(means, values=means.values - offsets)
 
@@ -245,23 +250,23 @@ def _sizes(estimator: Estimator, terms: Terms) -> tuple[float, float]:
                 "to average. Check its values and their types, or widen it."
             )
 
-    if terms.routes[0] != "own":
+    if terms.routes[0] != "observed":
         assert terms.in_source
         inside, ratio = terms.in_source[1], estimator.weighting.row_ratio
         if not inside.any():
             source.require_every_class("A condition that no row of the source meets")
         require(inside.any(), "source")
         share, labelled = _effective_size(source.amounts, ratio, inside)
-        for pilot in estimator.further_samples:
+        for pilot in estimator.pilots:
             inside = Averaged((), where)(pilot.rows.frame, pilot.role)[1]
             require(inside.any(), pilot.role)
             share, labelled = _effective_size(pilot.amounts, 1.0, inside)
         require(share > 0, "weighted source")
     if where and not set(where.columns) & set(source.outcome_columns):
-        share = _in_the_target(estimator, Averaged((), where)).mean[0]
+        share = _target_moments(estimator, Averaged((), where)).mean[0]
         require(share > 0, "target")
         if estimator.level:
-            share /= _in_the_target(estimator, Averaged((), None)).mean[0]
+            share /= _target_moments(estimator, Averaged((), None)).mean[0]
     return share * estimator.binomial_size, labelled
 
 
@@ -273,14 +278,22 @@ def _domain(estimator: Estimator, terms: Terms) -> tuple[float, float, tuple[Dou
     source, target, where = estimator.problem.source, estimator.problem.target, terms.averaged.where
     condition, designs = Averaged((), where), {}
     if target.sampling.clustered and (where or estimator.level):
-        # A row of the target is in the domain if it meets the condition with some outcome.
-        outcomes = None
+        level, outcomes = estimator.level, None
         if where and set(where.columns) & set(source.outcome_columns):
-            outcomes = Trials.of(source).outcomes
-        inside = partial(_may_meet, condition, estimator.level, outcomes)
+            outcomes = EvaluationPoints.of(source).outcomes
+
+        def inside(frame: pd.DataFrame) -> Array:
+            """A row of the target is in the domain if it meets the condition with some outcome."""
+            if outcomes is None:
+                meets = condition(frame, "target")[1]
+            else:
+                lent = (with_outcomes(frame, outcomes.iloc[[j]]) for j in range(len(outcomes)))
+                meets = np.any([condition(rows, "target")[1] for rows in lent], axis=0)
+            return np.asarray(meets & matches(level, frame) if level else meets)
+
         designs["target"] = target_domain(target, inside) or target.sampling
-    labelled: Any = next(iter(estimator.further_samples), source)
-    if labelled.sampling.clustered and where and terms.routes[0] != "own":
+    labelled: Any = next(iter(estimator.pilots), source)
+    if labelled.sampling.clustered and where and terms.routes[0] != "observed":
         amounts = labelled.amounts[condition(labelled.rows.frame, labelled.role)[1]]
         designs[labelled.role] = SamplingDesign.of(labelled.sampling.units, amounts)
 
@@ -298,26 +311,11 @@ def _domain(estimator: Estimator, terms: Terms) -> tuple[float, float, tuple[Dou
     return dfs.get("target", np.inf), dfs.get(labelled.role, np.inf), tuple(doubts)
 
 
-def _may_meet(
-    condition: Averaged,
-    level: dict[Hashable, Any],
-    outcomes: pd.DataFrame | None,
-    frame: pd.DataFrame,
-) -> Array:
-    """Mark the rows that are in the level, and meet the condition with any of the outcomes."""
-    if outcomes is None:
-        inside = condition(frame, "target")[1]
-    else:
-        trials = (Trials(outcomes.iloc[[j]], np.ones((1, 1))) for j in range(len(outcomes)))
-        inside = np.any([condition(each.crossed(frame), "target")[1] for each in trials], axis=0)
-    return np.asarray(inside & matches(level, frame) if level else inside)
-
-
 def _effective_size(amounts: Amounts, ratio: Any, inside: Array) -> tuple[float, float]:
-    """Return some rows' share of the mass under a ratio, and Kish's effective size of them."""
-    masses = amounts.mass * ratio
-    squares = max((amounts.square * ratio**2) @ inside, 1e-300)
-    return masses @ inside / masses.sum(), (masses @ inside) ** 2 / squares
+    """Return some rows' share of the importance weights, and their effective sample size."""
+    weights = amounts.weight * ratio
+    squares = max((amounts.squared_weight * ratio**2) @ inside, 1e-300)
+    return weights @ inside / weights.sum(), (weights @ inside) ** 2 / squares
 
 
 def _as_shares(
@@ -327,31 +325,35 @@ def _as_shares(
 
     A share counts as a binomial one of as many rows as its variance implies. A few labelled
     events may all be predicted well by luck, so that variance allows for one more. A share near
-    zero or one has no variance to go by, and counts as a plain one from both samples.
+    zero or one has no variance to go by, and counts as a binomial one from both samples.
     """
     averaged = terms.averaged
-    shares, summing = np.clip(means.values, 0, 1).round(14), np.eye(len(means.values))
+    shares, normalising = np.clip(means.values, 0, 1).round(14), np.eye(len(means.values))
     ends = np.cumsum([term.size for term in averaged.terms])
     for term, end in zip(averaged.terms, ends, strict=True):
         if term.sums_to_one:
-            own = slice(end - term.size, end)
-            shares[own] /= shares[own].sum()
-            summing[own, own] -= shares[own]
+            columns = slice(end - term.size, end)
+            shares[columns] /= shares[columns].sum()
+            normalising[columns, columns] -= shares[columns]
 
     binomial, variances = shares * (1 - shares), np.maximum(np.diag(means.covariance), 0)
     if np.isfinite(labelled):
         events = np.minimum(shares, 1 - shares) * labelled
         variances = variances + np.maximum(binomial / labelled - variances, 0) / (events + 1)
-    plain = 1 / max(1 / in_target + 1 / labelled, 1e-300)
+    both_samples = 1 / max(1 / in_target + 1 / labelled, 1e-300)
     implied = np.where(binomial > 1e-9, binomial / np.maximum(variances, 1e-300), 0)
-    function = VarianceFunction(np.maximum(implied, plain))
-    if terms.routes[0] == "own":  # all of its variance is the target's, and moves with the share
-        function = VarianceFunction(np.where(implied > 0, implied, plain))
+    function = VarianceFunction(np.maximum(implied, both_samples))
+    if (
+        terms.routes[0] == "observed"
+    ):  # all of its variance is the target's, and moves with the share
+        function = VarianceFunction(np.where(implied > 0, implied, both_samples))
     else:
         slope = _slopes(estimator, terms, means) * estimator.binomial_size / max(in_target, 1e-300)
         function = replace(function, slope=slope)
-    summed = replace(means.times(summing), values=shares, resolution=1 / estimator.problem.sizes[1])
-    return _Piece(summed, for_shares(function, means, shares))
+    normalised = replace(
+        means.times(normalising), values=shares, resolution=1 / estimator.problem.sizes[1]
+    )
+    return _Piece(normalised, for_shares(function, means, shares))
 
 
 def _slopes(estimator: Estimator, terms: Terms, means: Means) -> Array:
@@ -395,10 +397,10 @@ def _in_the_source(estimator: Estimator, terms: Terms) -> Array | None:
     if terms.in_source is None or estimator.problem.source.accuracy:
         return None
     source, (values, inside) = estimator.problem.source, terms.in_source
-    masses = source.masses * inside
+    weights = source.weights * inside
     if estimator.level:
-        masses = masses * matches(estimator.level, source.rows.frame)
-    return np.asarray(masses @ values / masses.sum()) if masses.any() else None
+        weights = weights * matches(estimator.level, source.rows.frame)
+    return np.asarray(weights @ values / weights.sum()) if weights.any() else None
 
 
 def _of_nothing(estimator: Estimator, terms: Terms) -> Means:
@@ -407,23 +409,6 @@ def _of_nothing(estimator: Estimator, terms: Terms) -> Means:
     if terms.u is None:
         return Means.unbiased(zeros[0], zeros.T @ zeros)
     return estimator.means(Lookup(terms.u.outcomes, terms.u.outcomes[:, None])).times(zeros)
-
-
-# Intervals
-
-
-@dataclass(frozen=True)
-class _Moved:
-    """The intervals of offsets + slopes * some other estimates."""
-
-    known: Interval
-    at: Array
-    offsets: Array
-    slopes: Array
-
-    def __call__(self, z: float) -> tuple[Array, Array]:
-        limits = self.offsets + self.slopes * np.array(self.known(z))[:, self.at]
-        return limits.min(axis=0), limits.max(axis=0)
 
 
 @dataclass(frozen=True)

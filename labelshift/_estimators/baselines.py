@@ -26,7 +26,7 @@ class Imputation(Solution):
     It is right if Y given X is the same in both samples.
     """
 
-    values: Array  # of the features, at the entries of the source's table
+    values: Array  # (entries, k): the features f in the source, centred and uncorrelated
 
     @classmethod
     def of(cls, problem: Problem, canonical: Canonical) -> "Imputation":
@@ -39,21 +39,22 @@ class Imputation(Solution):
             features=canonical.predictors,
             in_target=in_target,
             gain=np.eye(size),
-            bias=np.zeros((size, size)),
+            squared_bias=np.zeros((size, size)),
         )
 
     def reweigh(self) -> Reweighting:
-        loadings = self.values * self.table.masses[:, None]
-        weights = self.table.masses + loadings @ self.in_target.mean
+        """The coefficients are  mean_source f u,  so  w = {1 + f' mean_target f} / n1."""
+        loadings = self.values * self.table.weights[:, None]
+        weights = self.table.weights + loadings @ self.in_target.mean
         return Reweighting(weights, np.ones(len(loadings)), loadings)
 
-    def unseen(self, influence: Influence) -> Array:
+    def unseen_rows(self, influence: Influence) -> Array:
         return np.zeros((0, influence.coefficients.shape[1]))
 
 
 @dataclass(frozen=True, kw_only=True)
 class ShiftDependent(Solution):
-    """The paper's baseline: weight the source by the guess, and trust it."""
+    """The paper's baseline: mean_source rho*(y) u(y), which is right only if the guess is."""
 
     guess: Guess
     default: Default
@@ -70,7 +71,7 @@ class ShiftDependent(Solution):
             features=features,
             in_target=problem.target.moments(features),
             gain=nothing,
-            bias=nothing,
+            squared_bias=nothing,
         )
 
     @property
@@ -79,12 +80,12 @@ class ShiftDependent(Solution):
 
     def reweigh(self) -> Reweighting:
         ratio = self.guess.values[self.problem.outcome.codes]
-        return Reweighting(self.problem.source.masses * ratio, ratio, np.zeros((len(ratio), 0)))
+        return Reweighting(self.problem.source.weights * ratio, ratio, np.zeros((len(ratio), 0)))
 
-    def unseen(self, influence: Influence) -> Array:
+    def unseen_rows(self, influence: Influence) -> Array:
         return np.zeros((0, influence.coefficients.shape[1]))
 
-    def projection(self) -> None:
+    def augmentation_weights(self) -> None:
         return None
 
     def path(self) -> Path:
@@ -96,7 +97,7 @@ class ShiftDependent(Solution):
         return self.effective_size
 
     @property
-    def rests_on(self) -> Collection[str]:
+    def assumptions(self) -> Collection[str]:
         return LABEL_SHIFT, SOURCE, GUESS
 
     def wording(self) -> Wording:
@@ -112,5 +113,5 @@ class ShiftDependent(Solution):
         return Findings(doubts=self.default.findings(means).doubts)
 
     @property
-    def second_opinion(self) -> Estimator:
+    def cross_check(self) -> Estimator:
         return self.default

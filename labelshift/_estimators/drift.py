@@ -1,16 +1,30 @@
-"""The estimator that allows for drift: a blend of the label-shift estimate and imputation."""
+"""The estimator that allows for drift: a blend of the label-shift estimate and imputation.
+
+The target is taken to be a label shift of the source, of size s, followed by a random drift of size
+tau. Both are in standard deviations. Imputation takes a difference in the mean predictions as it
+stands, and label shift divides it by R-squared. That is right only for the share lambda of the
+difference which is not drift, so the estimate is
+
+    imputation + lambda (label shift - imputation),
+    lambda = (s^2 R^2 + e) / (s^2 R^2 + e + 2.5 tau^2),
+
+where e is the sampling variance of the difference.
+
+`DriftPosterior` weighs a grid of s and tau, and `Drift` averages over it. In the shapes below there
+are c components of that mixture, q canonical directions of the outcome, and m estimates.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy import optimize, special
 
 from .._checks.assumption import Assumption
 from .._core.estimator import SOURCE, Estimator, Findings, Path, Weighting, Wording
-from .._core.features import Features, Joined, cell_weights
-from .._core.means import Means, Mixture, Observable, OfOutcome, Scores, VarianceFunction
+from .._core.features import Concatenated, Features, cell_weights
+from .._core.means import Means, Mixture, Observable, OfOutcome, VarianceFunction
 from .._core.solution import Solution
 from .._core.source import Canonical
 from .._core.target import Problem
@@ -19,283 +33,364 @@ from .._sampling.sums import gram, moments, standard_errors
 from .._types import Array
 from .baselines import Imputation
 
-# How much of the gap between the samples is label shift, and how much is drift?
-#
-# Along each canonical direction the gap has three sources: a label shift of size s, drift of size
-# tau, and sampling. The covariates that the fit did not use show tau alone.
+# In the studies of real targets, the variance of drift is this many times what the test of label
+# shift shows:
+PREDICTION_DRIFT = 2.5  # in the predictions
+RESIDUAL_DRIFT = 1.25  # and in what they leave unexplained of the outcome
+NEGLIGIBLE = 1e-5  # the probability under which a component is left out
+MAX_SLOPE = 50.0  # of an exponential tilt, over the whole range of the outcome
 
 
-# On natural targets the variance of drift is this many times that in the spare covariates:
-ALONG_THE_SIGNAL = 2.5  # in the predictions
-IN_THE_REST = 1.25  # and in what they leave unexplained of the outcome
-NEGLIGIBLE = 1e-5
-
-
-def _prior(
+def _zero_or_log_normal(
     zero: float, low: float, high: float, size: int, median: float, spread: float
 ) -> tuple[Array, Array]:
-    """Return a grid, and the chances of a size that is zero or else log-normal."""
+    """Return a grid, and its prior probabilities: `zero` at zero, and otherwise log-normal."""
     grid = np.geomspace(low, high, size)
     density = np.exp(-((np.log(grid / median) / spread) ** 2) / 2)
     return np.r_[0, grid], np.r_[zero, (1 - zero) * density / density.sum()]
 
 
-DRIFTS, DRIFT_CHANCES = _prior(zero=0.5, low=0.02, high=6, size=22, median=0.25, spread=0.9)
-SHIFTS, SHIFT_CHANCES = _prior(zero=0.25, low=0.05, high=4, size=9, median=0.35, spread=0.7)
+DRIFTS, DRIFT_PRIOR = _zero_or_log_normal(0.5, low=0.02, high=6, size=22, median=0.25, spread=0.9)
+SHIFTS, SHIFT_PRIOR = _zero_or_log_normal(0.25, low=0.05, high=4, size=9, median=0.35, spread=0.7)
 # A label shift with no drift comes from selection on the outcome, which may be of any strength.
-PURE_SHIFT_CHANCES = _prior(zero=0.1, low=0.05, high=4, size=9, median=0.7, spread=1.0)[1]
+_, PURE_SHIFT_PRIOR = _zero_or_log_normal(0.1, low=0.05, high=4, size=9, median=0.7, spread=1.0)
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """What a target shows, in standard deviations of the source."""
+class DriftStatistics:
+    """What a target shows of s and tau, without labels."""
 
-    gaps: Array  # in the best predictor of each canonical direction
-    noise: Array  # their variance from sampling
-    r_squared: Array
-    check: Assumption
+    differences: Array  # (q,): the standardised mean difference in each direction's predictor
+    sampling_variances: Array  # (q,): of those
+    r_squared: Array  # (q,)
+    check: Assumption  # the test of the over-identifying restrictions, which shows tau alone
 
     @property
     def drift_squared(self) -> float:
-        """The plain estimate of tau^2: by how much the check's statistic exceeds its df."""
+        """The method-of-moments estimate of tau^2, from the test's excess over its df."""
         test = self.check.of_means
-        return max(test.statistic / test.df - 1, 0) * self.check.noise if test.df else 0.0
+        if not test.df:
+            return 0.0
+        return max(test.statistic / test.df - 1, 0) * self.check.sampling_variance
 
 
 @dataclass(frozen=True)
-class Sizes:
-    """A line for each pair of sizes that is still plausible."""
+class DriftPosterior:
+    """The pairs of s and tau that are still plausible, in rising order of tau."""
 
-    probabilities: Array
-    drift: Array  # tau
-    trust: Array  # lambda: the share of each direction's gap that is label shift
+    probabilities: Array  # (c,)
+    drift: Array  # tau: (c,)
+    shift_weights: Array  # lambda: (c, q)
 
     @classmethod
-    def of(cls, evidence: Evidence, fixed_drift: float | None = None) -> "Sizes":
-        drifts, chances = (DRIFTS, DRIFT_CHANCES) if fixed_drift is None else ([fixed_drift], [1.0])
+    def of(cls, statistics: DriftStatistics, fixed_drift: float | None = None) -> "DriftPosterior":
+        """Weigh the grid by its prior, and by the likelihood of the test and of the differences."""
+        drifts, prior = (DRIFTS, DRIFT_PRIOR) if fixed_drift is None else ([fixed_drift], [1.0])
         drift, shift = (grid.ravel() for grid in np.meshgrid(drifts, SHIFTS, indexing="ij"))
-        test, noise = evidence.check.of_means, evidence.check.noise
 
-        # The check's statistic is a chi-square, inflated by the drift.
-        inflation = 1 + drift**2 / noise
-        of_check = -(test.df * np.log(inflation) + test.statistic / inflation) / 2
+        # The test's statistic is a chi-square, times  1 + tau^2 / its sampling variance.
+        test = statistics.check.of_means
+        inflation = 1 + drift**2 / statistics.check.sampling_variance
+        of_test = -(test.df * np.log(inflation) + test.statistic / inflation) / 2
 
-        # Each gap is normal, with a variance from each of its three sources.
-        from_drift = ALONG_THE_SIGNAL * drift[:, None] ** 2
-        variance = shift[:, None] ** 2 * evidence.r_squared + from_drift + evidence.noise
-        of_each_gap = -(np.log(variance) + evidence.gaps**2 / variance) / 2
-        of_gaps = of_each_gap.sum(axis=1) + np.log(np.tile(SHIFT_CHANCES, len(drifts)))
+        # Each difference is normal, with a variance from label shift, from drift and from sampling.
+        from_shift = shift[:, None] ** 2 * statistics.r_squared
+        from_drift = PREDICTION_DRIFT * drift[:, None] ** 2
+        variance = from_shift + from_drift + statistics.sampling_variances
+        by_direction = -(np.log(variance) + statistics.differences**2 / variance) / 2
+        of_differences = by_direction.sum(axis=1) + np.log(np.tile(SHIFT_PRIOR, len(drifts)))
         if fixed_drift is None:
-            # No drift is one scenario, in which each direction has a size of its own.
-            pure = special.logsumexp(of_each_gap[drift == 0], 0, PURE_SHIFT_CHANCES[:, None])
-            of_gaps[drift == 0], of_gaps[0] = -np.inf, pure.sum()
-        probabilities = special.softmax(of_check + of_gaps + np.log(chances).repeat(len(SHIFTS)))
+            # No drift is a single component, in which each direction has an s of its own.
+            pure = special.logsumexp(by_direction[drift == 0], 0, PURE_SHIFT_PRIOR[:, None])
+            of_differences[drift == 0] = -np.inf
+            of_differences[0] = pure.sum()
+        log_prior = np.log(prior).repeat(len(SHIFTS))
+        probabilities = special.softmax(of_test + of_differences + log_prior)
         kept = probabilities > NEGLIGIBLE
 
-        # Only drift is discounted. Were sampling noise discounted too, the prior on the shift's
-        # size would pass for evidence wherever the covariates say little.
-        trust = 1 - from_drift / variance
-        return cls(probabilities[kept] / probabilities[kept].sum(), drift[kept], trust[kept])
+        # Only drift is discounted. Were sampling error discounted too, the prior on s would pass
+        # for evidence wherever the covariates say little.
+        shift_weights = 1 - from_drift / variance
+        return cls(
+            probabilities[kept] / probabilities[kept].sum(), drift[kept], shift_weights[kept]
+        )
 
     def drift_quantiles(self, levels: list[float]) -> Array:
         return self.drift[np.searchsorted(np.cumsum(self.probabilities)[:-1], levels)]
 
 
-# The estimator that allows for drift: a blend of the label-shift estimate and imputation.
-
-
-MAX_SLOPE = 50.0  # over the whole range of the outcome
-
-
 @dataclass(frozen=True)
-class Scenarios:
-    """Ways in which the target may have come about. Each array has a line for each."""
+class Components:
+    """The mixture over which the estimate is averaged. The source's sites may add to it."""
 
-    probabilities: Array
-    trust: Array  # lambda, for each canonical direction
-    drift: Array  # the variance of drift in what the predictions leave unexplained
-    signal_drift: Array  # and in the predictions
-    of_sites: Array  # how much of each site's error to add to the estimate
+    probabilities: Array  # (c,)
+    shift_weights: Array  # lambda: (c, q)
+    residual_drift: Array  # (c,): the variance of drift in what the predictions leave unexplained
+    prediction_drift: Array  # (c,): and in the predictions
+    site_weights: Array  # (c, sites): how much of each site's error to add to the estimate
 
 
 @dataclass(frozen=True)
 class Drift(Weighting):
     problem: Problem
-    plain: Solution
-    imputed: Solution
+    label_shift: Solution
+    imputation: Solution
     canonical: Canonical
-    evidence: Evidence
-    posterior: Sizes
-    scenarios: Scenarios
-    size: float | None  # of the drift, if the user fixed it
-    site_errors: Array  # weights on the source rows, which give imputation's error at each site
+    statistics: DriftStatistics
+    posterior: DriftPosterior
+    components: Components
+    size: float | None  # tau, if the user fixed it
+    site_errors: Array  # (sites, n1): times u, it gives imputation's error at each site
 
     @classmethod
     def of(
-        cls, plain: Solution, canonical: Canonical, check: Assumption, size: float | None = None
+        cls,
+        label_shift: Solution,
+        canonical: Canonical,
+        check: Assumption,
+        size: float | None = None,
     ) -> "Drift":
-        """`size` fixes the drift; otherwise the data weigh each size."""
-        imputed, axes = Imputation.of(plain.problem, canonical), canonical.axes
-        noise = np.diag(axes.T @ (imputed.in_target.noise + canonical.in_source.noise) @ axes)
-        least = 1 / sum(plain.problem.sizes)  # for a direction that nothing predicts
-        evidence = Evidence(
-            imputed.in_target.mean @ axes, np.maximum(noise, least), canonical.r_squared, check
+        """`size` fixes tau; otherwise the data weigh each value of it."""
+        problem, axes = label_shift.problem, canonical.axes
+        imputation = Imputation.of(problem, canonical)
+
+        # The predictors have mean zero in the source, so the target's mean is the difference.
+        covariance = imputation.in_target.sampling_variance + canonical.in_source.sampling_variance
+        least = 1 / sum(problem.sizes)  # for a direction that nothing predicts
+        statistics = DriftStatistics(
+            differences=imputation.in_target.mean @ axes,
+            sampling_variances=np.maximum(np.diag(axes.T @ covariance @ axes), least),
+            r_squared=canonical.r_squared,
+            check=check,
         )
-        posterior = Sizes.of(evidence, size)
-        drift, no_sites = posterior.drift**2, np.zeros((len(posterior.drift), 0))
-        scenarios = Scenarios(
-            posterior.probabilities,
-            posterior.trust,
-            IN_THE_REST * drift,
-            ALONG_THE_SIGNAL * drift,
-            no_sites,
+        posterior = DriftPosterior.of(statistics, size)
+        components = Components(
+            probabilities=posterior.probabilities,
+            shift_weights=posterior.shift_weights,
+            residual_drift=RESIDUAL_DRIFT * posterior.drift**2,
+            prediction_drift=PREDICTION_DRIFT * posterior.drift**2,
+            site_weights=np.zeros((len(posterior.drift), 0)),
         )
-        site_errors = np.zeros((0, len(plain.problem.source.masses)))
         return cls(
-            plain.problem,
-            plain,
-            imputed,
-            canonical,
-            evidence,
-            posterior,
-            scenarios,
-            size,
-            site_errors,
+            problem=problem,
+            label_shift=label_shift,
+            imputation=imputation,
+            canonical=canonical,
+            statistics=statistics,
+            posterior=posterior,
+            components=components,
+            size=size,
+            site_errors=np.zeros((0, len(problem.source.weights))),
         )
 
     @property
-    def features(self) -> Joined:  # type: ignore[override]
-        return Joined(self.plain.features, self.imputed.features)
+    def shift_weights(self) -> Array:
+        """lambda: (q,), averaged over the components."""
+        return np.asarray(self.components.probabilities @ self.components.shift_weights)
+
+    # The estimate and its variance
 
     @property
-    def trust(self) -> Array:
-        """lambda for each direction, averaged over the scenarios."""
-        return np.asarray(self.scenarios.probabilities @ self.scenarios.trust)
+    def features(self) -> Concatenated:  # type: ignore[override]
+        return Concatenated(self.label_shift.features, self.imputation.features)
+
+    def at_source(self, u: OfOutcome) -> RowValues:
+        return self.label_shift.at_source(u)
+
+    def means_of_rows(self, u: RowValues, k: Observable | None = None) -> Means:
+        """Blend the two estimates in each component, and average over the components.
+
+        With b(x) for the label-shift estimator's function and f(x) for imputation's, the variance
+        in one component is
+
+            lambda V_label_shift + (1 - lambda) V_imputation
+                + residual_drift var(u - f) + prediction_drift lambda var(b - f).
+
+        The last term is drift that was taken for label shift, and magnified. The weights are not
+        squared, as those of a fixed blend would be, because this approximates a posterior variance:
+        shrinking an estimate by lambda leaves lambda times its variance, if the prior's own
+        uncertainty is counted. The spread between the components' estimates is added too.
+        """
+        components, table = self.components, self.label_shift.table
+        probabilities = components.probabilities
+        from_sites = np.zeros(1)
+        if len(self.site_errors):
+            from_sites = components.site_weights @ u.unsummed.weighted_sums(self.site_errors.T)
+        u = table.summed(u)
+        if k:
+            k = replace(k, in_source=table.summed(k.in_source))
+
+        # Each part of u has a lambda of its own:  u = parts @ recombining.  A number has one part.
+        parts, k, recombining, lambdas = self._by_direction(u, k)
+
+        # Estimate the parts both ways. Each estimator takes k beside its own features.
+        first = len(self.label_shift.in_target.mean)
+        shifted = self.label_shift.means_of_rows(parts, k and k.with_features(slice(first)))
+        imputed = self.imputation.means_of_rows(parts, k and k.with_features(slice(first, None)))
+        blended = imputed.values + lambdas * (shifted.values - imputed.values)
+        by_component = blended @ recombining + from_sites  # (c, m)
+        estimates = probabilities @ by_component
+        offsets = by_component - estimates
+
+        # The covariances over rows of u - f, and of b - f. The second is taken under rho, since
+        # b(x) is free to stray where rho is zero.
+        with_b, with_f = self.label_shift.influence(parts), self.imputation.influence(parts)
+        of_residuals = with_f.products(table.weights)
+        importance = self.label_shift.entry_importance_weights
+        of_features = moments(gram(with_b.features, importance, with_f.features))[1]
+        coefficients = np.r_[with_b.coefficients, -with_f.coefficients]
+        of_b_less_f = coefficients.T @ of_features @ coefficients
+
+        # The four terms: each is a matrix, with a factor for each component and each part.
+        terms = [
+            (shifted.covariance, lambdas),
+            (imputed.covariance, 1 - lambdas),
+            (of_residuals, components.residual_drift[:, None] * np.ones_like(lambdas)),
+            (of_b_less_f, components.prediction_drift[:, None] * lambdas),
+        ]
+        variances, averaged = np.zeros_like(by_component), []
+        for matrix, factors in terms:
+            roots = np.sqrt(factors)
+            averaged.append(
+                recombining.T @ (matrix * ((roots.T * probabilities) @ roots)) @ recombining
+            )
+            if len(recombining) == recombining.shape[1]:  # the parts are u itself
+                variances += roots**2 * np.diag(matrix)
+            else:
+                scaled = roots[:, :, None] * recombining
+                variances += np.sum(scaled * (matrix @ scaled), axis=1)
+        covariance = sum(averaged) + (offsets.T * probabilities) @ offsets
+
+        # For the covariance with other groups, take the blend at the average lambda.
+        to_shifted = (probabilities @ lambdas)[:, None] * recombining
+        to_imputed = (1 - probabilities @ lambdas)[:, None] * recombining
+        bias = to_shifted.T @ shifted.squared_bias @ to_shifted
+        # b and f are all but proportional, so their standard errors in the target add up.
+        in_target = standard_errors(to_shifted.T @ shifted.target_variance @ to_shifted)
+        in_target = in_target + standard_errors(to_imputed.T @ imputed.target_variance @ to_imputed)
+
+        # Where drift is likely, most of the variance is no estimate from few clusters.
+        drift_is_likely = probabilities @ (components.residual_drift == 0) < 0.5
+        return Means(
+            values=estimates,
+            sampling_variance=covariance - bias,
+            squared_bias=bias,
+            scores=lambda: (
+                shifted.scores().times(to_shifted).plus(imputed.scores().times(to_imputed))
+            ),
+            df=max(shifted.df, imputed.df) if drift_is_likely else min(shifted.df, imputed.df),
+            mixture=Mixture(
+                probabilities[:, None] * np.ones_like(offsets), offsets, np.maximum(variances, 0)
+            ),
+            target_variance=np.diag(np.square(in_target)),
+            drift_variance=np.maximum(np.diag(covariance - averaged[0] - averaged[1]), 0),
+        )
+
+    def _by_direction(
+        self, u: RowValues, k: Observable | None
+    ) -> tuple[RowValues, Observable | None, Array, Array]:
+        """Split u into the q canonical directions, and m residuals that get their mean lambda.
+
+        Return those parts: (entries, q + m); k to match; the matrix that recombines them into u:
+        (q + m, m); and each part's lambda: (c, q + m). With one direction the parts are u itself.
+        """
+        lambdas, size = self.components.shift_weights, u.table.shape[1]
+        mean_lambdas = np.repeat(lambdas.mean(axis=1, keepdims=True), size, axis=1)
+        if lambdas.shape[1] == 1:
+            return u, k, np.eye(size), mean_lambdas
+        directions = self.canonical.at_entries  # orthonormal, so a regression is a weighted sum
+        slopes = u.weighted_sums(directions * self.label_shift.table.weights[:, None])
+        padding = np.c_[np.zeros((size, len(slopes))), np.eye(size)]
+        parts = u.times(padding).plus(np.c_[directions, -directions @ slopes])
+        recombining = np.r_[slopes, np.eye(size)]
+        return parts, k and k.times(padding), recombining, np.c_[lambdas, mean_lambdas]
+
+    # The weights, which give the same estimate for any u
 
     @cached_property
     def weights(self) -> Array:
-        from_sites = self.scenarios.probabilities @ self.scenarios.of_sites @ self.site_errors
-        difference = self.plain.weights - self.imputed.weights
-        return np.asarray(self.imputed.weights + self._trusted(difference) + from_sites)
+        components = self.components
+        from_sites = components.probabilities @ components.site_weights @ self.site_errors
+        difference = self.label_shift.weights - self.imputation.weights
+        return np.asarray(self.imputation.weights + self._times_lambda(difference) + from_sites)
+
+    def _times_lambda(self, change: Array) -> Array:
+        """Multiply a change in the source's weights: (n1,), by lambda, direction by direction."""
+        lambdas, directions = self.shift_weights, self.canonical.at_rows
+        excess = (lambdas - lambdas.mean()) * (change @ directions)
+        by_direction = self.problem.source.weights * (directions @ excess)
+        return np.asarray(lambdas.mean() * change + by_direction)
 
     @cached_property
     def ratio(self) -> Array:
-        """rho at the source's distinct outcomes: the part of the change that is label shift."""
+        """1 + lambda (rho - 1): the part of the change that is label shift."""
         source, outcome = self.problem.source, self.problem.outcome
-        change = np.bincount(outcome.codes, self._trusted(self.plain.masses - source.masses))
-        ratio = np.maximum(1 + change / outcome.shares, 0)
+        change = self._times_lambda(self.label_shift.importance_weights - source.weights)
+        ratio = np.maximum(1 + np.bincount(outcome.codes, change) / outcome.shares, 0)
         return np.asarray(ratio / (ratio @ outcome.shares))
 
     @cached_property
     def row_ratio(self) -> Array:
-        """The weights as ratios. None is negative, and they still give the main estimate."""
+        """The weights as ratios. They are made positive, and then to give the main estimate."""
         source, outcome = self.problem.source, self.problem.outcome
-        masses = np.maximum(self.weights, 1e-6 * source.masses)
+        weights = np.maximum(self.weights, 1e-6 * source.weights)
         if outcome.categorical:
-            wanted = np.maximum(np.bincount(outcome.codes, self.weights), 0)
-            masses *= (wanted / np.bincount(outcome.codes, masses))[outcome.codes]
+            shares = np.maximum(np.bincount(outcome.codes, self.weights), 0)
+            weights *= (shares / np.bincount(outcome.codes, weights))[outcome.codes]
         else:
-            masses = _tilted(masses, outcome.values, float(self.weights @ outcome.values))
-        return np.asarray(masses / masses.sum() / source.masses)
+            estimate = float(self.weights @ outcome.values)
+            weights = _exponential_tilt(weights, outcome.values, estimate)
+        return np.asarray(weights / weights.sum() / source.weights)
 
-    def corrected_chances(self) -> Features:
-        if self.plain.tilt is None:
-            return super().corrected_chances()
-        ratio = self.plain.ratio_at_centre ** self.trust.mean()
-        return replace(cell_weights(ratio, ratio), tilt=self.trust.mean() * self.plain.tilt)
+    def corrected_probabilities(self) -> Features:
+        if self.label_shift.tilt is None:
+            return super().corrected_probabilities()
+        power = self.shift_weights.mean()
+        ratio = self.label_shift.ratio_at_centre**power
+        return replace(cell_weights(ratio, ratio), tilt=power * self.label_shift.tilt)
 
-    def projection(self) -> Features:
-        return self.corrected_chances()
-
-    def step_bias(self, below: OfOutcome) -> tuple[Array, Array]:
-        beside_trend, alone = self.plain.step_bias(below)
-        return self.trust.mean() * beside_trend, self.trust.mean() * alone
-
-    def variance_function(self, u: OfOutcome, means: Means) -> VarianceFunction:
-        plain = self.plain.variance_function(u, means)
-        return replace(
-            plain,
-            slope=self._plain_weight * plain.slope,
-            source_slope=self._plain_weight * plain.source_slope,
-            source_curvature=self._plain_weight * plain.source_curvature,
-        )
-
-    def excess_variance(self, events: RowValues, inside: Array | None = None) -> Array:
-        return self._plain_weight * self.plain.excess_variance(events, inside)
-
-    @property
-    def _plain_weight(self) -> float:
-        """While no drift at all has a probability of 0.05, the plain variance moves in full."""
-        no_drift = self.scenarios.probabilities @ (self.scenarios.drift == 0)
-        return float(max(self.trust.mean(), min(20 * no_drift, 1)))
-
-    def at_source(self, u: OfOutcome) -> RowValues:
-        return self.plain.at_source(u)
-
-    def means_of_rows(self, u: RowValues, k: Observable | None = None) -> Means:
-        table, from_sites = self.plain.table, np.zeros(1)
-        if len(self.site_errors):
-            from_sites = self.scenarios.of_sites @ u.unsummed.weighted_sums(self.site_errors.T)
-        u, k = table.summed(u), k and replace(k, in_source=table.summed(k.in_source))
-        parts, k, loadings, trust = self._by_direction(u, k)
-        first = len(self.plain.in_target.mean)
-        plain = self.plain.means_of_rows(parts, k and k.with_features(slice(first)))
-        imputed = self.imputed.means_of_rows(parts, k and k.with_features(slice(first, None)))
-        unexplained, magnified = self._spreads(parts)
-
-        # In one scenario the covariance is a sum of four matrices, each scaled by direction.
-        chances = self.scenarios.probabilities
-        drift = self.scenarios.drift
-        signal_drift = self.scenarios.signal_drift
-        terms = [
-            (plain.covariance, trust),
-            (imputed.covariance, 1 - trust),
-            (unexplained, drift[:, None] * np.ones_like(trust)),
-            (magnified, signal_drift[:, None] * trust),
-        ]
-        variances = sum(_variances(matrix, np.sqrt(scale), loadings) for matrix, scale in terms)
-        averaged = [
-            loadings.T @ (matrix * ((np.sqrt(scale).T * chances) @ np.sqrt(scale))) @ loadings
-            for matrix, scale in terms
-        ]
-        each = (imputed.values + trust * (plain.values - imputed.values)) @ loadings + from_sites
-        offsets = each - chances @ each
-        blend = [share[:, None] * loadings for share in (chances @ trust, 1 - chances @ trust)]
-        covariance = sum(averaged) + (offsets.T * chances) @ offsets
-        bias = blend[0].T @ plain.bias @ blend[0]
-        # b and f are all but proportional, so their errors in the target add up.
-        in_target = sum(
-            standard_errors(b.T @ m.by_target @ b)
-            for b, m in zip(blend, (plain, imputed), strict=True)
-        )
-        return Means(
-            by_target=np.diag(np.square(in_target)),
-            by_drift=np.maximum(np.diag(covariance - averaged[0] - averaged[1]), 0),
-            values=chances @ each,
-            sampling=covariance - bias,
-            bias=bias,
-            scores=partial(_blended_scores, plain.times(blend[0]), imputed.times(blend[1])),
-            df=max(plain.df, imputed.df)
-            if chances @ (drift == 0) < 0.5
-            else min(plain.df, imputed.df),
-            mixture=Mixture(
-                chances[:, None] * np.ones_like(each), offsets, np.maximum(variances, 0)
-            ),
-        )
+    def augmentation_weights(self) -> Features:
+        return self.corrected_probabilities()
 
     @property
     def effective_size(self) -> float:
-        return self.plain.effective_size
+        return self.label_shift.effective_size
 
     def path(self) -> Path:
-        return self.plain.path()
+        return self.label_shift.path()
+
+    # What shapes the intervals is the label-shift estimator's, as far as that counts
+
+    def step_bias(self, below: OfOutcome) -> tuple[Array, Array]:
+        beside_trend, alone = self.label_shift.step_bias(below)
+        return self.shift_weights.mean() * beside_trend, self.shift_weights.mean() * alone
+
+    def variance_function(self, u: OfOutcome, means: Means) -> VarianceFunction:
+        function, weight = self.label_shift.variance_function(u, means), self._variance_weight
+        return replace(
+            function,
+            slope=weight * function.slope,
+            source_slope=weight * function.source_slope,
+            source_curvature=weight * function.source_curvature,
+        )
+
+    def excess_variance(self, events: RowValues, inside: Array | None = None) -> Array:
+        return self._variance_weight * self.label_shift.excess_variance(events, inside)
 
     @property
-    def rests_on(self) -> Collection[str]:
+    def _variance_weight(self) -> float:
+        """The mean lambda, but one for as long as no drift at all has a probability of 0.05."""
+        no_drift = self.components.probabilities @ (self.components.residual_drift == 0)
+        return float(max(self.shift_weights.mean(), min(20 * no_drift, 1)))
+
+    # What it says of itself
+
+    @property
+    def assumptions(self) -> Collection[str]:
         return (SOURCE,)
 
     def wording(self) -> Wording:
-        facts = self.plain.wording().facts
+        facts = self.label_shift.wording().facts
         notes = {
             "by": [
                 "Each group is taken to drift independently. If they may drift together, use "
@@ -314,8 +409,8 @@ class Drift(Weighting):
         )
 
     def findings(self, means: Means) -> Findings:
-        low, middle, high = Sizes.of(self.evidence).drift_quantiles([0.05, 0.5, 0.95])
-        tested = self.evidence.check.of_means.df > 0
+        low, middle, high = DriftPosterior.of(self.statistics).drift_quantiles([0.05, 0.5, 0.95])
+        tested, weight = self.statistics.check.of_means.df > 0, self.shift_weights.mean()
         if self.size is not None:
             seen = f"; the covariates show about {middle:.2f}" if tested else ""
             size, name = f"fixed at {self.size:g} sd{seen}.", "Size of drift, fixed"
@@ -327,76 +422,28 @@ class Drift(Weighting):
             name = "Size of drift, from its prior alone"
         line = (
             f"Drift: {size} Under 0.1 sd is slight, and over 0.5 is large. The estimate goes "
-            f"{self.trust.mean():.0%} of the way from regression imputation to label shift."
+            f"{weight:.0%} of the way from regression imputation to label shift."
         )
         used = middle if self.size is None else self.size
         verdict = "slight" if used < 0.1 else "large" if used > 0.5 else "moderate"
         rows = [
             (name, f"{used:.2f} sd", verdict if tested or self.size is not None else "untested"),
-            ("Weight of label shift, against imputation", f"{self.trust.mean():.0%}", ""),
+            ("Weight of label shift, against imputation", f"{weight:.0%}", ""),
         ]
-        figures = {"drift": self.posterior.drift_quantiles([0.5])[0], "trust": self.trust.mean()}
+        figures = {"drift": self.posterior.drift_quantiles([0.5])[0], "trust": weight}
         return Findings([line], figures, rows=rows)
 
-    def rivals(self) -> dict[str, Estimator]:
+    def comparisons(self) -> dict[str, Estimator]:
         return {"with drift": self}
 
-    def _trusted(self, change: Array) -> Array:
-        """Return the part of a change in the source's weights that is taken for label shift."""
-        source, functions = self.problem.source, self.canonical.at_rows
-        by_direction = (self.trust - self.trust.mean()) * (change @ functions)
-        return np.asarray(self.trust.mean() * change + source.masses * (functions @ by_direction))
 
-    def _by_direction(
-        self, u: RowValues, k: Observable | None
-    ) -> tuple[RowValues, Observable | None, Array, Array]:
-        """Split u into the canonical directions and a rest, which gets their mean lambda.
-
-        Return the parts, k to match, the loadings that join the parts, and each part's lambda.
-        """
-        trust, size = self.scenarios.trust, u.table.shape[1]
-        of_rest = np.repeat(trust.mean(axis=1, keepdims=True), size, axis=1)
-        if trust.shape[1] == 1:
-            return u, k, np.eye(size), of_rest
-        functions = self.canonical.at_entries
-        loadings = u.weighted_sums(functions * self.plain.table.masses[:, None])
-        padding = np.c_[np.zeros((size, len(loadings))), np.eye(size)]
-        parts = u.times(padding).plus(np.c_[functions, -functions @ loadings])
-        return parts, k and k.times(padding), np.r_[loadings, np.eye(size)], np.c_[trust, of_rest]
-
-    def _spreads(self, u: RowValues) -> tuple[Array, Array]:
-        """Return the covariance over rows of imputation's residual, and of what label shift adds.
-
-        The second is taken under rho, since b(x) is free to stray where rho is zero.
-        """
-        plain, imputed = self.plain.influence(u), self.imputed.influence(u)
-        features = moments(gram(plain.features, self.plain.entry_masses, imputed.features))[1]
-        both = np.r_[plain.coefficients, -imputed.coefficients]
-        return imputed.products(self.plain.table.masses), both.T @ features @ both
-
-
-def _variances(matrix: Array, scales: Array, loadings: Array) -> Array:
-    """Return the diagonal of L' S matrix S L, for each line S of `scales`."""
-    if len(loadings) == loadings.shape[1]:
-        return np.asarray(scales**2 * np.diag(matrix))
-    scaled = scales[:, :, None] * loadings
-    return np.asarray(np.sum(scaled * (matrix @ scaled), axis=1))
-
-
-def _blended_scores(plain: Means, imputed: Means) -> Scores:
-    first, second = plain.scores(), imputed.scores()
-    rows = first.rows.copy()  # it ends with the allowance for unseen rows, which imputation lacks
-    rows[: len(second.rows)] += second.rows
-    return Scores(rows, first.clusters + second.clusters, first.strata + second.strata, first.bias)
-
-
-def _tilted(masses: Array, y: Array, mean: float) -> Array:
-    """Tilt the masses exponentially until they give this mean, if any can."""
+def _exponential_tilt(weights: Array, y: Array, mean: float) -> Array:
+    """Return  weights exp(slope y):  (n1,), with the slope that gives y this mean, if any does."""
     centred = (y - mean) / np.ptp(y)
 
     def tilt(slope: float) -> Array:
-        return np.asarray(masses * special.softmax(slope * centred))
+        return np.asarray(weights * special.softmax(slope * centred))
 
     if (tilt(-MAX_SLOPE) @ centred) * (tilt(MAX_SLOPE) @ centred) >= 0:
-        return masses
+        return weights
     return tilt(optimize.brentq(lambda slope: tilt(slope) @ centred, -MAX_SLOPE, MAX_SLOPE))

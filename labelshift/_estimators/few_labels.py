@@ -1,97 +1,174 @@
-"""A pilot with a few rows in each group, which share a slope and a typical variance."""
+"""A pilot with a few rows in each group: the groups' prediction-powered estimates, for pooling.
+
+A group's few labels cannot give a slope or a variance. So the groups share one slope, and each
+one's residual variance is shrunk towards a common one. Start at `FewLabels.estimates`.
+
+In the shapes below, the pilot has n rows in G groups, and there are m functions u.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse, special
 
-from .._core.equations import Estimating, trials_for
+from .._core.equations import EstimatingFunction
 from .._core.means import OfOutcome, main_functions
-from .._core.projection import Tried
 from .._core.target import PredictedTarget
 from .._errors import Doubt
 from .._sampling.design import Amounts, Moments
 from .._sampling.influence import RowValues
 from .._sampling.sums import membership
 from .._types import Array
-from .hierarchy import NO_LABELS, Labelled
-from .pilot import SLOPE_SPREAD, UNLIKE, Powered, predicted_in
+from .hierarchy import NO_LABELS, PilotEstimates
+from .pilot import SLOPE_SD, UNLIKE, PredictionPowered
 
-SOURCE_LABELS = 10  # a variance that is known from elsewhere counts as this many labels
+PRIOR_DF = 10  # a variance that is known from elsewhere counts as this many labels
 
 
 @dataclass(frozen=True)
-class Predicted:
-    """Some functions u and their predictions f. Each array has a column for each function."""
+class LabelsAndPredictions:
+    """Some functions u, and their predictions f."""
 
-    u: Array  # at the pilot's rows
-    f: Array
-    counts: Array  # marks the pilot's rows that are averaged
-    in_groups: list[Moments]  # of f
-    in_source: Array  # the variance of u - f
+    u: Array  # (n, m): in the pilot
+    f: Array  # (n, m)
+    included: Array  # (n,): marks the pilot's rows that meet the condition, if there is one
+    in_groups: list[Moments]  # of f, in each group of the target
+    source_variance: Array  # (m,): of u - f in the source
 
 
 @dataclass(frozen=True)
 class FewLabels:
-    whole: Powered  # the estimator of the whole target, whose predictions serve every group
+    whole: PredictionPowered  # of the whole target, whose predictions serve every group
     targets: list[PredictedTarget]  # the groups
-    group: Array  # of each of the pilot's rows, or -1
+    group: Array  # (n,): the position of each row's group among those, or -1
 
-    def of_outcome(self, u: OfOutcome) -> Predicted:
+    def of_outcome(self, u: OfOutcome) -> LabelsAndPredictions:
         source = self.whole.problem.source
-        f = self.whole.chances.times(u(source.outcome.nearest(source.cells.points)).dense())
-        left = RowValues(u(source.outcome.values).dense() - f(source.held_out))
-        spread = np.diag(left.covariance(source.masses))
-        return Predicted(
+        f = self.whole.probabilities.times(u(source.outcome.nearest(source.cells.points)).dense())
+        residuals = RowValues(u(source.outcome.values).dense() - f(source.held_out))
+        return LabelsAndPredictions(
             u=u(self.whole.sample.y).dense(),
             f=f(self.whole.predictions),
-            counts=np.full(len(self.group), True),
+            included=np.full(len(self.group), True),
             in_groups=[target.moments(f) for target in self.targets],
-            in_source=spread,
+            source_variance=np.diag(residuals.covariance(source.weights)),
         )
 
-    def of_equation(self, estimating: Estimating) -> Predicted:
-        """Read the equation of a conditional mean, which is  condition * (u - theta).
+    def of_equation(self, function: EstimatingFunction) -> LabelsAndPredictions:
+        """Read the estimating function of a conditional mean, which is  condition * (u - theta).
 
-        Under a condition, only the labels that meet it count, and no prediction is used.
+        At theta = 0 it gives u, and its fall from there to theta = 1 gives the condition. Under a
+        condition, only the labels that meet it count, and no prediction is used.
         """
-        source, sample, bind = self.whole.problem.source, self.whole.sample, estimating.bind
-        zero, one = np.zeros(len(estimating.start)), np.ones(len(estimating.start))
-        rows = bind(source.rows.frame, "source"), bind(sample.rows.frame, "pilot")
-        (in_source, u), (known, counts) = zip(
-            *((r(zero), r(zero) - r(one)) for r in rows), strict=True
-        )
-        known, counts = known[:, 0] > 0.5, counts[:, 0] > 0.5
-        weights = source.masses * known / (source.masses @ known)
-        spread = np.diag(RowValues(in_source).covariance(weights))
-        if not (known.all() and counts.all()):
-            nothing = Moments(zero, np.diag(zero), np.diag(zero), zero[None])
-            return Predicted(u, 0 * u, counts, [nothing] * len(self.targets), spread)
-        predict = self.whole.predictor(
-            Tried(trials_for(source, bind, zero, in_source), bind, zero, one)
-        )
-        f = predict(sample.rows, self.whole.predictions, "pilot")
-        return Predicted(
-            u, f, counts, [predicted_in(each, predict) for each in self.targets], spread
-        )
+        source, sample, bind = self.whole.problem.source, self.whole.sample, function.bind
+        zero, one = np.zeros(len(function.start)), np.ones(len(function.start))
+        in_source, in_pilot = bind(source.rows.frame, "source"), bind(sample.rows.frame, "pilot")
+        source_u, u = in_source(zero), in_pilot(zero)
+        source_included = (source_u - in_source(one))[:, 0] > 0.5
+        included = (u - in_pilot(one))[:, 0] > 0.5
+
+        weights = source.weights * source_included / (source.weights @ source_included)
+        variance = np.diag(RowValues(source_u).covariance(weights))
+        if source_included.all() and included.all():
+            f, in_groups = self.whole.predicted_equation(bind, zero, one, self.targets)
+        else:
+            f = 0 * u
+            in_groups = [Moments(zero, np.diag(zero), np.diag(zero), zero[None])] * len(
+                self.targets
+            )
+        return LabelsAndPredictions(u, f, included, in_groups, variance)
+
+    def estimates(self, data: LabelsAndPredictions, unpooled: Array) -> list[PilotEstimates]:
+        """Return  mean_labels u + slope (mean_group f - mean_labels f),  for each function u.
+
+        Only the g groups that have labels get an estimate.
+
+        unpooled: (G, m), the groups' estimates without labels.
+        """
+        design, used = self.whole.sample.sampling, (self.group >= 0) & data.included
+        if not used.any():
+            return [NO_LABELS] * len(data.source_variance)
+        amounts, u, f = self.whole.sample.amounts[used], data.u[used], data.f[used]
+
+        # Each group's means in the pilot, its effective number of labels, and its mean of f
+        groups, position = np.unique(self.group[used], return_inverse=True)
+        totals = np.bincount(position, amounts.weight)
+        average = membership(position, len(groups), amounts.weight / totals[position]).T  # (g, n)
+        mean_u, mean_f = average @ u, average @ f
+        sizes = totals**2 / np.bincount(position, amounts.squared_weight)
+        in_groups = [data.in_groups[group].corrected for group in groups]
+        differences = np.array([target.mean for target in in_groups]) - mean_f  # (g, m)
+
+        # Centre within the groups. Rows of one cluster may agree, so with clusters u is centred on
+        # the estimates without labels. Its variance then includes drift, and errs on the safe side.
+        df, centres = sizes - 1, mean_u
+        if design.clustered:
+            df, centres = sizes, unpooled[groups] - differences
+        centred_u, centred_f = u - centres[position], f - mean_f[position]
+
+        # One slope for all groups, under the prior about one
+        penalty = data.source_variance / SLOPE_SD**2 + 1e-300
+        information = sizes @ (average @ centred_f**2) + penalty
+        slopes = (sizes @ (average @ (centred_u * centred_f)) + penalty) / information
+        values = mean_u + slopes * differences
+
+        # The common residual variance is shrunk towards the source's. Each group's is its posterior
+        # mean under a scaled inverse chi-square prior about that common one.
+        residuals = centred_u - slopes * centred_f
+        squares = sizes[:, None] * (average @ residuals**2)
+        common = (PRIOR_DF * data.source_variance + squares.sum(axis=0)) / (PRIOR_DF + df.sum())
+        sds = np.sqrt((PRIOR_DF * common + squares) / (PRIOR_DF + df[:, None] - 2))
+
+        # The variance of each group's mean residual, if one row's is one: its fpc over its size
+        unsampled = 1 - design.fractions[design.stratum[design.positions(amounts)]]
+        unsampled = np.bincount(position, amounts.squared_weight * unsampled)
+        unsampled = unsampled / np.bincount(position, amounts.squared_weight)
+        finite = [self.whole.finite_target_factor(self.targets[group].sampling) for group in groups]
+        of_means = np.diag(unsampled / sizes + finite)
+
+        estimates = []
+        for j, slope in enumerate(slopes):
+            from_slope = np.outer(differences[:, j], differences[:, j]) / information[j]
+            covariance = of_means + from_slope
+            if design.clustered:
+                from_clusters = _covariance_from_clusters(amounts, position, residuals[:, j])
+                covariance += np.sqrt(np.outer(unsampled, unsampled)) * from_clusters
+            of_mean_f = np.array([target.sampling_variance[j, j] for target in in_groups])
+            estimates.append(
+                PilotEstimates(
+                    groups=groups,
+                    values=values[:, j],
+                    pilot_covariance=covariance * np.outer(sds[:, j], sds[:, j]),
+                    target_variances=slope**2 * of_mean_f,
+                    residual_variance=common[j],
+                )
+            )
+        return estimates
 
     def doubts(self) -> list[Doubt]:
         """Return the doubts about the pilot. It need be a random sample only within each group."""
-        u = main_functions(self.whole.problem.outcome)
-        doubts = [
-            d for d in self.whole.findings(self.whole.means(u)).doubts if d.kind != "unlike pilot"
-        ]
-        found, used, sample = self.of_outcome(u), self.group >= 0, self.whole.sample
-        means = np.array([each.mean for each in found.in_groups])[self.group]
-        variances = np.array([np.diag(each.covariance) for each in found.in_groups])[self.group]
-        gaps = sample.sampling.moments_of(sample.amounts, (found.f - means) * used[:, None])
-        by_rows = (sample.amounts.square * used) @ variances / sample.sampling.mass**2
-        shares = np.bincount(self.group[used], sample.amounts.mass[used], len(self.targets))
-        of_targets = (shares / sample.sampling.mass) ** 2 @ [
-            np.diag(each.noise) for each in found.in_groups
-        ]
-        errors = np.sqrt(np.maximum(np.diag(gaps.noise), by_rows) + of_targets)
-        z = np.abs(gaps.mean) / (errors + 1e-9 * np.abs(means).max() + 1e-300)
+        u, sample, used = (
+            main_functions(self.whole.problem.outcome),
+            self.whole.sample,
+            self.group >= 0,
+        )
+        of_whole = self.whole.findings(self.whole.means(u)).doubts
+        doubts = [doubt for doubt in of_whole if doubt.kind != "unlike pilot"]
+
+        # A z test of the mean difference between a row's prediction and its group's mean of that
+        data, total = self.of_outcome(u), sample.sampling.total_weight
+        means = np.array([target.mean for target in data.in_groups])[self.group]
+        difference = sample.sampling.moments_of(sample.amounts, (data.f - means) * used[:, None])
+
+        # Its variance is the pilot's own, or what the groups' rows imply if that is more.
+        of_rows = np.array([np.diag(target.covariance) for target in data.in_groups])[self.group]
+        implied = (sample.amounts.squared_weight * used) @ of_rows / total**2
+        shares = (
+            np.bincount(self.group[used], sample.amounts.weight[used], len(self.targets)) / total
+        )
+        from_targets = shares**2 @ [np.diag(target.sampling_variance) for target in data.in_groups]
+        errors = np.sqrt(np.maximum(np.diag(difference.sampling_variance), implied) + from_targets)
+        z = np.abs(difference.mean) / (errors + 1e-9 * np.abs(means).max() + 1e-300)
         if 2 * len(z) * special.stdtr(min(sample.sampling.df, 1e9), -z.max()) >= UNLIKE:
             return doubts
         cause = (
@@ -101,73 +178,24 @@ class FewLabels:
         )
         return [*doubts, Doubt("unlike pilot", cause, "Draw each group's labels at random.")]
 
-    def estimates(self, found: Predicted, unlabelled: Array) -> list[Labelled]:
-        """Estimate each function in each group that has labels, as `Powered` does."""
-        design, used = self.whole.sample.sampling, (self.group >= 0) & found.counts
-        if not used.any():
-            return [NO_LABELS] * len(found.in_source)
-        amounts, u, f = self.whole.sample.amounts[used], found.u[used], found.f[used]
-        seen, place = np.unique(self.group[used], return_inverse=True)
-        totals = np.bincount(place, amounts.mass)
-        averaging = membership(place, len(seen), amounts.mass / totals[place]).T
-        labels = totals**2 / np.bincount(place, amounts.square)
-        in_groups = [found.in_groups[group].corrected for group in seen]
-        gaps = np.array([each.mean for each in in_groups]) - averaging @ f
 
-        # Rows of one cluster may agree, so with clusters the spread is taken about the estimates
-        # without labels. It then includes drift, which errs on the safe side.
-        df, centres = labels - 1, averaging @ u
-        if design.clustered:
-            df, centres = labels, unlabelled[seen] - gaps
-        u_left, f_left = u - centres[place], f - (averaging @ f)[place]
+def _covariance_from_clusters(amounts: Amounts, group: Array, residuals: Array) -> Array:
+    """Return what clusters add to the (g, g) covariance of the groups' means, for unit variance.
 
-        doubt = found.in_source / SLOPE_SPREAD**2 + 1e-300
-        information = labels @ (averaging @ f_left**2) + doubt
-        slopes = (labels @ (averaging @ (u_left * f_left)) + doubt) / information
-        residuals = u_left - slopes * f_left
-        own = labels[:, None] * (averaging @ residuals**2)
-        variances = (SOURCE_LABELS * found.in_source + own.sum(axis=0)) / (SOURCE_LABELS + df.sum())
-        # The posterior mean of each group's own variance, which allows for its being an estimate.
-        spreads = np.sqrt((SOURCE_LABELS * variances + own) / (SOURCE_LABELS + df[:, None] - 2))
-        values = averaging @ u + slopes * gaps
+    That is the intracluster correlation, times the weighted share of pairs of rows in one cluster.
 
-        beside = [self.whole.beside_the_pilot(self.targets[group].sampling) for group in seen]
-        left = 1 - design.fractions[design.stratum[design.positions(amounts)]]
-        left = np.bincount(place, amounts.square * left) / np.bincount(place, amounts.square)
-        by_rows, estimates = np.diag(left / labels + beside), []
-        for j, slope in enumerate(slopes):
-            noise = by_rows + np.outer(gaps[:, j], gaps[:, j]) / information[j]
-            if design.clustered:
-                noise += np.sqrt(np.outer(left, left)) * _by_clusters(
-                    amounts, place, residuals[:, j]
-                )
-            own_rows = slope**2 * np.array([each.noise[j, j] for each in in_groups])
-            estimates.append(
-                Labelled(
-                    seen,
-                    values[:, j],
-                    noise * np.outer(spreads[:, j], spreads[:, j]),
-                    own_rows,
-                    variances[j],
-                )
-            )
-        return estimates
-
-
-def _by_clusters(amounts: Amounts, place: Array, residuals: Array) -> Array:
-    """Return what clusters add to the covariance of the means, if a row has variance one."""
+    group, residuals: (n,).
+    """
     cluster = np.unique(amounts.unit, return_inverse=True)[1]
 
     def over_pairs(values: Array) -> float:
         """Sum the weighted products of any two different rows of one cluster."""
-        totals = np.bincount(cluster, amounts.mass * values)
-        return float(totals @ totals - amounts.square @ values**2)
+        totals = np.bincount(cluster, amounts.weight * values)
+        return float(totals @ totals - amounts.squared_weight @ values**2)
 
-    variance = np.average(residuals**2, weights=amounts.mass)
-    correlation = over_pairs(residuals) / max(over_pairs(np.ones(len(place))) * variance, 1e-300)
-    masses, totals = (
-        sparse.csr_array((amounts.mass, (place, cluster))),
-        np.bincount(place, amounts.mass),
-    )
-    pairs = (masses @ masses.T).toarray() - np.diag(np.bincount(place, amounts.square))
+    variance = np.average(residuals**2, weights=amounts.weight)
+    correlation = over_pairs(residuals) / max(over_pairs(np.ones(len(group))) * variance, 1e-300)
+    weights = sparse.csr_array((amounts.weight, (group, cluster)))
+    pairs = (weights @ weights.T).toarray() - np.diag(np.bincount(group, amounts.squared_weight))
+    totals = np.bincount(group, amounts.weight)
     return np.asarray(np.clip(correlation, 0, 1) * pairs / np.outer(totals, totals))

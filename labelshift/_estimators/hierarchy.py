@@ -1,8 +1,16 @@
-"""The model by which groups borrow from each other, for one number in each group.
+"""The hierarchical model for partial pooling, for one estimand in each of G groups.
 
-A group's estimate without labels has three errors: from drawing its own rows, from the source, and
-from drift. The first shrinks, since the groups' values are likely to be alike. The other two are
-what labels observe. docs/method.md gives the model in full.
+A group's *unpooled* estimate is the one that it has alone, without labels. It has three errors:
+
+    truth = unpooled estimate + target error + source error + drift.
+
+The first comes from drawing the group's own rows. Shrinkage reduces it, since the groups' true
+values are likely to be alike. The second is correlated between the groups, which share one source,
+and the third may be. Only labels can show those two.
+
+Where empirical Bayes would plug in an estimate of each variance component, we average over a grid.
+The three errors are taken to be normal, whatever mixtures gave their variances, so only the last
+average shapes the intervals. Start at `pool_estimates`; docs/method.md gives the model in full.
 """
 
 from dataclasses import dataclass, replace
@@ -17,176 +25,394 @@ from .._core.means import Mixture
 from .._sampling.sums import gram, moments
 from .._types import Array
 
-SHARED = (0.0, 0.5, 0.9)  # the shares of drift's variance that all groups may have in common
-SMOOTH = 0.8  # of the rest, the share that is like the neighbours', if any is
-OWN_SIZE = 0.4  # the share of a group's drift that goes by its own check, and not by the average
-UNUSUAL = 0.05  # the chance that a group is unlike the others,
-WIDER = 9.0  # and the variance of its own part then, against theirs
-HIDDEN_SIZE = 0.4  # of a drift that only labels show, in standard deviations of a label's residual
-IMPLAUSIBLE = 1e-3  # the chance under which a size is left out
+COMMON_CORRELATIONS = (0.0, 0.5, 0.9)  # of drift, between any two groups
+SERIAL_SHARE = 0.8  # of the remaining variance, the share that neighbours may have in common
+GROUP_WEIGHT = 0.4  # of a group's own estimate of its drift's variance, against the average
+OUTLIER_PROBABILITY = 0.05  # that a group is unlike the others,
+OUTLIER_VARIANCE = 9.0  # and the variance of its random effect then, against theirs
+HIDDEN_DRIFT = 0.4  # the sd of a drift that only labels show, against that of a label's residual
+NEGLIGIBLE = 1e-3  # the posterior probability under which a component is left out
 
 
-class Sizes(NamedTuple):
-    """A grid of factors for a variance."""
+class VariancePrior(NamedTuple):
+    """A prior, on a grid, for the factor that multiplies a variance component."""
 
     factors: Array
     log_odds: Array
 
 
-_LOGS = np.arange(-3, 6, 0.2)  # of a standard deviation
-DRIFT_SIZES = Sizes(
-    np.exp(2 * _LOGS), stats.t.logpdf(_LOGS, 4, scale=0.25)
-)  # near one, or anything
-SPREADS = Sizes(np.exp(2 * (_LOGS - 2)), _LOGS)  # flat in the standard deviation
+_LOG_SDS = np.arange(-3, 6, 0.2)
+# Drift is likely to be near the size that the covariates show, but may be of any size.
+DRIFT_FACTOR_PRIOR = VariancePrior(np.exp(2 * _LOG_SDS), stats.t.logpdf(_LOG_SDS, 4, scale=0.25))
+# The prior of the variance between the groups is flat in its standard deviation.
+BETWEEN_GROUPS_PRIOR = VariancePrior(np.exp(2 * (_LOG_SDS - 2)), _LOG_SDS)
+
+
+# How the groups may be correlated
 
 
 @dataclass(frozen=True)
 class Order:
-    """Where the groups lie, if their keys have an order."""
+    """Where the groups lie, if their keys have an order, as months have."""
 
-    positions: Array
-    series: Array  # groups are neighbours only if they have one code here
+    positions: Array  # (G,)
+    series: Array  # (G,): groups are neighbours only if they have one code here
 
     @cached_property
     def spacing(self) -> float:
         return float(np.median(np.diff(np.unique(self.positions))))
 
-    @property
-    def reaches(self) -> list[float]:
-        """The distances over which likeness may fade: between neighbours, and over the range."""
-        return [2 * self.spacing, max(np.ptp(self.positions) / 4, 6 * self.spacing)]
-
-    def likeness(self, reach: float) -> Array:
-        near = np.exp(-np.abs(self.positions[:, None] - self.positions) / reach)
-        return np.asarray(near * (self.series[:, None] == self.series))
-
 
 @dataclass(frozen=True)
-class Shape:
-    """One way in which the groups may be correlated."""
+class CorrelationStructure:
+    """One candidate for the groups' correlation matrix:  common + (1 - common) K."""
 
-    shared: float
-    neighbours: float  # the correlation of two next to each other, beside the shared part
-    correlation: Array
+    common: float
+    neighbours: float  # the entry of K for two groups that are next to each other
+    correlation: Array  # (G, G)
     log_odds: float
 
-    def scaled(self, variances: Array) -> Array:
+    def covariance(self, variances: Array) -> Array:
+        """Return the (G, G) covariance that has these (G,) variances."""
         return np.asarray(self.correlation * np.sqrt(np.outer(variances, variances)))
 
 
-def shapes_of(groups: int, order: Order | None) -> list[Shape]:
-    """Return every shape. If there is an order, it is as likely to matter as not."""
-    apart = [(0.0, np.eye(groups), 1.0)]
-    for reach in order.reaches if order else ():
-        assert order
-        alike = SMOOTH * order.likeness(reach) + (1 - SMOOTH) * np.eye(groups)
-        apart.append((SMOOTH * np.exp(-order.spacing / reach), alike, 0.5))
+def correlation_structures(groups: int, order: Order | None) -> list[CorrelationStructure]:
+    """Return every candidate. If there is an order, it is as likely to matter as not.
+
+    K is then also exponential in the distance, with a short length scale and with a long one.
+    """
+    kernels = [(0.0, np.eye(groups), 1.0)]
+    if order:
+        distances = np.abs(order.positions[:, None] - order.positions)
+        same_series = order.series[:, None] == order.series
+        for length in 2 * order.spacing, max(np.ptp(order.positions) / 4, 6 * order.spacing):
+            serial = np.exp(-distances / length) * same_series
+            kernel = SERIAL_SHARE * serial + (1 - SERIAL_SHARE) * np.eye(groups)
+            kernels.append((SERIAL_SHARE * np.exp(-order.spacing / length), kernel, 0.5))
     return [
-        Shape(shared, neighbours, shared + (1 - shared) * alike, np.log(odds))
-        for shared, (neighbours, alike, odds) in product(SHARED, apart)
+        CorrelationStructure(common, neighbours, common + (1 - common) * kernel, np.log(odds))
+        for common, (neighbours, kernel, odds) in product(COMMON_CORRELATIONS, kernels)
     ]
 
 
-def weighed_by_gaps(shapes: list[Shape], gaps: Array, noise: Array) -> list[Shape]:
-    """Favour the shapes in which the covariates have drifted.
+def weighed_by_covariates(
+    structures: list[CorrelationStructure], differences: Array, sampling_variances: Array
+) -> list[CorrelationStructure]:
+    """Multiply each structure's odds by its marginal likelihood for the covariates' own drift.
 
-    `gaps` has a column for each covariate. They depend on each other, and only hint at how the
-    outcome drifts, so together they count as one.
+    The covariates depend on each other, and only hint at how the outcome drifts, so together they
+    count as one observation of the groups.
+
+    differences: (G, covariates), the standardised mean differences that are left after weighting.
+    sampling_variances: (G,), of those.
     """
-    white, weighed = gaps / np.sqrt(noise)[:, None], []
-    unit = _sizes(np.mean(gaps**2, axis=1)) / noise
-    for shape in shapes:
-        values, axes = np.linalg.eigh(shape.scaled(unit))
-        evidence = _evidence(values, np.mean((axes.T @ white) ** 2, axis=1), DRIFT_SIZES)
-        weighed.append(replace(shape, log_odds=shape.log_odds + special.logsumexp(evidence)))
+    standardised = differences / np.sqrt(sampling_variances)[:, None]
+    variances = _shrunk_to_mean(np.mean(differences**2, axis=1)) / sampling_variances
+    weighed = []
+    for structure in structures:
+        eigenvalues, axes = np.linalg.eigh(structure.covariance(variances))
+        squares = np.mean((axes.T @ standardised) ** 2, axis=1)
+        log_likelihood = special.logsumexp(_log_posterior(eigenvalues, squares, DRIFT_FACTOR_PRIOR))
+        weighed.append(replace(structure, log_odds=structure.log_odds + log_likelihood))
     return weighed
 
 
-@dataclass(frozen=True)
-class Unlabelled:
-    """The groups' estimates without labels, and their errors."""
-
-    values: Array
-    own_rows: Array  # the covariance from drawing the groups' rows
-    source: Array  # that from the source, and from regularisation
-    drift: Array  # the variance of each one's drift
-    smoothed: Array | None = None  # for shares: the variances from the rows, at the average share
+# The model
 
 
 @dataclass(frozen=True)
-class Labelled:
-    """The pilot's estimates, for the groups that have labels."""
+class UnpooledEstimates:
+    """The groups' estimates without labels or pooling, and their three errors."""
 
-    groups: Array
-    values: Array
-    noise: Array  # the covariance from drawing the labels
-    own_rows: Array  # the variance from drawing the group's rows, which its predictions bring
-    residual: float  # the variance of one label about its prediction
-
-
-NO_LABELS = Labelled(np.zeros(0, dtype=int), np.zeros(0), np.zeros((0, 0)), np.zeros(0), 0.0)
+    values: Array  # (G,)
+    target_covariance: Array  # (G, G): from drawing the groups' own rows
+    source_covariance: Array  # (G, G): the rest, which is from the source and regularisation
+    drift_variances: Array  # (G,)
+    smoothed_variances: Array | None = None  # (G,): for shares, the first at the average share
 
 
 @dataclass(frozen=True)
-class Errors:
-    """What is known of some errors, after the data."""
+class PilotEstimates:
+    """The prediction-powered estimates, for the g groups that have labels."""
 
-    mean: Array
-    covariance: Array
-    mixture: Mixture
-    shapes: Array  # the chance of each
-    factor: float  # the median, for their variance
+    groups: Array  # (g,): their positions
+    values: Array  # (g,)
+    pilot_covariance: Array  # (g, g): from drawing the labels
+    target_variances: Array  # (g,): from drawing the group's rows, whose predictions are averaged
+    residual_variance: float  # of one label about its prediction
+
+
+NO_LABELS = PilotEstimates(np.zeros(0, dtype=int), np.zeros(0), np.zeros((0, 0)), np.zeros(0), 0.0)
 
 
 @dataclass(frozen=True)
-class Borrowed:
-    values: Array
-    errors: Errors
-    kept: Array  # the share that is left of the variance from each group's own rows
-    leeway: Array  # the way back to a share of zero or one, for the groups whose rows give that
+class ErrorPosterior:
+    """The posterior of an error in each group."""
+
+    mean: Array  # (G,)
+    covariance: Array  # (G, G)
+    mixture: Mixture  # about that mean, with a column for each group
+    structure_probabilities: Array
+    variance_factor: float  # the posterior median of the factor on the random effects' variance
 
 
-def borrow(
-    first: Unlabelled, labels: Labelled, shapes: list[Shape], order: Order | None
-) -> Borrowed:
-    """Shrink the estimates without labels, and then correct them by the labels."""
-    shift, left, own = _shrunk_estimates(first, shapes, order)
-    kept = np.divide(np.diag(left), own, out=np.ones(len(own)), where=own > 0)
+@dataclass(frozen=True)
+class PooledEstimates:
+    values: Array  # (G,)
+    errors: ErrorPosterior
+    variance_kept: Array  # (G,): the share of the target error's variance that shrinkage leaves
+    shrinkage_bias: Array  # (G,): the way back to a share of zero or one, where the rows give that
 
-    # The pilot's estimate has some of the same error from the group's rows, which cancels.
-    seen, own = labels.groups, np.maximum(own, 1e-300)
-    alike = np.sqrt(np.clip(labels.own_rows, 0, own[seen]) / own[seen])
-    noise = labels.noise + np.diag(np.maximum(labels.own_rows - own[seen], 0))
-    cross = first.source[:, seen] + left[:, seen] * (1 - alike)
-    in_labels = first.source[np.ix_(seen, seen)] + noise
-    in_labels += left[np.ix_(seen, seen)] * np.outer(1 - alike, 1 - alike)
-    observed = labels.values - first.values[seen] - (1 - alike) * shift[seen]
 
-    model = Model(left + first.source, cross, _whitening(in_labels), seen, True)
-    errors = model.conditioned(observed, shapes, *_prior_of_drift(first.drift, labels.residual))
+def pool_estimates(
+    unpooled: UnpooledEstimates,
+    pilot: PilotEstimates,
+    structures: list[CorrelationStructure],
+    order: Order | None,
+) -> PooledEstimates:
+    """Shrink the unpooled estimates towards each other, and then correct them by any labels."""
+    # 1. Shrink. `left` is the (G, G) covariance that remains of the target error.
+    variances = np.diag(unpooled.target_covariance)
+    if unpooled.smoothed_variances is None:
+        change, left = _fay_herriot(unpooled.values, unpooled.target_covariance, order)
+        no_events = np.full(len(variances), False)
+    else:
+        # A share with no events estimates its own variance at zero, which would make it certain. So
+        # shares are shrunk under the smoothed variances. Each variance is then taken at the shrunk
+        # share, by moving it towards the smoothed one as far as the share has moved.
+        smoothed = unpooled.smoothed_variances
+        no_events = variances < 1e-4 * smoothed
+        covariance = _with_variances(unpooled.target_covariance, smoothed)
+        change, left = _fay_herriot(unpooled.values, covariance, order)
+        kept = np.diag(left) / np.maximum(smoothed, 1e-300)
+        variances = smoothed + np.minimum(kept, 1) * (variances - smoothed)
+        left = _with_variances(left, kept * variances)
+    variance_kept = np.divide(np.diag(left), variances, out=np.ones(len(left)), where=variances > 0)
+
+    # 2. The labels observe the errors that are left:
+    #
+    #     pilot's estimate - unpooled estimate
+    #         = visible * target error + source error + drift + the labels' error.
+    #
+    # The pilot's estimate averages predictions over the same target rows, so part of the target
+    # error is in both estimates, and cancels:  visible = 1 - sd(the pilot's part) / sd(the whole).
+    # If the pilot's part is the larger, its excess is further error.
+    seen, variances = pilot.groups, np.maximum(variances, 1e-300)
+    visible = 1 - np.sqrt(np.clip(pilot.target_variances, 0, variances[seen]) / variances[seen])
+    excess = np.diag(np.maximum(pilot.target_variances - variances[seen], 0))
+    observed = pilot.values - unpooled.values[seen] - visible * change[seen]
+    # Apart from drift, these are cov(errors, observed): (G, g), and var(observed): (g, g).
+    source = unpooled.source_covariance
+    cross_covariance = source[:, seen] + left[:, seen] * visible
+    observed_covariance = source[np.ix_(seen, seen)] + (pilot.pilot_covariance + excess)
+    observed_covariance += left[np.ix_(seen, seen)] * np.outer(visible, visible)
+
+    # 3. The prior of drift. Labels must be able to overrule quiet covariates, so with labels half
+    # of it is vague, about a size that goes by their residuals.
+    drift_variances, prior = _shrunk_to_mean(unpooled.drift_variances), DRIFT_FACTOR_PRIOR
+    if pilot.residual_variance:
+        hidden = HIDDEN_DRIFT**2 * pilot.residual_variance
+        drift_variances = drift_variances + hidden / 400  # which keeps that size within the grid
+        vague = stats.norm.pdf(_LOG_SDS, np.log(hidden / drift_variances.mean()) / 2)
+        prior = VariancePrior(prior.factors, np.log(np.exp(prior.log_odds) + vague))
+
+    # 4. The posterior of the errors' sum. With no labels it is the prior, whose mean is zero.
+    model = MixedModel(
+        covariance=left + source,
+        cross_covariance=cross_covariance,
+        whitener=_full_whitener(observed_covariance),
+        groups=seen,
+        errors_include_effects=True,
+    )
+    errors = model.posterior(observed, structures, drift_variances, prior)
 
     # However common the events are elsewhere, a group whose rows have none may be free of them.
-    no_events = first.smoothed is not None and np.diag(first.own_rows) < 1e-4 * first.smoothed
-    return Borrowed(first.values + shift + errors.mean, errors, kept, -shift * no_events)
+    values = unpooled.values + change + errors.mean
+    return PooledEstimates(values, errors, variance_kept, shrinkage_bias=-change * no_events)
 
 
-def _shrunk_estimates(
-    first: Unlabelled, shapes: list[Shape], order: Order | None
-) -> tuple[Array, Array, Array]:
-    """Return the change, the covariance left of the rows' error, and the variances that it had.
+def _fay_herriot(values: Array, covariance: Array, order: Order | None) -> tuple[Array, Array]:
+    """Shrink the estimates: (G,), towards their mean, or their line if they have an order.
 
-    A share's own estimate of its variance is zero if the group has no events, which would make that
-    group certain. So shares are shrunk under the smoothed variances. Afterwards each variance is
-    taken at the shrunk share, by moving it towards the smoothed one as far as the share moved.
+    The model is  estimate = fixed effects + random effect - error,  where the error has the known
+    (G, G) `covariance`. Return the error's posterior mean, which is the change in the estimates,
+    and its posterior covariance.
     """
-    own = np.diag(first.own_rows)
-    if first.smoothed is None:
-        return *_shrunk(first, shapes, order), own
-    noise = _with_variances(first.own_rows, first.smoothed)
-    shift, left = _shrunk(replace(first, own_rows=noise), shapes, order)
-    kept = np.diag(left) / np.maximum(first.smoothed, 1e-300)
-    at_estimates = first.smoothed + np.minimum(kept, 1) * (own - first.smoothed)
-    return shift, _with_variances(left, kept * at_estimates), at_estimates
+    groups = len(values)
+    if not covariance.any():  # the rows are the whole population
+        return np.zeros(groups), covariance
+
+    # As in REML, observe only the contrasts that are free of the fixed effects.
+    fixed = np.ones((groups, 1))
+    if order:
+        fixed = np.c_[fixed, (order.positions - order.positions.mean()) / np.ptp(order.positions)]
+    whitener = _full_whitener(covariance)
+    whitener = whitener @ linalg.null_space(fixed.T @ whitener / np.abs(whitener).max())
+    model = MixedModel(
+        covariance=covariance,
+        cross_covariance=-covariance,
+        whitener=whitener,
+        groups=np.arange(groups),
+        errors_include_effects=False,
+    )
+
+    # A part that all groups have in common is in the fixed mean. The structures' odds are their
+    # prior ones, since how the covariates drift says nothing of how the true values vary.
+    candidates = [each for each in correlation_structures(groups, order) if not each.common]
+    scale = np.full(groups, values.var() + np.diag(covariance).mean())
+    errors = model.posterior(values - values.mean(), candidates, scale, BETWEEN_GROUPS_PRIOR)
+    return errors.mean, errors.covariance
+
+
+@dataclass(frozen=True)
+class MixedModel:
+    """A normal model for G errors and g observations, with a random effect v for each group.
+
+        observed = a + v[groups],    errors = e, or else e + v.
+
+    The covariances of a and e are known. That of v is a factor times one of several matrices, and
+    the posterior averages over both. In shrinkage v is a group's departure from the fixed effects,
+    and is no error. In the correction by labels v is drift, and is one.
+    """
+
+    covariance: Array  # (G, G): var(e)
+    cross_covariance: Array  # (G, g): cov(e, a)
+    whitener: Array  # (g, g or fewer): W, such that  W' var(a) W = I
+    groups: Array  # (g,): the group of each observation
+    errors_include_effects: bool
+
+    def posterior(
+        self,
+        observed: Array,
+        structures: list[CorrelationStructure],
+        variances: Array,
+        prior: VariancePrior,
+    ) -> ErrorPosterior:
+        """Average over the structures of v, and over the factors on its (G,) `variances`."""
+        # Rotate the observations so that they are independent, with variances 1 + factor * d, where
+        # d holds the eigenvalues of  W' var(v) W.  One rotation serves every factor.
+        eigenvalues, rotations, log_posterior = [], [], []
+        for structure in structures:
+            of_effects = structure.covariance(variances)[np.ix_(self.groups, self.groups)]
+            d, axes = np.linalg.eigh(self.whitener.T @ of_effects @ self.whitener)
+            eigenvalues.append(np.maximum(d, 0))
+            rotations.append(self.whitener @ axes)
+            squares = (observed @ rotations[-1]) ** 2
+            log_posterior.append(structure.log_odds + _log_posterior(d, squares, prior))
+
+        # The posterior probabilities: (structures, factors)
+        probabilities = special.softmax(log_posterior)
+        probabilities[:, probabilities.sum(axis=0) < NEGLIGIBLE] = 0
+        probabilities[probabilities < NEGLIGIBLE * probabilities.max()] = 0
+        probabilities /= probabilities.sum()
+
+        # The normal posterior for each plausible pair
+        within, means, mixtures = np.zeros_like(self.covariance), [], []
+        for j, structure in enumerate(structures):
+            kept = probabilities[j] > 0
+            if kept.any():
+                covariance, usual_means, mixture = self._given_structure(
+                    observed,
+                    structure.covariance(variances),
+                    eigenvalues[j],
+                    rotations[j],
+                    prior.factors[kept],
+                    probabilities[j, kept],
+                )
+                within += covariance
+                means.append(usual_means)
+                mixtures.append(mixture)
+
+        # Their mixture. The correlations are those with no outlier, whose variance is its own.
+        weights = np.concatenate([part.probabilities for part in mixtures])
+        centres = np.concatenate([part.offsets for part in mixtures])
+        mean = np.sum(weights * centres, axis=0)
+        mixture = Mixture(
+            weights, centres - mean, np.concatenate([part.variances for part in mixtures])
+        )
+        between = moments(gram(np.concatenate(means), probabilities[probabilities > 0]))[1]
+        median = prior.factors[np.searchsorted(np.cumsum(probabilities.sum(axis=0)), 0.5)]
+        return ErrorPosterior(
+            mean=mean,
+            covariance=_with_variances(within + between, mixture.variance),
+            mixture=mixture,
+            structure_probabilities=probabilities.sum(axis=1),
+            variance_factor=float(median),
+        )
+
+    def _given_structure(
+        self,
+        observed: Array,
+        of_effects: Array,
+        eigenvalues: Array,
+        rotation: Array,
+        factors: Array,
+        probabilities: Array,
+    ) -> tuple[Array, Array, Mixture]:
+        """Condition on the observations where  var(v) = factor * of_effects,  for F factors.
+
+        With z for the r rotated observations and C = cov(errors, z), the posterior mean is
+        C var(z)^-1 z,  and the posterior covariance is  var(errors) - C var(z)^-1 C'.
+
+        Return that covariance, summed over the factors under their probabilities: (G, G); the
+        means: (F, G); and 2 F components about zero, in which a group is usual, or an outlier.
+        """
+        factor, included = factors[:, None], self.errors_include_effects
+        precision = 1 / (1 + factor * eigenvalues)  # var(z)^-1: (F, r)
+        scaled_z = precision * (observed @ rotation)
+
+        # C = factor * from_v + from_e. Both are (G, r).
+        from_v = included * of_effects[:, self.groups] @ rotation
+        from_e = self.cross_covariance @ rotation
+        means = factor * scaled_z @ from_v.T + scaled_z @ from_e.T
+
+        # C var(z)^-1 C' has three terms, in the powers of the factor.
+        variances = np.diag(self.covariance) + included * factor * np.diag(of_effects)  # (F, G)
+        covariance = probabilities.sum() * self.covariance
+        covariance = covariance + included * (probabilities @ factors) * of_effects
+        terms = [(from_v, from_v, factor**2), (from_v, from_e, 2 * factor), (from_e, from_e, 1.0)]
+        for first, second, power in terms:
+            variances = variances - (power * precision) @ (first * second).T
+            covariance -= (first * (probabilities @ (power * precision))) @ second.T
+        variances = np.maximum(variances, 0)
+
+        # Let each group in turn be an outlier, whose v has a further part of variance `added`. That
+        # is a rank-one update. These three are (F, G), and zero for a group with no observation:
+        score, information, self_weight = np.zeros((3, *means.shape))
+        seen = self.groups
+        score[:, seen] = scaled_z @ rotation.T  # of the log likelihood, for that further part
+        information[:, seen] = precision @ (rotation**2).T
+        # and the weight that a group's observation has in its own posterior mean.
+        self_weight[:, seen] = factor * precision @ (from_v[seen] * rotation).T
+        self_weight[:, seen] += precision @ (from_e[seen] * rotation).T
+
+        added = (OUTLIER_VARIANCE - 1) * factor * np.diag(of_effects)
+        remaining = added / (1 + added * information)  # the further part's posterior variance
+        log_bayes_factor = (remaining * score**2 - np.log1p(added * information)) / 2
+        outlier = special.expit(special.logit(OUTLIER_PROBABILITY) + log_bayes_factor)
+        effect = included - self_weight  # of the further part, on the error less its usual mean
+        mixture = Mixture(
+            probabilities=np.r_[1 - outlier, outlier] * np.tile(probabilities, 2)[:, None],
+            offsets=np.r_[means, means + remaining * effect * score],
+            variances=np.r_[variances, variances + remaining * effect**2],
+        )
+        return (covariance + covariance.T) / 2, means, mixture
+
+
+def _log_posterior(eigenvalues: Array, squares: Array, prior: VariancePrior) -> Array:
+    """Return the log of prior times likelihood, for each factor of the prior.
+
+    The r observations are independent normals with the variances  1 + factor * eigenvalues,  and
+    `squares`: (r,), holds their squares.
+    """
+    variances = 1 + np.outer(prior.factors, np.maximum(eigenvalues, 0))
+    return np.asarray(prior.log_odds - np.sum(np.log(variances) + squares / variances, axis=1) / 2)
+
+
+def _shrunk_to_mean(drift_variances: Array) -> Array:
+    """Average each variance with the mean one: a test that passes by luck must not look certain."""
+    return np.asarray(GROUP_WEIGHT * drift_variances + (1 - GROUP_WEIGHT) * drift_variances.mean())
 
 
 def _with_variances(covariance: Array, variances: Array) -> Array:
@@ -197,144 +423,11 @@ def _with_variances(covariance: Array, variances: Array) -> Array:
     return np.asarray(scaled)
 
 
-def _prior_of_drift(drift: Array, residual: float) -> tuple[Array, Sizes]:
-    """Return each group's variance, and the prior of the factor that multiplies them all.
+def _full_whitener(covariance: Array) -> Array:
+    """Return W with  W' covariance W = I.
 
-    Labels must be able to overrule quiet covariates, so with them half of it is vague.
+    Unlike `whitening`, keep every direction: one with no variance is the most informative.
     """
-    if not residual:
-        return _sizes(drift), DRIFT_SIZES
-    hidden = HIDDEN_SIZE**2 * residual
-    unit = _sizes(drift) + hidden / 400  # which keeps that size within the grid
-    vague = stats.norm.pdf(_LOGS, np.log(hidden / unit.mean()) / 2)
-    return unit, Sizes(DRIFT_SIZES.factors, np.log(np.exp(DRIFT_SIZES.log_odds) + vague))
-
-
-def _sizes(drift: Array) -> Array:
-    """A group whose own check passes by luck must not look certain."""
-    return np.asarray(OWN_SIZE * drift + (1 - OWN_SIZE) * drift.mean())
-
-
-def _shrunk(first: Unlabelled, shapes: list[Shape], order: Order | None) -> tuple[Array, Array]:
-    """Shrink the estimates to their mean, or their line, as Fay and Herriot do.
-
-    Return the change, and the covariance that is left of the error from the groups' own rows.
-    """
-    values, noise, groups = first.values, first.own_rows, len(first.values)
-    if not noise.any():  # the rows are the whole population
-        return np.zeros(groups), noise
-    free = np.ones((groups, 1))
-    if order:
-        free = np.c_[free, (order.positions - order.positions.mean()) / np.ptp(order.positions)]
-    white = _whitening(noise)
-    white = white @ linalg.null_space(free.T @ white / np.abs(white).max())
-    model = Model(noise, -noise, white, np.arange(groups), False)
-    unit = np.full(groups, values.var() + np.diag(noise).mean())
-    plain = [replace(s, log_odds=-np.log(1 + (s.neighbours > 0))) for s in shapes if not s.shared]
-    errors = model.conditioned(values - values.mean(), plain, unit, SPREADS)
-    return errors.mean, errors.covariance
-
-
-def _whitening(covariance: Array) -> Array:
-    """Unlike `whitening`, keep every direction: one with no noise is the most informative."""
     floor = 1e-8 * np.diag(covariance).max(initial=0) + 1e-100
     variances, axes = np.linalg.eigh(covariance)
     return np.asarray(axes / np.sqrt(np.maximum(variances, floor)))
-
-
-def _evidence(values: Array, squares: Array, sizes: Sizes) -> Array:
-    """Return each size's log posterior, given whitened data along the axes of a shape."""
-    variances = 1 + np.outer(sizes.factors, np.maximum(values, 0))
-    return np.asarray(sizes.log_odds - np.sum(np.log(variances) + squares / variances, axis=1) / 2)
-
-
-@dataclass(frozen=True)
-class Model:
-    """Normal errors and observations. The latter have a further part, of unknown size and shape."""
-
-    covariance: Array  # of the errors, without that part
-    cross: Array  # of the errors with the observations
-    white: Array  # gives the observations a covariance of I, without that part
-    seen: Array  # the group of each observation
-    in_errors: bool  # whether the errors have that part too
-
-    def conditioned(
-        self, observed: Array, shapes: list[Shape], unit: Array, sizes: Sizes
-    ) -> Errors:
-        """Average over the shapes, and over sizes relative to the variances `unit`."""
-        # Along these axes the observations are independent, whatever the size.
-        axes, evidence = [], []
-        for shape in shapes:
-            part = shape.scaled(unit)[np.ix_(self.seen, self.seen)]
-            values, turn = np.linalg.eigh(self.white.T @ part @ self.white)
-            axes.append((np.maximum(values, 0), self.white @ turn))
-            evidence.append(
-                shape.log_odds + _evidence(values, (observed @ axes[-1][1]) ** 2, sizes)
-            )
-        chances = special.softmax(evidence)
-        chances[:, chances.sum(axis=0) < IMPLAUSIBLE] = 0
-        chances[chances < IMPLAUSIBLE * chances.max()] = 0
-        chances /= chances.sum()
-
-        parts = [
-            self._given(observed, shape.scaled(unit), *own, sizes.factors[p > 0], p[p > 0])
-            for shape, own, p in zip(shapes, axes, chances, strict=True)
-            if p.any()
-        ]
-        probabilities, means, variances, plain = (
-            np.concatenate(each) for each in zip(*(part[1:] for part in parts), strict=True)
-        )
-        mean = np.sum(probabilities * means, axis=0)
-        mixture = Mixture(probabilities, means - mean, variances)
-
-        # The correlations are those with no unusual group, whose further variance is its own.
-        usual = sum(part[0] for part in parts) + moments(gram(plain, chances[chances > 0]))[1]
-        covariance = _with_variances(usual, mixture.variance)
-        median = sizes.factors[np.searchsorted(np.cumsum(chances.sum(axis=0)), 0.5)]
-        return Errors(mean, covariance, mixture, chances.sum(axis=1), float(median))
-
-    def _given(
-        self,
-        observed: Array,
-        part: Array,
-        values: Array,
-        axes: Array,
-        factors: Array,
-        chances: Array,
-    ) -> tuple[Array, ...]:
-        """Condition on the observations under one shape. The arrays have a line for each size.
-
-        Return the covariance, summed under the chances; the chances, means and variances of each
-        group if it is usual and if it is not; and the means if all are usual.
-        """
-        size = factors[:, None]
-        precision = 1 / (1 + size * values)
-        # The errors' covariance with the axes is  size * growing + fixed.
-        growing, fixed = self.in_errors * part[:, self.seen] @ axes, self.cross @ axes
-        weighed = precision * (observed @ axes)
-        means = size * weighed @ growing.T + weighed @ fixed.T
-        terms = [(growing, growing, size**2), (growing, fixed, 2 * size), (fixed, fixed, size**0)]
-        variances = np.diag(self.covariance) + self.in_errors * size * np.diag(part)
-        covariance = chances.sum() * self.covariance + self.in_errors * (chances @ factors) * part
-        for first, second, power in terms:
-            variances = variances - (power * precision) @ (first * second).T
-            covariance -= (first * (chances @ (power * precision))) @ second.T
-        variances = np.maximum(variances, 0)
-
-        # Let each group in turn be unusual. That adds to one variance, so it is a rank-one update.
-        surprise, known, say = np.zeros((3, *means.shape))
-        surprise[:, self.seen], known[:, self.seen] = weighed @ axes.T, precision @ (axes**2).T
-        say[:, self.seen] = size * precision @ (growing[self.seen] * axes).T
-        say[:, self.seen] += precision @ (fixed[self.seen] * axes).T
-        added = (WIDER - 1) * size * np.diag(part)
-        left, rest = added / (1 + added * known), self.in_errors - say
-        unusual = special.expit(
-            special.logit(UNUSUAL) + (left * surprise**2 - np.log1p(added * known)) / 2
-        )
-        return (
-            (covariance + covariance.T) / 2,
-            np.r_[1 - unusual, unusual] * np.tile(chances, 2)[:, None],
-            np.r_[means, means + left * rest * surprise],
-            np.r_[variances, variances + left * rest**2],
-            means,
-        )

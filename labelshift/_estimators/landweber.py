@@ -19,6 +19,7 @@ from .._types import Array
 
 EVALUATION_POINTS = 200
 MAX_ITERATIONS = 10**15
+MAX_KNOTS = 2000  # at which the source is binned for the kernel
 
 
 @dataclass(frozen=True)
@@ -96,33 +97,43 @@ class IntegralEquation:
     """
 
     points: Array  # (P,): the outcomes at which the equation is imposed
-    loadings: Any  # L: (n1, P), each source row's mass, split between the points next to it
-    masses: Array  # (P,): the source's mass at each point
-    rates: Array  # at which the iteration recovers each singular direction
-    directions: Array  # (J, singular values): those of a(.)
-    limits: Array  # (singular values, P): from u to the unregularised a(.) along each
+    loadings: Any  # L: (n1, P), each source row's weight, split between the points next to it
+    weights: Array  # (P,): the source's total weight at each point
+    rates: Array  # (r,): the squared singular values, times the step size
+    directions: Array  # (J, r): the singular vectors of a(.)
+    limits: Array  # (r, P): takes u to the unregularised a(.) along each of them
 
     @classmethod
     def of(
-        cls, settings: Landweber, problem: Problem, terms: Array, measure: Array, guessed: Array
+        cls,
+        settings: Landweber,
+        problem: Problem,
+        terms: Array,
+        measure: Array,
+        guess_weights: Array,
     ) -> "IntegralEquation":
-        """b = terms @ a at the source's predictions, and `measure` weighs the nodes in a norm.
+        """Estimate Phi: (P, J), and take its singular value decomposition.
 
-        `guessed` holds the source rows' weights under rho*.
+        terms: (predictions, J), such that b = terms @ a at the source's distinct predictions.
+        measure: (J,), the weight of each node in the norm of a(.).
+        guess_weights: (n1,), the source's importance weights under rho*.
         """
         source, outcome = problem.source, problem.outcome
+
+        # The points, and each row's shares in the two that are next to it
         points = outcome.support
         if len(points) > EVALUATION_POINTS and not settings.literal:
             points = outcome.from_scores(outcome.even_scores(EVALUATION_POINTS))
-        spread = interpolation(outcome.support, points)[outcome.codes]
-        used = source.masses @ spread > 1e-9 * source.masses.min()
-        points, spread = points[used], spread[:, used]
-        masses = source.masses @ spread
-        phi = _smoothed(settings, problem, terms, points)
+        split = interpolation(outcome.support, points)[outcome.codes]
+        used = source.weights @ split > 1e-9 * source.weights.min()
+        points, split = points[used], split[:, used]
+        weights = source.weights @ split
+
+        phi = _conditional_means(settings, problem, terms, points)
 
         # With these weights on both sides, a step of the iteration is a plain gradient step. To
         # solve outright, classes must all count alike, or a rare one is never reached.
-        importance = masses
+        importance = weights
         if outcome.categorical and not (settings.literal or settings.tolerance):
             importance, measure = np.ones(len(points)), np.sum(phi**2, axis=0) + 1e-300
         left, singular, right = np.linalg.svd(
@@ -139,16 +150,19 @@ class IntegralEquation:
             )
         limits = left.T * np.sqrt(importance) / singular[:, None]
         if not settings.literal:  # centre u on its mean under rho*
-            limits = limits - np.outer(limits.sum(axis=1), guessed @ spread)
-        loadings = sparse.diags_array(source.masses) @ spread
-        return cls(points, loadings, masses, rates, right.T / np.sqrt(measure)[:, None], limits)
+            limits = limits - np.outer(limits.sum(axis=1), guess_weights @ split)
+        loadings = sparse.diags_array(source.weights) @ split
+        return cls(points, loadings, weights, rates, right.T / np.sqrt(measure)[:, None], limits)
 
     def solve(self, u: Array, steps: int) -> Array:
         """Return a(.) after so many steps from zero: (J, m), for m columns of u at the points."""
         return np.asarray((self.directions * self._recovered(steps)) @ (self.limits @ u))
 
     def steps_to(self, tolerance: float, u: Array) -> int:
-        """Return the step at which the paper's loop stops, by bisection instead of running it."""
+        """Return the step at which the paper's loop stops, by bisection instead of running it.
+
+        It stops once  |change in a|^2 <= tolerance |a|^2,  for a u of (P, m).
+        """
         limit = self.limits @ u
 
         def stops(step: int) -> bool:
@@ -171,34 +185,40 @@ class IntegralEquation:
         return np.where(self.rates < 0.5, slow, 1 - (1 - self.rates) ** steps)
 
 
-def _smoothed(settings: Landweber, problem: Problem, table: Array, points: Array) -> Array:
-    """Estimate E(F | y) at the points by Nadaraya-Watson."""
-    outcome, lines = problem.outcome, problem.source.held_out.index[:, 0]
-    knots = points if len(points) == len(outcome.support) else _fine_knots(problem)
-    spread = interpolation(outcome.support, knots)[outcome.codes].tocoo()
+def _conditional_means(settings: Landweber, problem: Problem, terms: Array, points: Array) -> Array:
+    """Estimate E(terms | y) at the points by Nadaraya-Watson: (P, J).
+
+    terms: (predictions, J). Classes, and a discrete outcome, get the plain mean within each value.
+    """
+    outcome, source = problem.outcome, problem.source
+
+    # Add up a one and the terms at each of some knots, so that the kernel need not visit the rows.
+    if len(points) == len(outcome.support):
+        knots = points
+    elif len(outcome.support) <= MAX_KNOTS:
+        knots = outcome.support
+    else:
+        knots = outcome.from_scores(outcome.even_scores(MAX_KNOTS))
+    split = interpolation(outcome.support, knots)[outcome.codes].tocoo()
+    prediction = source.held_out.index[:, 0]
     joint = sparse.coo_array(
-        (spread.data * problem.source.masses[spread.row], (spread.col, lines[spread.row])),
-        (len(knots), len(table)),
+        (split.data * source.weights[split.row], (split.col, prediction[split.row])),
+        (len(knots), len(terms)),
     )
-    sums = joint @ np.c_[np.ones(len(table)), table]
+    sums = joint @ np.c_[np.ones(len(terms)), terms]
+
     if not outcome.categorical and (settings.bandwidth or not outcome.discrete):
         bandwidth = settings.bandwidth or problem.sizes[0] ** (-1 / 3)
         if not (settings.bandwidth or settings.literal):
             points, knots = outcome.to_scores(points), outcome.to_scores(knots)
         knots, sums = knots[sums[:, 0] > 0], sums[sums[:, 0] > 0]
-        parts = []
-        for part in chunks(len(points), len(knots), "Smoothing on the outcome"):
-            distance = ((points[part, None] - knots) / bandwidth) ** 2
-            parts.append(np.exp((distance.min(axis=1, keepdims=True) - distance) / 2) @ sums)
-        sums = np.concatenate(parts)
+        smoothed = []
+        for chunk in chunks(len(points), len(knots), "Smoothing on the outcome"):
+            distance = ((points[chunk, None] - knots) / bandwidth) ** 2
+            kernel = np.exp((distance.min(axis=1, keepdims=True) - distance) / 2)  # no underflow
+            smoothed.append(kernel @ sums)
+        sums = np.concatenate(smoothed)
     return np.asarray(sums[:, 1:] / sums[:, :1])
-
-
-def _fine_knots(problem: Problem) -> Array:
-    support = problem.outcome.support
-    if len(support) <= 2000:
-        return support
-    return problem.outcome.from_scores(problem.outcome.even_scores(2000))
 
 
 # The supplement's two discretisations. Each returns cells, and the weight of each in a norm.
@@ -211,21 +231,22 @@ LITERAL_ROWS = 3000  # the literal form holds matrices of n1 by n1
 def discretised(settings: Landweber, problem: Problem) -> tuple[Problem, Array]:
     """Return the problem on the supplement's nodes, and the weight of each node in a norm."""
     outcome = problem.outcome
+    if settings.literal and len(outcome.values) > LITERAL_ROWS:
+        raise LabelShiftError(
+            f"Landweber(literal=True) takes at most {count(LITERAL_ROWS)} of source, not "
+            f"{len(outcome.values):,}: its matrices grow with their square. Drop literal=True."
+        )
     if isinstance(problem.source.model, NadarayaWatson) and not outcome.categorical:
         cells, measure = source_points(outcome, settings.literal)
     else:
-        cells, measure = nodes(
-            outcome, settings.nodes, settings.interval, settings.rule, settings.literal
-        )
+        cells, measure = quadrature_nodes(outcome, settings)
     source = problem.source.on(cells, settings.literal)
     return Problem(source, PredictedTarget.of(problem.target, source)), measure
 
 
-def nodes(
-    outcome: Outcome, size: int, interval: tuple[float, float] | None, rule: str, literal: bool
-) -> tuple[Cells, Array]:
-    """Quadrature nodes, each with the cell that its weight covers."""
-    _limit(outcome, literal)
+def quadrature_nodes(outcome: Outcome, settings: Landweber) -> tuple[Cells, Array]:
+    """Return the nodes, each with the cell that its weight covers, and those weights: (J,)."""
+    size, interval, literal = settings.nodes, settings.interval, settings.literal
     support = outcome.support
     if outcome.categorical or (outcome.discrete and interval is None):
         return grouped_cells(outcome, np.arange(len(support))), np.ones(len(support))
@@ -240,7 +261,7 @@ def nodes(
             f"The interval ({low:g}, {high:g}) leaves out {count(outside)} of the source, where "
             f"{outcome.name} runs from {support[0]:g} to {support[-1]:g}. Widen it."
         )
-    if rule == "equal":  # the trapezoid rule
+    if settings.rule == "equal":  # the trapezoid rule
         unit, weights = np.linspace(-1, 1, size), np.r_[1, [2] * (size - 2), 1] / (size - 1)
     else:
         unit, weights = np.polynomial.legendre.leggauss(size)
@@ -260,8 +281,7 @@ def nodes(
 
 
 def source_points(outcome: Outcome, literal: bool) -> tuple[Cells, Array]:
-    """The source's own outcomes as nodes. Unless `literal`, neighbours share one a(y)."""
-    _limit(outcome, literal)
+    """Return the source's outcomes as nodes. Unless `literal`, neighbours share one a(y)."""
     if literal:
         order = np.argsort(outcome.values, kind="stable")
         y, z = outcome.values[order], outcome.scores[outcome.codes[order]]
@@ -273,11 +293,3 @@ def source_points(outcome: Outcome, literal: bool) -> tuple[Cells, Array]:
         groups = np.unique(np.searchsorted(edges, outcome.scores), return_inverse=True)[1]
     cells = grouped_cells(outcome, groups)
     return cells, np.bincount(cells.members).astype(float)
-
-
-def _limit(outcome: Outcome, literal: bool) -> None:
-    if literal and len(outcome.values) > LITERAL_ROWS:
-        raise LabelShiftError(
-            f"Landweber(literal=True) takes at most {count(LITERAL_ROWS)} of source, not "
-            f"{len(outcome.values):,}: its matrices grow with their square. Drop literal=True."
-        )

@@ -33,7 +33,7 @@ QUANTILES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # at which the CDF's error is j
 OPTIMISM = 0.1  # the share of its fit that a model may owe to having seen the row
 
 
-def solve_paper(settings: Landweber, default: Default) -> "Paper":
+def solve_paper(settings: Landweber, default: Default) -> "LandweberSolution":
     """Run the paper's algorithm. Its variance needs the true rho, which `default` estimates."""
     models = WorkingModels.of(settings, default)
     equation, outcome = models.equation, default.problem.outcome
@@ -59,7 +59,7 @@ class WorkingModels:
     default: Default
     problem: Problem  # whose cells are the nodes
     rho: Array  # (J,): rho* at the nodes
-    guessed: Array  # (n1,): the source rows' weights under rho*, summing to one
+    guess_weights: Array  # (n1,): the importance weights under rho*, summing to one
     terms: Features  # each node's term in b(x), so that b(x) = terms(x) @ a
     in_target: Moments  # of those terms
     equation: IntegralEquation
@@ -74,23 +74,23 @@ class WorkingModels:
         rho = working.at(problem.cells.points)
         if problem.outcome.categorical:  # b(x) would be blind to a class whose ratio is zero
             rho = np.where(rho > 1e-8, rho, default.working_ratio)
-        guessed = problem.source.masses * working.values[problem.outcome.codes]
+        guess_weights = problem.source.weights * working.values[problem.outcome.codes]
         terms = cell_weights(rho, problem.denominator(rho))
         in_source = terms.of_table(problem.source.held_out.table)
-        equation = IntegralEquation.of(settings, problem, in_source, measure, guessed)
+        equation = IntegralEquation.of(settings, problem, in_source, measure, guess_weights)
         in_target = problem.target.moments(terms)
-        return cls(settings, default, problem, rho, guessed, terms, in_target, equation)
+        return cls(settings, default, problem, rho, guess_weights, terms, in_target, equation)
 
 
-def algorithm_1(models: WorkingModels, steps: int) -> "Paper":
+def algorithm_1(models: WorkingModels, steps: int) -> "LandweberSolution":
     """The paper's Algorithm 1; with a kernel or a learner as the working model, its Algorithm 2.
 
     It is linear in u, so we run it for the indicator of each of the equation's points. Then theta
     is the target's distribution over the points, from which any other estimate follows.
     """
     problem, equation, rho = models.problem, models.equation, models.rho
-    lines = problem.source.row_table.lines  # source rows that are predicted alike share a line
-    p = lines.predictions.rows(lines.predictions.table)  # (lines, J): p*(t | x)
+    patterns = problem.source.row_table.patterns  # source rows that are predicted alike share one
+    p = patterns.predictions.rows(patterns.predictions.table)  # (patterns, J): p*(t | x)
     u = np.eye(len(equation.points))
 
     # (c) Compute w = 1 / E*{rho*^2 + c rho* | x}.
@@ -100,19 +100,19 @@ def algorithm_1(models: WorkingModels, steps: int) -> "Paper":
     a = equation.solve(u, steps)  # (J, P)
 
     # (e) Compute b(x) = w E*{a rho* | x}.
-    b = w[:, None] * (p * rho) @ a  # (lines, P)
+    b = w[:, None] * (p * rho) @ a  # (patterns, P)
 
     # (f) Obtain theta = mean_source rho* (u - b) + mean_target b.
-    weighted_u = (models.guessed / problem.source.masses) @ equation.loadings
-    theta = weighted_u - lines.add(models.guessed) @ b + models.in_target.mean @ a
+    weighted_u = (models.guess_weights / problem.source.weights) @ equation.loadings
+    theta = weighted_u - patterns.add(models.guess_weights) @ b + models.in_target.mean @ a
 
     # The change from weighting by rho* is spread over the source rows next to each point.
-    weights = models.guessed + equation.loadings @ ((theta - weighted_u) / equation.masses)
+    weights = models.guess_weights + equation.loadings @ ((theta - weighted_u) / equation.weights)
 
     # Stopping early leaves the bias E{(rho* - rho) (u - b)}. The default solver estimates rho.
-    error = models.guessed - models.default.masses
-    bias = (error / problem.source.masses) @ equation.loadings - lines.add(error) @ b
-    return Paper(
+    error = models.guess_weights - models.default.importance_weights
+    bias = (error / problem.source.weights) @ equation.loadings - patterns.add(error) @ b
+    return LandweberSolution(
         problem=problem,
         models=models,
         steps=steps,
@@ -120,12 +120,12 @@ def algorithm_1(models: WorkingModels, steps: int) -> "Paper":
         working_ratio=rho,
         features=models.terms,
         in_target=models.in_target,
-        gain=(a / equation.masses).T,
-        bias=np.outer(bias / equation.masses, bias / equation.masses),
+        gain=(a / equation.weights).T,
+        squared_bias=np.outer(bias / equation.weights, bias / equation.weights),
     )
 
 
-def best_steps(solution: "Paper", u: OfOutcome) -> int:
+def best_steps(solution: "LandweberSolution", u: OfOutcome) -> int:
     """Return the number of steps with the least estimated mean squared error, summed over u.
 
     The bias is estimated in two ways: from the error in rho*, and as the distance from the default
@@ -139,25 +139,31 @@ def best_steps(solution: "Paper", u: OfOutcome) -> int:
     # The influence values, with a column for each candidate and each column of u
     at_rows = solution.at_source(u)
     influence = solution.influence(at_rows)
-    at_points = at_rows.weighted_sums(equation.loadings) / equation.masses[:, None]
+    at_points = at_rows.weighted_sums(equation.loadings) / equation.weights[:, None]
     a = np.hstack([equation.solve(at_points, steps) for steps in candidates])
     repeated = influence.u.times(np.tile(np.eye(at_points.shape[1]), len(candidates)))
     influence, in_target = replace(influence, u=repeated, coefficients=a), models.in_target.times(a)
 
-    variance = sum(map(np.diag, asymptotic_variance(influence, in_target).values()))
-    bias = repeated.weighted_sums(models.guessed) - models.guessed @ influence.features @ a
+    terms = asymptotic_variance(influence, in_target)
+    variance = np.diag(terms["source"]) + np.diag(terms["target"])
+    bias = (
+        repeated.weighted_sums(models.guess_weights) - models.guess_weights @ influence.features @ a
+    )
     distance = bias + in_target.mean - solution.feature_means @ a
     errors = (variance + bias**2 + distance**2).reshape(len(candidates), -1).sum(axis=1)
     return int(candidates[np.argmax(errors <= errors.min() * (1 + 1e-6))])  # the first of a tie
 
 
 @dataclass(frozen=True, kw_only=True)
-class Paper(Solution):
-    """The paper's estimator after some number of Landweber's steps."""
+class LandweberSolution(Solution):
+    """The paper's estimator after some number of Landweber's steps.
+
+    Its features are the J nodes' terms in b(x), so their coefficients are a(.) itself.
+    """
 
     models: WorkingModels
     steps: int
-    row_weights: Array
+    row_weights: Array  # w: (n1,)
 
     @property
     def default(self) -> Default:
@@ -171,7 +177,7 @@ class Paper(Solution):
         return Reweighting(self.row_weights, self.default.row_ratio, self.models.equation.loadings)
 
     @cached_property
-    def for_steps(self) -> "Paper":
+    def for_indicators(self) -> "LandweberSolution":
         """An indicator is harder to match than a smooth function, and wants a shorter run."""
         outcome = self.problem.outcome
         if outcome.categorical or self.models.settings.tolerance or not self.default.guess:
@@ -194,9 +200,9 @@ class Paper(Solution):
     @property
     def label(self) -> str:
         label = f"Landweber, {count(self.steps, 'step')}"
-        if self.for_steps is self:
+        if self.for_indicators is self:
             return label
-        return f"{label}; {count(self.for_steps.steps, 'step')} for the CDF and quantiles"
+        return f"{label}; {count(self.for_indicators.steps, 'step')} for the CDF and quantiles"
 
     def wording(self) -> Wording:
         guess = f"{self.default.guess.label}, held fixed" if self.default.guess else None
@@ -208,18 +214,18 @@ class Paper(Solution):
         optimism = optimism_of(self.default.problem.source) if self.problem.source.literal else 0.0
         if optimism <= OPTIMISM:
             return found
-        own_outcome = Doubt(
+        overfitted = Doubt(
             "optimism",
             "With literal=True the working model predicts each source row from its own outcome, "
             f"which here makes {optimism:.0%} of its fit. That biases the estimate towards the "
             "guess.",
             "Drop literal=True, or use a smoother model.",
         )
-        return found + Findings(doubts=[own_outcome])
+        return found + Findings(doubts=[overfitted])
 
-    def rivals(self) -> dict[str, Estimator]:
+    def comparisons(self) -> dict[str, Estimator]:
         return {"flexible": self}
 
     @property
-    def second_opinion(self) -> Estimator:
+    def cross_check(self) -> Estimator:
         return self.default

@@ -2,11 +2,15 @@
 
     estimate = mean_pilot u + slope (mean_target f - mean_pilot f)
 
-Here f(x) is the fit's prediction of u. The estimate is valid for any f, and a good one makes
-it precise. The slope is tuned, as in Angelopoulos, Duchi and Zrnic's PPI++.
+Here f(x) is the working model's prediction of u, corrected by the rho that allows for drift,
+whether or not the call asks for that. The estimate is valid for any f, and a good one makes it
+precise. The slope is tuned, as in Angelopoulos, Duchi and Zrnic's PPI++. Start at
+`PredictionPowered.regression_estimate`. Pooled groups take only f from here: see `few_labels.py`.
+
+In the shapes below, the pilot has n rows, and there are m functions u.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -17,16 +21,16 @@ from scipy import special
 from .._checks.chisquare import ChiSquareTest, chi_square
 from .._checks.samples import Copies, unmatched_clusters
 from .._checks.verdicts import row_of_test, verdict_of
-from .._core.equations import Estimating, guarded_root, trials_for
+from .._core.augmentation import Bind, finite
+from .._core.equations import EstimatingFunction, checked_root, evaluation_points
 from .._core.estimator import Estimator, Findings, Weighting, Wording
 from .._core.features import Features, cell_weights
 from .._core.means import Means, OfOutcome, Scores, main_functions
-from .._core.projection import Tried, finite
 from .._core.roots import Equation
 from .._core.solution import Solution
 from .._core.target import Block, PredictedTarget, Predictor, Problem
 from .._errors import Doubt, LabelShiftError, count, shown
-from .._estimands.planning import costs_of_labels
+from .._estimands.planning import planned_variance
 from .._formula.encoding import Rows
 from .._formula.outcome import FEW_VALUES
 from .._models.base import Predictions
@@ -37,7 +41,7 @@ from .._sampling.design import Moments, SamplingDesign, joint_df
 from .._sampling.sums import correlations, standard_errors
 from .._types import Array
 
-SLOPE_SPREAD = 0.5  # the slope is shrunk towards one, under a prior of this standard deviation
+SLOPE_SD = 0.5  # the slope is shrunk towards one, under a prior of this standard deviation
 LEAST_RATIO = 0.1  # an outcome that the fit rules out must still be predicted
 MATCHED = 0.9  # if the target has this share of the pilot's rows, the pilot is part of it
 SOURCE_POINTS = 200
@@ -47,181 +51,253 @@ JOINED = "The curve joins the pilot to the source, which counts less as drift gr
 
 
 @dataclass(frozen=True)
-class Powered(Estimator):
+class PredictionPowered(Estimator):
     problem: Problem
     weighting: Solution  # the estimate under label shift alone
-    copies: Copies
+    copies: Copies  # knows which rows the source has, for a check
     sample: Pilot
     predictions: Predictions  # of the pilot's rows
-    chances: Features  # of each cell, corrected for the shift
+    probabilities: Features  # of each cell given x, corrected for the shift
     in_target: Moments  # of those
-    apart: bool  # the pilot's rows are not among the target's
-    inside: bool  # they surely are, and do not merely have covariates that many rows have
+    independent: bool  # the pilot's rows are not among the target's
+    nested: bool  # they surely are, and do not merely have covariates that many rows have
 
     @classmethod
-    def of(cls, plain: Solution, predictor: Weighting, sample: Pilot, copies: Copies) -> "Powered":
-        problem, corrected = plain.problem, predictor.corrected_chances()
+    def of(
+        cls, label_shift: Solution, predictor: Weighting, sample: Pilot, copies: Copies
+    ) -> "PredictionPowered":
+        """`predictor` is the estimator by whose rho the predictions are corrected."""
+        problem, source = label_shift.problem, label_shift.problem.source
         _require_one_population(sample, problem.target.sampling)
-        ratio = np.maximum(corrected.denominator, LEAST_RATIO)
-        chances = replace(cell_weights(ratio, ratio), tilt=corrected.tilt)
-        unlabelled = sample.rows.frame.drop(columns=problem.source.outcome_columns)
-        predictions = Predictor.of(problem.source).predict(replace(sample.rows, frame=unlabelled))
-        keys, pattern = np.unique(row_keys(sample.rows.matrix), return_inverse=True)
-        own = np.bincount(pattern, sample.amounts.rows)
-        found = problem.target.blocks.total(partial(_found, keys))
-        apart = np.minimum(own, found).sum() < MATCHED * own.sum()
-        inside = bool(not apart and found.sum() < 2 * own.sum())
-        in_target = problem.target.moments(chances)
-        problem = _with_every_class(problem)
-        return cls(
-            problem, plain, copies, sample, predictions, chances, in_target, bool(apart), inside
-        )
 
-    def labels_only(self) -> "Powered":
-        """Return the estimator with predictions that say nothing: the pilot's own means."""
-        nothing = np.zeros((len(self.problem.cells),) * 2)
-        return replace(
-            self, chances=self.chances.times(nothing), in_target=self.in_target.times(nothing)
+        # The predictions, which must not see the pilot's outcome
+        corrected = predictor.corrected_probabilities()
+        ratio = np.maximum(corrected.denominator, LEAST_RATIO)
+        probabilities = replace(cell_weights(ratio, ratio), tilt=corrected.tilt)
+        unlabelled = sample.rows.frame.drop(columns=source.outcome_columns)
+        predictions = Predictor.of(source).predict(replace(sample.rows, frame=unlabelled))
+        in_target = problem.target.moments(probabilities)
+
+        # Is the pilot part of the target? Count the rows that have each of its sets of covariates.
+        keys, position = np.unique(row_keys(sample.rows.matrix), return_inverse=True)
+
+        def matching_rows(block: Block) -> Array:
+            of_rows = row_keys(block.rows.matrix)
+            nearest = np.minimum(np.searchsorted(keys, of_rows), len(keys) - 1)
+            return np.bincount(nearest, block.amounts.rows * (keys[nearest] == of_rows), len(keys))
+
+        pilot_rows = np.bincount(position, sample.amounts.rows)
+        target_rows = problem.target.blocks.total(matching_rows)
+        independent = bool(np.minimum(pilot_rows, target_rows).sum() < MATCHED * pilot_rows.sum())
+
+        # If the pilot has classes that the source lacks, code the source's as the pilot's are.
+        if new := source.new_classes:
+            cells = replace(source.cells, points=new.places.astype(float))
+            source = replace(source, response=new.response, outcome=new.outcome, cells=cells)
+            problem = replace(problem, source=source)
+        return cls(
+            problem=problem,
+            weighting=label_shift,
+            copies=copies,
+            sample=sample,
+            predictions=predictions,
+            probabilities=probabilities,
+            in_target=in_target,
+            independent=independent,
+            nested=bool(not independent and target_rows.sum() < 2 * pilot_rows.sum()),
         )
 
     @cached_property
     def support(self) -> Array:
-        """The pilot's outcomes, and enough of the source's to fill the gaps between them."""
+        """The pilot's outcomes, and enough of the source's to fill in between them."""
         known = self.problem.outcome.support
         spaced = np.linspace(0, len(known) - 1, max(SOURCE_POINTS, FEW_VALUES)).round().astype(int)
         return np.union1d(self.sample.y, known[spaced])
 
-    def predicted(self, u: OfOutcome) -> tuple[Array, Moments]:
-        """Return f: the predictions of u at the pilot's rows, and their moments in the target."""
-        at_cells = u(self.problem.outcome.nearest(self.problem.cells.points)).dense()
-        return self.chances.times(at_cells)(self.predictions), self.in_target.times(at_cells)
+    # Functions of the outcome
 
     def means(self, u: OfOutcome) -> Means:
-        means = self.corrected(u(self.sample.y).dense(), *self.predicted(u))
-        return (
-            self._for_shares(means, u(self.sample.y).dense())
-            if u(self.support).groups is not None
-            else means
-        )
+        labels = u(self.sample.y).dense()
+        means = self.regression_estimate(labels, *self.predicted(u))
+        return self._for_shares(means, labels) if u(self.support).are_indicators else means
 
-    def corrected(
-        self, u: Array, predicted: Array, in_target: Moments, parameters: int = 1
+    def predicted(self, u: OfOutcome) -> tuple[Array, Moments]:
+        """Return  f = E*(rho u | x) / E*(rho | x)  in the pilot: (n, m), and its target moments."""
+        at_cells = u(self.problem.outcome.nearest(self.problem.cells.points)).dense()
+        return self.probabilities.times(at_cells)(self.predictions), self.in_target.times(at_cells)
+
+    def regression_estimate(
+        self, u: Array, f: Array, in_target: Moments, parameters: int = 1
     ) -> Means:
-        """Estimate each column's mean, given its predictions in the pilot and the target."""
-        design, size = self.sample.sampling, u.shape[1]
-        both, in_target = (
-            design.moments_of(self.sample.amounts, u, predicted).corrected,
-            in_target.corrected,
-        )
-        n = design.effective_size
-        varies = np.diag(both.covariance) > ROUNDING * both.mean**2
-        spread = both.covariance * np.outer(varies, varies)
-        variance_u, variance_f = np.split(np.diag(spread), 2)
-        covariance = np.diag(spread, size)
+        """Return  mean_pilot (u - slope f) + mean_target (slope f),  with a slope for each column.
 
-        # The regression slope of u on f, and the variance of that slope.
+        The variance has a term for each of those means, and one for the error of the slope.
+
+        u, f: (n, m), in the pilot. in_target: the moments of f.
+        parameters: how many were fitted to the pilot, for the degrees of freedom.
+        """
+        design, target_design = self.sample.sampling, self.problem.target.sampling
+        n, size = design.effective_size, u.shape[1]
+        in_pilot = design.moments_of(self.sample.amounts, u, f).corrected  # of u, and then of f
+        in_target = in_target.corrected
+
+        # The slope: the posterior mean of the regression of u on f, under a prior about one
+        varies = np.diag(in_pilot.covariance) > ROUNDING * in_pilot.mean**2
+        of_rows = in_pilot.covariance * np.outer(varies, varies)
+        variance_u, variance_f = np.split(np.diag(of_rows), 2)
+        covariance = np.diag(of_rows, size)
         explained = covariance**2 / np.maximum(variance_f, 1e-300)
-        doubt = np.maximum(variance_u - explained, 1e-12 * variance_u) / max(n - 2, 1)
-        information = np.maximum(variance_f + doubt / SLOPE_SPREAD**2, 1e-300)
-        slope = (covariance + doubt / SLOPE_SPREAD**2) / information
-        slope_variance = doubt / information
-        if self.apart:  # the target's mean of f is then the noisier, the smaller the target
-            own, other = np.maximum([np.diag(both.noise)[size:], np.diag(in_target.noise)], 0)
-            share = own / np.maximum(own + other, 1e-300)
+        error_variance = np.maximum(variance_u - explained, 1e-12 * variance_u) / max(n - 2, 1)
+        penalty = error_variance / SLOPE_SD**2
+        information = np.maximum(variance_f + penalty, 1e-300)
+        slope, slope_variance = (covariance + penalty) / information, error_variance / information
+        if self.independent:  # the target's mean of f then has an error of its own
+            of_pilot = np.maximum(np.diag(in_pilot.sampling_variance)[size:], 0)
+            of_target = np.maximum(np.diag(in_target.sampling_variance), 0)
+            share = of_pilot / np.maximum(of_pilot + of_target, 1e-300)
             slope, slope_variance = slope * share, slope_variance * share**2
 
-        residual = both.times(np.r_[np.eye(size), -np.diag(slope)])
-        target = in_target.times(np.diag(slope))
-        gap = in_target.mean - both.mean[size:]
-        fitted = 1 - slope_variance / SLOPE_SPREAD**2  # the degree of freedom that the slope took
-        scale = np.sqrt((n - 1) / np.maximum(n - parameters - np.clip(fitted, 0, 1), 1))
-        moved = np.sqrt(slope_variance) * gap  # by the slope's own error
-        alike = correlations(residual.covariance) * correlations(spread[size:, size:])
-        from_pilot = residual.noise * np.outer(scale, scale) + alike * np.outer(moved, moved)
-        designs = design, self.problem.target.sampling
-        clusters = [
-            (d.labels, m.scores)
-            for d, m in zip(designs, (residual, target), strict=True)
-            if d.clustered
-        ]
-        sampling = (
-            from_pilot + target.noise + self.beside_the_pilot(designs[1]) * residual.covariance
-        )
-        if self.apart:  # within the target, residuals are free of f
-            sampling += design.covariance_with(designs[1], residual.scores, target.scores)
+        # The estimate's two means
+        residual = in_pilot.times(np.r_[np.eye(size), -np.diag(slope)])
+        predicted = in_target.times(np.diag(slope))
+
+        # The pilot's part of the variance: the residuals' mean, and the slope's error
+        slope_df = np.clip(1 - slope_variance / SLOPE_SD**2, 0, 1)
+        scale = np.sqrt((n - 1) / np.maximum(n - parameters - slope_df, 1))
+        from_slope = np.sqrt(slope_variance) * (in_target.mean - in_pilot.mean[size:])
+        correlation = correlations(residual.covariance) * correlations(of_rows[size:, size:])
+        from_pilot = residual.sampling_variance * np.outer(scale, scale)
+        from_pilot = from_pilot + correlation * np.outer(from_slope, from_slope)
+
+        sampling = from_pilot + predicted.sampling_variance
+        sampling += self.finite_target_factor(target_design) * residual.covariance
+        if self.independent:  # or else the residuals are uncorrelated with f, in the same rows
+            sampling += design.covariance_with(target_design, residual.scores, predicted.scores)
+
+        clusters = []
+        if design.clustered:
+            clusters.append((design.labels, residual.scores))
+        if target_design.clustered:
+            clusters.append((target_design.labels, predicted.scores))
         return Means(
-            values=residual.mean + target.mean,
-            sampling=sampling,
-            bias=np.zeros((size, size)),
+            values=residual.mean + predicted.mean,
+            sampling_variance=sampling,
+            squared_bias=np.zeros((size, size)),
             scores=partial(Scores, np.zeros((0, size)), tuple(clusters)),
             df=joint_df(
                 (np.diag(from_pilot), min(design.df, max(n - parameters - 1, 1))),
-                (np.diag(target.noise), designs[1].df),
+                (np.diag(predicted.sampling_variance), target_design.df),
             ),
-            by_labels=np.diag(from_pilot),
+            pilot_variance=np.diag(from_pilot),
         )
 
-    def beside_the_pilot(self, target: SamplingDesign) -> float:
-        """Return 1 / N if the pilot may be no part of a finite target, whose residuals differ."""
-        elsewhere = not (self.inside or self.sample.sampling.fraction)
-        return elsewhere * target.fraction / target.effective_size
+    def finite_target_factor(self, target: SamplingDesign) -> float:
+        """Return 1 / N if the pilot may be no part of a finite population of N, and otherwise 0.
 
-    def predictor(self, tried: Tried) -> Callable[[Rows, Predictions, str], Array]:
-        """Return the function that predicts an estimating function at some rows."""
-        return partial(_predicted, tried, self.chances.times(tried.trials.of_cell))
+        That population's mean residual then differs from the pilot's expectation.
+        """
+        if self.nested or self.sample.sampling.fraction:
+            return 0.0
+        return target.fraction / target.effective_size
 
-    def solve(self, equation: Estimating) -> tuple[Means, list[Doubt]]:
-        return self.solve_with_spread(equation)[0], []
+    def _for_shares(self, means: Means, indicators: Array) -> Means:
+        """Give each share its effective sample size, for a score interval. indicators: (n, m).
 
-    def solve_with_spread(self, estimating: Estimating) -> tuple[Means, Array]:
-        """Find the root in the pilot, and correct it by one step. Return one row's variance too."""
-        sample, source = self.sample, self.problem.source
-        bind, size = estimating.bind, len(estimating.start)
-        reported = np.eye(size) if estimating.reported is None else estimating.reported
+        A few events may all be predicted well by luck, or all fall in rows of little weight. So
+        the variance allows for one more event, which neither the predictor nor the design foresaw:
+        it gets back  1 / (events + 1)  of what the predictions saved.
+        """
+        design = self.sample.sampling
+        alone = design.moments_of(self.sample.amounts, indicators)
+        events = np.minimum(alone.mean, 1 - alone.mean) * design.effective_size
+        binomial, labels = alone.mean * (1 - alone.mean), design.effective_size / design.unsampled
+        with_predictions = np.diag(means.sampling_variance)
+        without = np.maximum(np.diag(alone.corrected.sampling_variance), binomial / labels)
+        added = np.maximum(without - with_predictions, 0) / (events + 1)
+        size = binomial / np.maximum(with_predictions + added, 1e-300)
+        correction = correlations(alone.covariance) * np.sqrt(np.outer(added, added))
+        return replace(
+            means,
+            sampling_variance=means.sampling_variance + correction,
+            binomial_size=np.where(events > 1e-9, size, labels),
+        )
+
+    # An estimating equation: its root in the pilot, and one correcting step
+
+    def solve(self, function: EstimatingFunction) -> tuple[Means, list[Doubt]]:
+        return self.one_step(function)[0], []
+
+    def one_step(self, function: EstimatingFunction) -> tuple[Means, Array]:
+        """Return the estimate, and the variance of one row's influence value: (d,).
+
+        To first order the root is the mean of -bread U, which is corrected as that of any u is.
+        """
+        sample, bind, size = self.sample, function.bind, len(function.start)
+        weights = sample.amounts.weight / sample.sampling.total_weight
         with np.errstate(all="ignore"):
-            rows, masses = (
-                bind(sample.rows.frame, "pilot"),
-                sample.amounts.mass / sample.sampling.mass,
-            )
-            names = list(map(str, estimating.names))
-            equation = Equation(rows, masses, names, np.zeros(size), np.zeros((size, size)))
+            u_at, names = bind(sample.rows.frame, "pilot"), list(map(str, function.names))
+            equation = Equation(u_at, weights, names, np.zeros(size), np.zeros((size, size)))
             try:
-                theta = guarded_root(equation, bind, sample.rows.frame, "pilot", estimating.start)
+                theta = checked_root(equation, bind, sample.rows.frame, "pilot", function.start)
                 bread = equation.inverse_jacobian(theta)
             except LabelShiftError as error:
                 raise LabelShiftError(
                     f"In the pilot's {sample.sampling.rows:,} rows alone: {error}"
                 ) from error
+            steps = equation.steps(theta)
+        f, (in_target,) = self.predicted_equation(bind, theta, steps, [self.problem.target])
+
+        reported = np.eye(size) if function.reported is None else function.reported
+        scale = -(reported @ bread).T
+        u = u_at(theta) @ scale
+        step = self.regression_estimate(u, f @ scale, in_target.times(scale), size)
+        return replace(step, values=reported @ theta + step.values), weights @ u**2
+
+    def predicted_equation(
+        self, bind: Bind, theta: Array, steps: Array, targets: list[PredictedTarget]
+    ) -> tuple[Array, list[Moments]]:
+        """Return  E*(rho U | x) / E*(rho | x)  in the pilot: (n, d), and its moments in targets."""
+        source = self.problem.source
+        with np.errstate(all="ignore"):
             at_source = finite(bind(source.rows.frame, "source")(theta), "source", theta)
-            trials = trials_for(source, bind, theta, at_source)
-            tried = Tried(trials, bind, theta, equation.steps(theta))
+            points = evaluation_points(source, bind, theta, at_source)
+        probabilities = self.probabilities.times(points.of_cell)
 
-        # To first order theta is a mean, of -bread U, and the fit predicts that as it does any u.
-        scale, predict = -(reported @ bread).T, self.predictor(tried)
-        u, predicted = rows(theta) @ scale, predict(sample.rows, self.predictions, "pilot") @ scale
-        means = self.corrected(
-            u, predicted, predicted_in(self.problem.target, predict).times(scale), size
-        )
-        return replace(means, values=reported @ theta + means.values), masses @ u**2
+        def predict(rows: Rows, predictions: Predictions, role: str) -> Array:
+            weights = probabilities(predictions)
+            evaluated = points.evaluate(bind, theta, steps, rows, role, weights)
+            return np.concatenate(
+                [np.einsum("ij,ijk->ik", weights[chunk], u) for chunk, u, _ in evaluated]
+            )
 
-    def label_costs(self, u: OfOutcome) -> tuple[Array, Array]:
+        def sums(design: SamplingDesign, block: Block) -> Any:
+            return design.sums(block.amounts, predict(block.rows, block.predictions, "target"))
+
+        in_pilot = predict(self.sample.rows, self.predictions, "pilot")
+        return in_pilot, [
+            target.sampling.moments(target.blocks.total(partial(sums, target.sampling)))
+            for target in targets
+        ]
+
+    # What it says of itself
+
+    def variance_per_label(self, u: OfOutcome) -> tuple[Array, Array]:
         sample = self.sample
         # More rows of the same clusters add less, and a census of the target has no error to scale.
         if self.problem.target.sampling.clustered or sample.sampling.fraction:
-            return costs_of_labels(
-                u(sample.y).dense(), self.predicted(u)[0], sample.amounts.mass, self
-            )
+            labels, f = u(sample.y).dense(), self.predicted(u)[0]
+            return planned_variance(labels, f, sample.amounts.weight, self)
         means = self.means(u)
-        by_labels = np.asarray(means.by_labels)
-        rest = np.maximum(np.diag(means.covariance) - by_labels, 0)
-        return by_labels * sample.sampling.rows, rest
+        from_pilot = np.asarray(means.pilot_variance)
+        rest = np.maximum(np.diag(means.covariance) - from_pilot, 0)
+        return from_pilot * sample.sampling.rows, rest
 
     @property
-    def rests_on(self) -> Collection[str]:
+    def assumptions(self) -> Collection[str]:
         return ()
 
     @property
-    def further_samples(self) -> list[Pilot]:
+    def pilots(self) -> list[Pilot]:
         return [self.sample]
 
     def wording(self) -> Wording:
@@ -239,9 +315,8 @@ class Powered(Estimator):
 
     def findings(self, means: Means) -> Findings:
         test, target = _against_label_shift(self.weighting, self), self.problem.target
-        word = {"REJECTED": "CONTRADICTS", "in doubt": "casts doubt on"}.get(
-            verdict_of(test), "agrees with"
-        )
+        words = {"REJECTED": "CONTRADICTS", "in doubt": "casts doubt on"}
+        word = words.get(verdict_of(test), "agrees with")
         line = f"Pilot: it {word} the estimate under label shift alone, {test.figures}."
         doubts = [
             *unmatched_clusters(target, self.sample, "pilot's clusters"),
@@ -256,27 +331,14 @@ class Powered(Estimator):
             notes = ["The pilot contradicts the estimate that label shift alone would give."]
         return Findings([line], {"pilot_pvalue": test.pvalue}, doubts, rows, notes)
 
-    def rivals(self) -> dict[str, Estimator]:
-        return {"pilot's labels only": self.labels_only(), "with pilot": self}
-
-    def _for_shares(self, means: Means, indicators: Array) -> Means:
-        """Give each share its effective sample size, for a score interval.
-
-        A few events may all be predicted well by luck, or all fall in rows of little weight.
-        So the variance allows for one more event, which neither the predictor nor the design
-        foresaw.
-        """
-        design = self.sample.sampling
-        alone = design.moments(design.sums(self.sample.amounts, indicators))
-        events = np.minimum(alone.mean, 1 - alone.mean) * design.effective_size
-        binomial, seen = alone.mean * (1 - alone.mean), events > 1e-9
-        own = np.diag(means.sampling)
-        labels = design.effective_size / design.unsampled
-        unaided = np.maximum(np.diag(alone.corrected.noise), binomial / labels)
-        added = np.maximum(unaided - own, 0) / (events + 1)
-        size = np.where(seen, binomial / np.maximum(own + added, 1e-300), labels)
-        unforeseen = correlations(alone.covariance) * np.sqrt(np.outer(added, added))
-        return replace(means, sampling=means.sampling + unforeseen, binomial_size=size)
+    def comparisons(self) -> dict[str, Estimator]:
+        nothing = np.zeros((len(self.problem.cells),) * 2)  # predictions that are always zero
+        labels_only = replace(
+            self,
+            probabilities=self.probabilities.times(nothing),
+            in_target=self.in_target.times(nothing),
+        )
+        return {"pilot's labels only": labels_only, "with pilot": self}
 
 
 def _require_one_population(sample: Pilot, target: SamplingDesign) -> None:
@@ -294,66 +356,28 @@ def _require_one_population(sample: Pilot, target: SamplingDesign) -> None:
         )
 
 
-def _with_every_class(problem: Problem) -> Problem:
-    """Code the source's classes as the pilot's are. No cell predicts a new one."""
-    source, new = problem.source, problem.source.new_classes
-    if new is None:
-        return problem
-    cells = replace(source.cells, points=new.places.astype(float))
-    source = replace(source, response=new.response, outcome=new.outcome, cells=cells)
-    return replace(problem, source=source)
-
-
-def _found(keys: Array, block: Block) -> Array:
-    """Count a block's rows that have each of some sorted keys."""
-    own = row_keys(block.rows.matrix)
-    nearest = np.minimum(np.searchsorted(keys, own), len(keys) - 1)
-    return np.bincount(nearest, block.amounts.rows * (keys[nearest] == own), len(keys))
-
-
-# An estimating equation with a pilot: its root in the pilot, and one correcting step.
-
-
-def _predicted(
-    tried: Tried, chances: Any, rows: Rows, predictions: Predictions, role: str
-) -> Array:
-    """Return E*{rho U | x} / E*{rho | x}."""
-    weights = chances(predictions)
-    return np.concatenate(
-        [
-            np.einsum("ij,ijk->ik", weights[part], u)
-            for part, u, _ in tried.over(rows, role, weights)
-        ]
-    )
-
-
-def predicted_in(target: PredictedTarget, predict: Any) -> Moments:
-    return target.sampling.moments(target.blocks.total(partial(_sums, predict, target.sampling)))
-
-
-def _sums(predict: Any, sampling: SamplingDesign, block: Block) -> Any:
-    return sampling.sums(block.amounts, predict(block.rows, block.predictions, "target"))
-
-
 # The test of the label-shift estimate against the pilot, which sees what `check` cannot.
 
 
-def _against_label_shift(solution: Solution, pilot: Powered) -> ChiSquareTest:
+def _against_label_shift(solution: Solution, pilot: PredictionPowered) -> ChiSquareTest:
     """Both use the target's covariates, so adding their variances errs on the safe side."""
     outcome = pilot.problem.outcome
-    assumed, observed = (e.means(main_functions(e.problem.outcome)) for e in (solution, pilot))
+    assumed = solution.means(main_functions(solution.problem.outcome))
+    observed = pilot.means(main_functions(outcome))
     if new := solution.problem.source.new_classes:
         assumed = assumed.times(np.eye(len(outcome.levels))[new.places])
-    noise = observed.covariance
-    if outcome.categorical:  # a class that the pilot happens to lack is not known to be absent
-        shares = np.clip((assumed.values + observed.values) / 2, 0, 1)
-        size = np.median(np.asarray(observed.binomial_size))
-        noise = (np.diag(shares) - np.outer(shares, shares)) / size
     hypothesis = "the label-shift estimate and the pilot's have the same value"
-    difference, covariance = assumed.values - observed.values, assumed.covariance + noise
-    kept = slice(1, None) if outcome.categorical else slice(None)  # the shares sum to one
-    df = np.inf if outcome.categorical else observed.df
-    return chi_square(hypothesis, difference[kept], covariance[kept, kept], df)
+    difference = assumed.values - observed.values
+    if not outcome.categorical:
+        covariance = assumed.covariance + observed.covariance
+        return chi_square(hypothesis, difference, covariance, observed.df)
+
+    # A class that the pilot happens to lack is not known to be absent, so take the multinomial
+    # covariance at the average of the two estimates. The shares sum to one, so leave out the first.
+    shares = np.clip((assumed.values + observed.values) / 2, 0, 1)
+    size = np.median(np.asarray(observed.binomial_size))
+    covariance = assumed.covariance + (np.diag(shares) - np.outer(shares, shares)) / size
+    return chi_square(hypothesis, difference[1:], covariance[1:, 1:], np.inf)
 
 
 # A pilot needs no label shift, but it must be a fresh random sample. Does it look like one?
@@ -364,7 +388,7 @@ FEW_ROWS = 5
 TRAINED_ON = 0.05  # the share of the pilot that the source may have, beyond chance
 
 
-def _unweighted(pilot: Powered) -> list[Doubt]:
+def _unweighted(pilot: PredictionPowered) -> list[Doubt]:
     name, sample = pilot.problem.target.plan.weights, pilot.sample
     if name is None or sample.plan.weights is not None or name not in sample.rows.frame:
         return []
@@ -381,15 +405,16 @@ def _unweighted(pilot: Powered) -> list[Doubt]:
     ]
 
 
-def _unlike_the_target(pilot: Powered) -> list[Doubt]:
+def _unlike_the_target(pilot: PredictionPowered) -> list[Doubt]:
     """Compare the two samples' mean predictions, on whose agreement the estimate rests."""
     problem, design = pilot.problem, pilot.sample.sampling
-    predicted, target = pilot.predicted(main_functions(problem.outcome))
-    own, rows = design.moments(design.sums(pilot.sample.amounts, predicted)), design.effective_size
+    f, target = pilot.predicted(main_functions(problem.outcome))
+    in_pilot = design.moments_of(pilot.sample.amounts, f)
     # A small sample of skewed values understates its own spread, so take the target's if larger.
-    variances = np.maximum(np.diag(own.noise), np.diag(target.covariance) / rows)
-    errors = standard_errors(np.diag(variances) + target.noise) + 1e-9 * np.abs(target.mean)
-    z = np.abs(own.mean - target.mean) / (errors + 1e-300)
+    as_in_target = np.diag(target.covariance) / design.effective_size
+    variances = np.maximum(np.diag(in_pilot.sampling_variance), as_in_target)
+    errors = standard_errors(np.diag(variances) + target.sampling_variance)
+    z = np.abs(in_pilot.mean - target.mean) / (errors + 1e-9 * np.abs(target.mean) + 1e-300)
     worst, df = z.argmax(), min(design.df, problem.target.sampling.df, 1e9)
     if 2 * len(z) * special.stdtr(df, -z[worst]) >= UNLIKE:
         return []
@@ -399,21 +424,21 @@ def _unlike_the_target(pilot: Powered) -> list[Doubt]:
         Doubt(
             "unlike pilot",
             f"The pilot does not look like a random sample of the target: the predicted {what} is "
-            f"{own.mean[worst]:.3g} in the pilot and {target.mean[worst]:.3g} in the target. The "
-            "estimates may be far outside their intervals.",
+            f"{in_pilot.mean[worst]:.3g} in the pilot and {target.mean[worst]:.3g} in the target. "
+            "The estimates may be far outside their intervals.",
             "Each target needs a pilot of its own, drawn at random, or weighted by its "
             "probabilities in a Sample.",
         )
     ]
 
 
-def _trained_on(pilot: Powered, copies: Copies) -> list[Doubt]:
+def _trained_on(pilot: PredictionPowered, copies: Copies) -> list[Doubt]:
     """A flexible model knows the outcomes of its own rows, and so hides its errors in the pilot."""
     source, sample = pilot.problem.source, pilot.sample
-    if not source.knows_its_rows:
+    if not source.may_overfit:
         return []
-    share = copies.mass_in_source(Block(sample.rows, sample.amounts, pilot.predictions))
-    share /= sample.sampling.mass
+    share = copies.weight_in_source(Block(sample.rows, sample.amounts, pilot.predictions))
+    share /= sample.sampling.total_weight
     if share < TRAINED_ON:
         return []
     by_chance = copies.share_in_source(pilot.problem.target)
@@ -431,7 +456,7 @@ def _trained_on(pilot: Powered, copies: Copies) -> list[Doubt]:
     ]
 
 
-def _nearly_constant(pilot: Powered) -> list[Doubt]:
+def _nearly_constant(pilot: PredictionPowered) -> list[Doubt]:
     outcome, sample = pilot.problem.outcome, pilot.sample
     values, position = np.unique(sample.y, return_inverse=True)
     rows = np.bincount(position, sample.amounts.rows)

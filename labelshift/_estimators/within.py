@@ -20,10 +20,12 @@ from .._types import Array
 
 @dataclass(frozen=True)
 class Within(Weighting):
+    """The estimate is  sum_i w_i u_i I_i / sum_i w_i I_i,  where I marks the level's rows."""
+
     problem: Problem
     whole: Weighting
     values: dict[Hashable, Any]  # of the conditioning variables, which mark the level
-    inside: Array  # marks the level's source rows
+    inside: Array  # I: (n1,)
     features: Any = None
 
     @classmethod
@@ -34,7 +36,7 @@ class Within(Weighting):
     def level(self) -> dict[Hashable, Any]:
         return self.values
 
-    def like(self, other: Weighting) -> Weighting:
+    def restrict(self, other: Weighting) -> Weighting:
         return replace(self, whole=other)
 
     @cached_property
@@ -49,39 +51,40 @@ class Within(Weighting):
     @property
     def row_ratio(self) -> Array:
         ratio = self.whole.row_ratio * self.inside
-        return np.asarray(ratio / (self.problem.source.masses @ ratio))
+        return np.asarray(ratio / (self.problem.source.weights @ ratio))
 
     @property
     def ratio(self) -> Array:
-        outcome = self.problem.outcome
-        return np.asarray(
-            np.bincount(outcome.codes, self.problem.source.masses * self.row_ratio) / outcome.shares
-        )
+        source, outcome = self.problem.source, self.problem.outcome
+        in_target = np.bincount(outcome.codes, source.weights * self.row_ratio)
+        return np.asarray(in_target / outcome.shares)
 
     @property
     def source_shares(self) -> Array:
-        masses = np.bincount(self.problem.outcome.codes, self.problem.source.masses * self.inside)
-        return np.asarray(masses / masses.sum())
+        totals = np.bincount(self.problem.outcome.codes, self.problem.source.weights * self.inside)
+        return np.asarray(totals / totals.sum())
 
     @property
     def binomial_size(self) -> float:
         return self.share * self.whole.binomial_size
 
-    def corrected_chances(self) -> Features:
-        return self.whole.corrected_chances()
+    def corrected_probabilities(self) -> Features:
+        return self.whole.corrected_probabilities()
 
-    def projection(self) -> None:
+    def augmentation_weights(self) -> None:
         return None
 
     def linearised(self, u: RowValues) -> RowValues:
-        """Return the functions whose means in the whole target err as the level's means of u do."""
+        """Return  I (u - theta) / share:  (n1, m), the usual linearisation of a ratio.
+
+        Its mean in the whole target has the same error as the level's mean of u.
+        """
         centred = u.dense() - u.weighted_sums(self.weights)
         return RowValues(centred * (self.inside / self.share)[:, None])
 
     def means_of_rows(self, u: RowValues, k: Observable | None = None) -> Means:
-        means = replace(
-            self.whole.means_of_rows(self.linearised(u)), values=u.weighted_sums(self.weights)
-        )
+        errors = self.whole.means_of_rows(self.linearised(u))
+        means = replace(errors, values=u.weighted_sums(self.weights))
         return with_domain_df(means, *self._domain_df)
 
     def excess_variance(self, events: RowValues, inside: Array | None = None) -> Array:
@@ -108,8 +111,8 @@ class Within(Weighting):
         return self.whole.path()
 
     @property
-    def rests_on(self) -> Collection[str]:
-        return self.whole.rests_on
+    def assumptions(self) -> Collection[str]:
+        return self.whole.assumptions
 
     def wording(self) -> Wording:
         whole, level = self.whole.wording(), [f"{k} = {v}" for k, v in self.values.items()]
@@ -118,5 +121,7 @@ class Within(Weighting):
     def findings(self, means: Means) -> Findings:
         return self.whole.findings(means)
 
-    def rivals(self) -> dict[str, Estimator]:
-        return {name: self.like(each.weighting) for name, each in self.whole.rivals().items()}
+    def comparisons(self) -> dict[str, Estimator]:
+        return {
+            name: self.restrict(each.weighting) for name, each in self.whole.comparisons().items()
+        }

@@ -16,11 +16,11 @@ from .._core.target import PredictedTarget, Problem
 from .._errors import LabelShiftError, shown
 from .._estimands.inference import Inference
 from .._estimators.baselines import ShiftDependent
-from .._estimators.borrowing import Borrowing
 from .._estimators.default import Default, solve_default
 from .._estimators.drift import Drift
 from .._estimators.paper import solve_paper
-from .._estimators.pilot import Powered
+from .._estimators.pilot import PredictionPowered
+from .._estimators.pilot_with_drift import PilotWithDrift
 from .._estimators.sites import Sites
 from .._estimators.within import Within
 from .._formula.names import has_dot
@@ -28,10 +28,10 @@ from .._formula.outcome import Outcome
 from .._formula.terms import out_of_memory_explained
 from .._models.kernel import refuse_large_kernel
 from .._models.learner import raw_columns
-from .._samples.newcomers import with_newcomers
 from .._samples.sample import Sample
 from .._samples.source import Source, read_source
 from .._samples.target import read_pilot, read_target
+from .._samples.unseen_levels import with_unseen_levels
 from .call import Call
 
 Estimand = Callable[..., tuple[Inference, Means]]  # of an estimator, and any further arguments
@@ -54,15 +54,15 @@ def analyse(call: Call, scope: Mapping[str, Any], earlier: "Stages | None" = Non
         [*rows, split],
         lambda: read_source(call.formula, call.source, call.missing, scope, split, raw, not_in_dot),
     )
-    if source.given:
+    if source.conditioning:
         call.require_default_solver("A formula with a bar")
     if call.has_guess:
         source.require_prevalence("A given rho")
     if pilot := call.pilot:
         source = stages.run(
-            "newcomers",
+            "unseen levels",
             [as_read, call.held_target, pilot],
-            lambda: with_newcomers(as_read, target_of(call, as_read), pilot),
+            lambda: with_unseen_levels(as_read, target_of(call, as_read), pilot),
         )
     guess = stages.run(
         "guess", [as_read, call.held_rho], lambda: read_guess(call.rho, source.outcome)
@@ -96,7 +96,7 @@ def analyse(call: Call, scope: Mapping[str, Any], earlier: "Stages | None" = Non
 
 
 def choose(call: Call, reference: Reference, default: Default, check: Assumption) -> Estimator:
-    """Return the estimator that the call asks for. No other place knows which that is."""
+    """Return the estimator that the call asks for."""
     if call.method == "shift-dependent" and default.guess:
         return ShiftDependent.of(default, default.guess)
     if call.landweber:
@@ -112,16 +112,16 @@ def choose(call: Call, reference: Reference, default: Default, check: Assumption
         return drift
     # The predictions that allow for drift suit most targets, but lean on the source's prevalence.
     predictor = default if reference.source.accuracy else free
-    pilot = Powered.of(
+    pilot = PredictionPowered.of(
         default, predictor, read_pilot(reference.source, call.pilot), reference.copies
     )
-    return Borrowing(default.problem, drift, pilot) if call.drift else pilot
+    return PilotWithDrift(default.problem, drift, pilot) if call.drift else pilot
 
 
 def _as_asked(call: Call, reference: Reference, free: Drift) -> Drift:
     """Return the estimator with drift, at the call's fixed size or with its sites if it has any."""
     if isinstance(call.drift, float):
-        return Drift.of(free.plain, reference.canonical, free.evidence.check, call.drift)
+        return Drift.of(free.label_shift, reference.canonical, free.statistics.check, call.drift)
     if not call.sites:
         return free
     if call.sites not in reference.sites:  # they are kept, since they serve every target
@@ -191,13 +191,13 @@ class Analysis:
         """The fit's own estimator with drift, or else that one, if the source allows it."""
         if self.source.accuracy:
             return self.default
-        own = self.estimator.rivals().get("with drift")
-        return own.weighting if own else self.estimator.like(self.free_drift)
+        own = self.estimator.comparisons().get("with drift")
+        return own.weighting if own else self.estimator.restrict(self.free_drift)
 
     def estimate(self, estimand: Estimand, *arguments: Any) -> tuple[Inference, Means]:
         """Return an estimand, with a doubt if a fixed rho or tolerance has decided it."""
         own, means = estimand(self.estimator, *arguments)
-        if other := self.estimator.second_opinion:
+        if other := self.estimator.cross_check:
             doubts = against_default(estimand(other, *arguments)[0], own)
             own = replace(own, doubts=(*own.doubts, *doubts))
         return replace(own, source_values=None) if self.source.accuracy else own, means

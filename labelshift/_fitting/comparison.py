@@ -27,18 +27,20 @@ def compared(
     Unless there are `methods`, the estimators that a shift biases give bare values, with no limits.
     """
     estimator, default = analysis.estimator, analysis.default
-    rivals: dict[str, Estimator] = {"flexible": estimator.like(default)}
+    rivals: dict[str, Estimator] = {"flexible": estimator.restrict(default)}
     simple: dict[str, Estimator] = {}
     if not analysis.source.accuracy:  # the others lean on the source's prevalence
-        rivals["with drift"] = estimator.like(analysis.free_drift)
+        rivals["with drift"] = estimator.restrict(analysis.free_drift)
         support = default.problem.outcome.support
         uniform = Guess("uniform", support, np.ones(len(support)))
         simple = {
-            "source only": estimator.like(ShiftDependent.of(default, uniform)),
-            "regression imputation": estimator.like(analysis.free_drift.imputed),
-            "shift-dependent": estimator.like(ShiftDependent.of(default, default.guess or uniform)),
+            "source only": estimator.restrict(ShiftDependent.of(default, uniform)),
+            "regression imputation": estimator.restrict(analysis.free_drift.imputation),
+            "shift-dependent": estimator.restrict(
+                ShiftDependent.of(default, default.guess or uniform)
+            ),
         }
-    estimators = simple | rivals | estimator.rivals()
+    estimators = simple | rivals | estimator.comparisons()
     for name in methods or ():
         method = method_named(name)
         if method == "shift-dependent":

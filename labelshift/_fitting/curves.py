@@ -1,4 +1,4 @@
-"""The numbers that the plots draw: gaps, limits for rho, and estimates along a setting."""
+"""The numbers that the plots draw: balance, limits for rho, and estimates along a setting."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks.reference import Covariate
-from .._core.basis import by_given
+from .._core.basis import conditioning_basis
 from .._core.estimator import GUESS, LABEL_SHIFT, SOURCE, Estimator, Path
 from .._core.means import Observable
 from .._core.source import FittedSource
@@ -16,7 +16,7 @@ from .._core.target import Block
 from .._estimands.distribution import target_cdf
 from .._estimands.inference import Z95, Inference, for_shares
 from .._estimands.mean import class_shares, mean_or_shares
-from .._estimands.prediction import given_at
+from .._estimands.prediction import conditioning_at
 from .._formula.encoding import Rows
 from .._formula.outcome import FEW_VALUES
 from .._models.base import interpolation
@@ -29,7 +29,7 @@ from .analysis import Analysis
 
 
 @dataclass(frozen=True)
-class Gaps:
+class MeanDifferences:
     """An entry for each covariate, in the whole source's standard deviations."""
 
     before: Array
@@ -39,21 +39,27 @@ class Gaps:
     by_own_weights: Array  # weighting by `Fit.weights`
 
     @classmethod
-    def of(cls, analysis: Analysis, covariates: list[Covariate], spreads: Array) -> "Gaps":
+    def of(
+        cls, analysis: Analysis, covariates: list[Covariate], spreads: Array
+    ) -> "MeanDifferences":
         """For a conditioning level's fit, compare that conditioning level's rows only."""
         source, target = analysis.problem.source, analysis.problem.target
         solution, within, rows = analysis.default, analysis.estimator.level, analysis.source.rows
         inside = _inside(within, rows)
 
-        def mean(values: Array, masses: Array) -> Array:
-            return np.asarray((masses * inside) @ values / (masses @ inside))
+        def mean(values: Array, weights: Array) -> Array:
+            return np.asarray((weights * inside) @ values / (weights @ inside))
 
-        centres = mean(np.column_stack([c.values(rows) for c in covariates]), solution.masses)
+        centres = mean(
+            np.column_stack([c.values(rows) for c in covariates]), solution.importance_weights
+        )
         k = _Standardised(covariates, centres, np.where(spreads > 0, spreads, np.inf), within)
-        sums = target.blocks.total(partial(_gap_sums, target.sampling, k, solution.features))
+        sums = target.blocks.total(
+            partial(_sums_of_covariates, target.sampling, k, solution.features)
+        )
         in_source, in_target = k(rows), target.sampling.moments(sums)
 
-        # As in the check, a gap is an estimate of the target's mean of k(x) - k(x).
+        # As in the check, a difference is an estimate of the target's mean of k(x) - k(x).
         means = solution.means_of_rows(
             RowValues(-in_source), Observable(RowValues(in_source), in_target), finite=False
         )
@@ -61,7 +67,7 @@ class Gaps:
         after = in_target.mean[1 : len(covariates) + 1] / in_target.mean[0]
         lower, upper = Inference("", [], after, means.covariance, df=means.df).limits(Z95)
         before, by_own_weights = (
-            after - mean(in_source[:, 1:], source.masses * ratio)
+            after - mean(in_source[:, 1:], source.weights * ratio)
             for ratio in (1, analysis.estimator.weighting.row_ratio)
         )
         return cls(before, after, lower, upper, by_own_weights)
@@ -86,7 +92,9 @@ def _inside(within: dict[Hashable, Any], rows: Rows) -> Array:
     return matches(within, rows.frame) if within else np.ones(len(rows), dtype=bool)
 
 
-def _gap_sums(sampling: SamplingDesign, k: _Standardised, features: Any, block: Block) -> Any:
+def _sums_of_covariates(
+    sampling: SamplingDesign, k: _Standardised, features: Any, block: Block
+) -> Any:
     return sampling.sums(block.amounts, k(block.rows), features(block.predictions))
 
 
@@ -114,19 +122,22 @@ def limits_of_ratio(
 ) -> tuple[Array, Array] | None:
     """Return limits for `ratio`, at these positions in the support, if label shift is assumed."""
     outcome, solution = analysis.problem.outcome, analysis.default
-    if LABEL_SHIFT not in analysis.estimator.rests_on or GUESS in analysis.estimator.rests_on:
+    if LABEL_SHIFT not in analysis.estimator.assumptions or GUESS in analysis.estimator.assumptions:
         return None
     if outcome.categorical and not given:
         found = by_ranges(analysis)
         return found.lower, found.upper
 
-    # The solver's posterior for log rho, and the noise in scaling rho to a mean of one.
+    # The solver's posterior for log rho, and the error in scaling rho to a mean of one.
     source = analysis.problem.source
-    z = given_at(source, given) if given else np.zeros(0)
+    z = conditioning_at(source, given) if given else np.zeros(0)
     of_outcome = interpolation(outcome.scores[at], source.cells.scores).toarray()
-    basis = np.c_[of_outcome, by_given(of_outcome, np.tile(z, (len(at), 1)), source.basis.shapes)]
-    covariance = basis @ (solution.gain @ solution.gain.T + solution.bias) @ basis.T
-    scaling = _in_source(source, solution.row_ratio[:, None]).noise
+    basis = np.c_[
+        of_outcome,
+        conditioning_basis(of_outcome, np.tile(z, (len(at), 1)), source.basis.interacting),
+    ]
+    covariance = basis @ (solution.gain @ solution.gain.T + solution.squared_bias) @ basis.T
+    scaling = _in_source(source, solution.row_ratio[:, None]).sampling_variance
     reach = mean_or_shares(solution)[0].critical(Z95) * standard_errors(covariance + scaling)
     if outcome.categorical:  # a class may be absent, and zero has no logarithm
         reach *= solution.working_ratio * np.exp(z @ np.asarray(solution.tilt))
@@ -139,13 +150,13 @@ def by_ranges(analysis: Analysis) -> Ranges:
     """Divide the estimated shares by the source's, and allow for the errors of both."""
     source, outcome = analysis.problem.source, analysis.problem.outcome
     estimator, level = analysis.chosen, analysis.estimator.level
-    if LABEL_SHIFT in estimator.rests_on:
+    if LABEL_SHIFT in estimator.assumptions:
         estimator = analysis.default
     inside = _inside(level, source.rows)
-    y, mass = outcome.values[inside], source.masses[inside]
+    y, weight = outcome.values[inside], source.weights[inside]
     ends = estimator.support if outcome.categorical else np.unique(y)
     if not outcome.categorical and len(ends) > RANGES:
-        ends = np.unique(weighted_quantiles(y, mass, np.arange(1, RANGES + 1) / RANGES))
+        ends = np.unique(weighted_quantiles(y, weight, np.arange(1, RANGES + 1) / RANGES))
 
     u = partial(_in_ranges, ends)
     members = u(outcome.values).dense() * inside[:, None]
@@ -162,10 +173,10 @@ def by_ranges(analysis: Analysis) -> Ranges:
 
     known = _in_source(source, members)
     divisor = np.where(known.mean > 0, known.mean, np.nan)  # a conditioning level may lack a class
-    from_source = shares * target.critical(Z95) * standard_errors(known.noise) / divisor
+    from_source = shares * target.critical(Z95) * standard_errors(known.sampling_variance) / divisor
     return Ranges(
         starts=np.r_[y.min(), ends[:-1]],
-        middles=(source.masses * outcome.values) @ members / divisor,
+        middles=(source.weights * outcome.values) @ members / divisor,
         ends=ends,
         ratio=shares / divisor,
         lower=np.maximum(shares - np.hypot(shares - lower, from_source), 0) / divisor,
@@ -196,7 +207,9 @@ def along_drift(analysis: Analysis) -> tuple[Array, list[Inference]]:
     )
     # The estimate moves fastest near zero, so the sizes are closest there.
     sizes = np.union1d(max(LARGE, 1.2 * high, 1.2 * own) * np.linspace(0, 1, SIZES) ** 2, [own])
-    if SOURCE not in analysis.estimator.rests_on:  # drift=0 turns borrowing off, and is no limit
+    if (
+        SOURCE not in analysis.estimator.assumptions
+    ):  # drift=0 leaves the source out, and is no limit
         sizes = sizes[1:]
     each = (analysis.rechosen(analysis.default, drift=size) for size in sizes)
     return sizes, [mean_or_shares(fixed.estimator)[0] for fixed in each]
@@ -210,7 +223,7 @@ def along_the_path(analysis: Analysis) -> tuple[Path, list[Inference]]:
 
 def has_few_whole_values(estimator: Estimator) -> bool:
     """Say whether the outcome is like an age, a count or a rating."""
-    support = estimator.for_steps.support
+    support = estimator.for_indicators.support
     few = estimator.problem.outcome.discrete and len(support) <= 2 * FEW_VALUES  # with a pilot's
     return few and bool(np.all(support == np.round(support)))
 
@@ -220,7 +233,7 @@ def drawn_shares(estimator: Estimator) -> Inference:
     outcome = estimator.problem.outcome
     if outcome.categorical:
         return class_shares(estimator)[0]
-    steps, support = estimator.for_steps, estimator.for_steps.support
+    steps, support = estimator.for_indicators, estimator.for_indicators.support
     u = partial(_in_ranges, support)
     means = steps.means(u)
     shares = np.clip(means.values, 0, 1)
@@ -232,7 +245,7 @@ def drawn_shares(estimator: Estimator) -> Inference:
 
 
 def drawn_cdf(estimator: Estimator) -> tuple[Array, Inference]:
-    y = _points(estimator.for_steps)
+    y = _points(estimator.for_indicators)
     return y, target_cdf(estimator, y, y.tolist())[0]
 
 

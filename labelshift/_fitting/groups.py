@@ -15,8 +15,9 @@ from .._core.target import PredictedTarget, Problem
 from .._errors import LabelShiftError, count, shown
 from .._estimators.default import Default, solve_default
 from .._estimators.few_labels import FewLabels
-from .._estimators.hierarchy import Order, Shape, shapes_of, weighed_by_gaps
-from .._estimators.pilot import Powered
+from .._estimators.hierarchy import Order, correlation_structures, weighed_by_covariates
+from .._estimators.pilot import PredictionPowered
+from .._estimators.pilot_with_drift import PilotWithDrift
 from .._estimators.pooling import MAX_GROUPS, Pool, Pooled
 from .._formula import frames
 from .._progress import progress
@@ -38,11 +39,11 @@ class Members:
 
     whole: Analysis
     grouping: Grouping
-    recipes: dict[int, Callable[[], Analysis]]  # for the analyses, which would take much room
+    recipes: dict[int, Callable[[], Analysis]]  # each makes an analysis, which is too large to keep
     left_out: dict[int, str]  # why each of the others has no estimate
     rows: dict[int, int]  # that each group uses
     of_pilot: Array | None = None  # the group of each of its rows, or -1
-    pool: Pool | None = None  # if the groups borrow from each other
+    pool: Pool | None = None  # if the groups are partially pooled
 
     def analysis(self, group: int) -> Analysis:
         own = self.recipes[group]()
@@ -56,15 +57,23 @@ class Members:
     def _places(self) -> dict[int, int]:
         return {group: place for place, group in enumerate(self.recipes)}
 
+    @property
+    def without_labels(self) -> list[int]:
+        """The groups that are pooled with a pilot, and have none of its rows."""
+        if not (self.pool and self.pool.labels):
+            return []
+        labelled = set(self.pool.labels.group.tolist())
+        return [group for group, place in self._places.items() if place not in labelled]
+
     def anew(self) -> "Members":
         """Return the same groups for another request, of which their pool knows nothing yet."""
         return replace(self, pool=self.pool and replace(self.pool))
 
 
-def are_given(whole: Analysis, columns: list[Hashable]) -> bool:
-    """Say whether the groups are levels of conditioning variables, which borrow from each other."""
-    given = [column.name for column in whole.source.encoding.given_columns]
-    return set(columns) <= set(given) and SOURCE in whole.estimator.rests_on
+def are_conditioning_levels(whole: Analysis, columns: list[Hashable]) -> bool:
+    """Say whether the groups are levels of conditioning variables, which are pooled already."""
+    given = [column.name for column in whole.source.encoding.conditioning_columns]
+    return set(columns) <= set(given) and SOURCE in whole.estimator.assumptions
 
 
 def analyse_groups(whole: Analysis, grouping: Grouping, pool: bool = False) -> Members:
@@ -85,8 +94,8 @@ def analyse_groups(whole: Analysis, grouping: Grouping, pool: bool = False) -> M
     reasons = {group: _too_small(targets.get(group)) for group in range(len(grouping.keys))}
     values = [dict(zip(columns, key, strict=True)) for key in grouping.tuples]
     rows = {group: each.sampling.rows for group, each in targets.items()}
-    if are_given(whole, columns) and not pool:
-        return _given_groups(whole, grouping, values, rows, reasons)
+    if are_conditioning_levels(whole, columns) and not pool:
+        return _conditioning_groups(whole, grouping, values, rows, reasons)
     of_pilot = pilot_groups(whole.call.pilot.frame, grouping) if whole.call.pilot else None
     calls = dict.fromkeys(reasons, _call_to_pool(whole, columns) if pool else whole.call)
     if of_pilot is not None and not pool:
@@ -120,7 +129,7 @@ def _with_own_pilot(whole: Analysis, of_pilot: Array, group: int) -> tuple[Call,
 
 def _call_to_pool(whole: Analysis, columns: list[Hashable]) -> Call:
     """Return the call for a group's estimate without labels. With a pilot it allows for drift."""
-    given = [column.name for column in whole.source.encoding.given_columns]
+    given = [column.name for column in whole.source.encoding.conditioning_columns]
     if set(columns) <= set(given):
         raise LabelShiftError(
             f"The groups are levels of the conditioning variable {shown(columns[0])}, and are "
@@ -158,34 +167,44 @@ def _why_not_pooled_with_pilot(source: Source) -> str:
 
 
 def _pool_of(members: Members, recipes: dict[int, "_Recipe"]) -> Pool:
+    """Gather what partial pooling needs: the groups' estimators, correlations and labels."""
     whole, used = members.whole, list(recipes)
+    targets = [recipe.default.problem.target for recipe in recipes.values()]
+
+    # How the groups may be correlated. Without drift, no error is common to them but the source's.
     order = _order_of(members.grouping.keys[used])
-    shapes, labels = shapes_of(len(used), order), None
-    if whole.call.drift or whole.call.pilot:
-        shapes = _weighed(shapes, [recipe.check for recipe in recipes.values()])
+    structures = correlation_structures(len(used), order)
+    if not (whole.call.drift or whole.call.pilot):
+        structures = [structure for structure in structures if not structure.common]
     else:
-        shapes = [shape for shape in shapes if not shape.shared]
+        checks = [recipe.check for recipe in recipes.values()]
+        if any(check.test.df for check in checks):
+            differences = [check.standardised_differences(check.weighted) for check in checks]
+            variances = [check.sampling_variance for check in checks]
+            structures = weighed_by_covariates(
+                structures, np.array(differences), np.array(variances)
+            )
+
+    labels = None
     if whole.call.pilot:
-        powered = cast(Powered, whole.estimator.rivals()["with pilot"])
-        places = pd.Index(used).get_indexer(
-            pilot_groups(powered.sample.rows.frame, members.grouping)
-        )
-        if places.max() < 0:
+        chosen = whole.chosen
+        with_pilot = chosen.pilot if isinstance(chosen, PilotWithDrift) else chosen
+        assert isinstance(with_pilot, PredictionPowered)
+        groups = pilot_groups(with_pilot.sample.rows.frame, members.grouping)
+        positions = pd.Index(used).get_indexer(groups)
+        if positions.max() < 0:
             raise LabelShiftError(
                 "No row of the pilot is in a group that can be estimated. Check its labels of the "
                 "groups, or use update(pilot=None)."
             )
-        labels = FewLabels(powered, [r.default.problem.target for r in recipes.values()], places)
-    estimators = [recipe.estimator for recipe in recipes.values()]
-    designs = [recipe.default.problem.target.sampling for recipe in recipes.values()]
-    return Pool(list(estimators), order, shapes, labels, designs)
-
-
-def _weighed(shapes: list[Shape], checks: list[Assumption]) -> list[Shape]:
-    if not any(check.test.df for check in checks):
-        return shapes
-    gaps = np.array([check.gap(check.weighted) for check in checks])
-    return weighed_by_gaps(shapes, gaps, np.array([check.noise for check in checks]))
+        labels = FewLabels(with_pilot, targets, positions)
+    return Pool(
+        estimators=[recipe.estimator for recipe in recipes.values()],
+        designs=[target.sampling for target in targets],
+        order=order,
+        structures=structures,
+        labels=labels,
+    )
 
 
 def _order_of(keys: pd.Index) -> Order | None:
@@ -207,7 +226,7 @@ def before_pooling(members: Members) -> Members:
     return replace(members, recipes=recipes, pool=None)
 
 
-def _given_groups(
+def _conditioning_groups(
     whole: Analysis,
     grouping: Grouping,
     values: list[dict[Hashable, Any]],
@@ -270,7 +289,7 @@ def _too_small(target: PredictedTarget | None) -> str:
 def alone(members: Members, group: int) -> Analysis:
     """Return the analysis of one group, as a call of its own would make it."""
     whole, grouping = members.whole, members.grouping
-    if are_given(whole, grouping.columns):
+    if are_conditioning_levels(whole, grouping.columns):
         whole.stages.require_unchanged()
         return members.analysis(group)
     changes = {"target": _where(whole.target_sample, partial(grouping.has, group))}

@@ -59,13 +59,15 @@ class MainEstimate:
         """Return b(x) at the source's rows: (n1, m), with mean zero in the weighted source."""
         source = self.solution.problem.source
         b = self.solution.features(source.held_out) @ self.solution.influence(self.u).coefficients
-        return np.asarray(b - self.solution.masses @ b)
+        return np.asarray(b - self.solution.importance_weights @ b)
 
     def influence_values(self, columns: pd.Index) -> pd.DataFrame:
         """Return rho (u - b) in the source and b in the target, each centred in its sample."""
         solution, source = self.solution, self.solution.problem.source
         residuals = self.u.dense() - self.b_in_source()
-        in_source = solution.row_ratio[:, None] * (residuals - solution.masses @ residuals)
+        in_source = solution.row_ratio[:, None] * (
+            residuals - solution.importance_weights @ residuals
+        )
 
         alpha = solution.influence(self.u).coefficients
         parts = solution.problem.target.blocks.total(partial(_b_of_rows, solution.features, alpha))
@@ -80,7 +82,7 @@ class MainEstimate:
         means = self.solution.means_of_rows(self.u)
         assert means.terms
         terms = {name: means.terms[name] for name in ("source", "target")}
-        terms |= {"regularisation": means.bias, **means.terms}
+        terms |= {"regularisation": means.squared_bias, **means.terms}
         reported = np.eye(len(estimates))
         if self.analysis.outcome.levels:  # the shares are reported over their sum
             reported -= estimates.to_numpy()

@@ -16,8 +16,8 @@ from .._formula.columns import listed
 from .._hypotheses.names import Names
 from .._models.base import Predictions
 from .._samples.blocks import InMemory
+from .._samples.data_errors import twin_doubts
 from .._samples.sample import Plan
-from .._samples.slips import twin_doubts
 from .._samples.tally import Tally
 from .._sampling.design import Amounts, SamplingDesign
 from .._types import Array
@@ -77,12 +77,12 @@ class Grouping:
         found = {}
         if isinstance(whole.blocks, InMemory):
             for group, block in self.parts(whole.blocks.block):
-                target = self._target(whole, group, block.lines)
+                target = self._target(whole, group, block.patterns)
                 encoded = InMemory((block.rows, block.amounts))
                 found[group] = replace(target, encoded=encoded, blocks=InMemory(block))
             return found
-        for group, lines in whole.blocks.total(self._lines).apart():
-            target = self._target(whole, group, lines)
+        for group, patterns in whole.blocks.total(self._patterns).apart():
+            target = self._target(whole, group, patterns)
             found[group] = replace(target, blocks=whole.blocks.map(partial(self._only, group)))
         return found
 
@@ -94,14 +94,16 @@ class Grouping:
             return {group: groups[group].blocks.total(each) for group, each in functions.items()}
         return dict(whole.blocks.total(partial(self._each, functions)))
 
-    def _target(self, whole: PredictedTarget, group: int, lines: Any) -> PredictedTarget:
-        sampling = SamplingDesign.of(whole.sampling.units, lines[1])
+    def _target(self, whole: PredictedTarget, group: int, patterns: Any) -> PredictedTarget:
+        sampling = SamplingDesign.of(whole.sampling.units, patterns[1])
         unused = int(self.rows[group]) - sampling.rows
         tally: Tally = replace(whole.tally, kept=sampling.rows, dropped=unused, weightless=0)
-        return replace(whole, sampling=sampling, tally=tally, doubts=[], lines=InMemory(lines))
+        return replace(
+            whole, sampling=sampling, tally=tally, doubts=[], patterns=InMemory(patterns)
+        )
 
-    def _lines(self, block: Block) -> "_GroupLines":
-        return _GroupLines.of(self.codes(block.rows.frame), block.predictions, block.amounts)
+    def _patterns(self, block: Block) -> "_GroupPatterns":
+        return _GroupPatterns.of(self.codes(block.rows.frame), block.predictions, block.amounts)
 
     def _only(self, group: int, block: Block) -> Block | None:
         rows = np.flatnonzero(self.has(group, block.rows.frame))
@@ -112,15 +114,15 @@ class Grouping:
 
 
 @dataclass(frozen=True)
-class _GroupLines:
-    """All groups' lines as one value, so that a worker sends their shared table only once."""
+class _GroupPatterns:
+    """All groups' patterns as one value, so that a worker sends their shared table only once."""
 
-    group: Array  # of each line, or -1
+    group: Array  # of each pattern, or -1
     predictions: Predictions
     amounts: Amounts
 
     @classmethod
-    def of(cls, group: Array, predictions: Predictions, amounts: Amounts) -> "_GroupLines":
+    def of(cls, group: Array, predictions: Predictions, amounts: Amounts) -> "_GroupPatterns":
         """Add up the rows of one group that share a prediction."""
         if not predictions.countable:
             return cls(group, predictions, amounts)
@@ -128,7 +130,7 @@ class _GroupLines:
         kind, amounts = amounts.merged((group + 1) * size + predictions.index[:, 0])
         return cls(kind // size - 1, replace(predictions, index=(kind % size)[:, None]), amounts)
 
-    def __add__(self, other: "_GroupLines") -> "_GroupLines":
+    def __add__(self, other: "_GroupPatterns") -> "_GroupPatterns":
         predictions = Predictions.stacked([self.predictions, other.predictions])
         return self.of(
             np.r_[self.group, other.group],
@@ -139,15 +141,16 @@ class _GroupLines:
     def apart(self) -> Iterator[tuple[int, tuple[Predictions, Amounts]]]:
         order = np.argsort(self.group, kind="stable")
         groups, starts = np.unique(self.group[order], return_index=True)
-        for group, lines in zip(groups.tolist(), np.split(order, starts[1:]), strict=True):
+        for group, patterns in zip(groups.tolist(), np.split(order, starts[1:]), strict=True):
             if group >= 0:
-                yield group, (self.predictions[lines], self.amounts[lines])
+                yield group, (self.predictions[patterns], self.amounts[patterns])
 
 
 def distinct(labels: pd.DataFrame) -> tuple[Array, pd.DataFrame]:
-    """Return each row's position among the distinct rows, or -1 if it has a gap, and those rows.
+    """Return each row's position among the distinct rows, and those rows.
 
-    They are sorted. pandas' indexes would take a tuple for levels, and an interval for its points.
+    An incomplete row gets -1. The rows are sorted. pandas' indexes would take a tuple for
+    levels, and an interval for its points.
     """
     codes = np.zeros(len(labels), dtype=np.int64)
     for _, column in labels.items():

@@ -82,7 +82,7 @@ def facts(analysis: Analysis) -> list[tuple[str, str]]:
     """Return the lines at the head of a summary."""
     source, estimator = analysis.source, analysis.estimator
     lines = {"Formula": source.encoding.formula.text, **estimator.wording().facts}
-    samples: list[Any] = [source, analysis.problem.target, *estimator.further_samples]
+    samples: list[Any] = [source, analysis.problem.target, *estimator.pilots]
     if source.accuracy:
         lines["Source"], samples = f"published {source.accuracy}", samples[1:]
     lines |= {f"{sample.role.capitalize()} rows": str(sample.tally) for sample in samples}
@@ -94,10 +94,10 @@ def facts(analysis: Analysis) -> list[tuple[str, str]]:
             lines[name] += f"; effective sample size {_effective_size(analysis, sample):,}"
     if shared := analysis.problem.shared_clusters:
         lines["Target design"] += f"; {count(shared, 'cluster')} also in the source"
-    return list((lines | _newcomers(source)).items())
+    return list((lines | _unseen_levels(source)).items())
 
 
-def _newcomers(source: Source) -> dict[str, str]:
+def _unseen_levels(source: Source) -> dict[str, str]:
     """Say what was done with classes and levels that the source lacks."""
     lines = {}
     if source.lacked_classes:
@@ -126,8 +126,12 @@ def _effective_size(analysis: Analysis, sample: Any) -> int:
         y = outcome.values if sample.role == "source" else sample.y
         u = u if sample.role == "source" else main_functions(analysis.outcome)
         found = design.moments_of(sample.amounts, u(y).dense())
-    rows, noise = np.trace(found.covariance), np.trace(found.noise)
-    return round(rows / noise if noise > 1e-12 * rows / design.rows else design.effective_size)
+    rows, sampling_variance = np.trace(found.covariance), np.trace(found.sampling_variance)
+    return round(
+        rows / sampling_variance
+        if sampling_variance > 1e-12 * rows / design.rows
+        else design.effective_size
+    )
 
 
 def _design(plan: Plan, design: SamplingDesign, role: str) -> str:

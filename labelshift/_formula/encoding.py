@@ -93,29 +93,29 @@ class Encoding:
         return [column.name for column in self.columns.values()]
 
     @property
-    def given_columns(self) -> list[Column]:
+    def conditioning_columns(self) -> list[Column]:
         """The columns that the formula names after its bar."""
         return [
             self.columns[a]
-            for a in self.formula.columns_in(self.formula.given)
+            for a in self.formula.columns_in(self.formula.conditioning)
             if a in self.columns
         ]
 
-    def with_given(self, name: Hashable) -> str | None:
+    def conditioned_on(self, name: Hashable) -> str | None:
         """Return the formula with a covariate moved behind the bar; None if it is the only one."""
         formula = self.formula
         quoted = {a: n if str(n).isidentifier() else f"`{n}`" for a, n in formula.columns.items()}
-        behind = {name, *(column.name for column in self.given_columns)}
+        behind = {name, *(column.name for column in self.conditioning_columns)}
         used = [
             (str(term), set(formula.columns_in(str(term)).values()))
             for term in self.spec.term_indices
         ]
         own = [term for term, columns in used if columns and not columns & behind]
         alias = next(alias for alias, column in self.columns.items() if column.name == name)
-        if not own or alias in formula.columns_in(formula.given):
+        if not own or alias in formula.columns_in(formula.conditioning):
             return None
         alone = [term for term, columns in used if columns == {name}] or [alias]
-        z = " + ".join([formula.given, *alone] if formula.given else alone)
+        z = " + ".join([formula.conditioning, *alone] if formula.conditioning else alone)
         moved = "".join(f" - {term}" for term, columns in used if name in columns)
         return replace(formula, columns=quoted).restore(f". ~ .{moved} | {z}")
 
@@ -126,9 +126,9 @@ class Encoding:
         ]
         return set(self.formula.columns_in(" ".join(terms)).values())
 
-    def given_terms(self) -> list[tuple[str, tuple[int, ...]]]:
+    def conditioning_terms(self) -> list[tuple[str, tuple[int, ...]]]:
         """Return each term after the bar, with its columns of the matrix."""
-        given = self.formula.columns_in(self.formula.given).keys()
+        given = self.formula.columns_in(self.formula.conditioning).keys()
         terms = [
             (self.formula.restore(term), tuple(columns))
             for term, columns in self.spec.term_indices.items()
@@ -282,7 +282,7 @@ def _learn_filling(
     amounts: Amounts,
 ) -> Filling:
     typical = {
-        c.name: typical_value(c, source[c.name], _plain(c, data[alias]), amounts.mass)
+        c.name: typical_value(c, source[c.name], _plain(c, data[alias]), amounts.weight)
         for alias, c in encoding.columns.items()
     }
     patchy = frozenset(name for name in typical if is_missing(source[name]).any())

@@ -83,7 +83,7 @@ def learn_filling(
         term_of[columns] = term
     missing_at = _by_term(codes, absent, len(matrix))
     seen = ~missing_at[:, term_of]
-    means = amounts.mass @ np.where(seen, matrix, 0) / np.maximum(amounts.mass @ seen, 1e-300)
+    means = amounts.weight @ np.where(seen, matrix, 0) / np.maximum(amounts.weight @ seen, 1e-300)
 
     alike: dict[bytes, list[int]] = {}
     for term in np.flatnonzero(amounts.rows @ missing_at >= FEW_MISSING).tolist():
@@ -96,15 +96,15 @@ def learn_filling(
     return Filling(codes, term_of, means, learnt, averaging, names, typical, patchy)
 
 
-def typical_value(column: Column, given: pd.Series, plain: Array, mass: Array) -> pd.Series:
+def typical_value(column: Column, given: pd.Series, plain: Array, weight: Array) -> pd.Series:
     """Return a source column's median or its commonest level; `plain` holds it as numbers."""
     seen = np.flatnonzero(~frames.is_missing(given))
     if len(seen) and column.kind != "date":
-        values, mass = plain[seen].astype(int if column.levels else float), mass[seen]
+        values, weight = plain[seen].astype(int if column.levels else float), weight[seen]
         chosen = (
-            np.bincount(values, mass).argmax()
+            np.bincount(values, weight).argmax()
             if column.levels
-            else weighted_quantiles(values, mass, np.array(0.5))
+            else weighted_quantiles(values, weight, np.array(0.5))
         )
         seen = seen[values == chosen]
     value = given.iloc[seen[:1] if len(seen) else [0]]

@@ -68,7 +68,7 @@ class Formula:
     right: str
     columns: dict[str, Hashable]
     values: dict[str, tuple[str, Portable]]
-    given: str = ""  # the terms after the bar, which `right` includes
+    conditioning: str = ""  # the terms after the bar, which `right` includes
     raw: tuple[Hashable, ...] = ()  # columns that a learner encodes itself, and may be free text
 
     def columns_in(self, code: str) -> dict[str, Hashable]:
@@ -76,7 +76,11 @@ class Formula:
 
     @property
     def before_bar(self) -> str:
-        return self.right.removesuffix(f" + ({self.given})") if self.given else self.right
+        return (
+            self.right.removesuffix(f" + ({self.conditioning})")
+            if self.conditioning
+            else self.right
+        )
 
     @property
     def scope(self) -> dict[str, Any]:

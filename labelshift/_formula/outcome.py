@@ -33,7 +33,7 @@ class Outcome:
     support: Array  # the distinct values, rising
     codes: Array  # each row's position in `support`
     counts: Array  # the rows with each of `support`
-    shares: Array  # and their share of the mass
+    shares: Array  # and their share of the total weight
     scores: Array  # standardised normal scores of `support`: z
 
     @classmethod
@@ -48,7 +48,7 @@ class Outcome:
         support, codes = np.unique(values, return_inverse=True)
         amounts = amounts or Amounts.equal(len(values))
         counts = np.bincount(codes, amounts.rows).astype(int)
-        share = np.bincount(codes, amounts.mass)
+        share = np.bincount(codes, amounts.weight)
         if len(support) < 2:
             raise LabelShiftError(
                 f"The outcome {name} is constant in the source: "

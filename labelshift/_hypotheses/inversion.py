@@ -36,7 +36,7 @@ def statistics(inference: Inference, nulls: Array) -> Array:
     if isinstance(inference, Stack):
         found = np.full(len(nulls), np.nan)
         for part in inference.parts:
-            found[part.rows] = statistics(part.own(), nulls[part.rows])
+            found[part.rows] = statistics(part.inference(), nulls[part.rows])
         return found
     errors, exact = inference.errors, 1e-14 * np.abs(inference.values)  # less is rounding error
     wald = (inference.values - nulls) / np.where(errors > exact, errors, np.nan)

@@ -11,7 +11,7 @@ from .._results.estimates import Estimates, TTest
 from .._results.saved import SavedFit
 from .._results.summary import Summary
 from .._samples.sample import Sample
-from .._storage.pickles import become, is_ours
+from .._storage.pickles import become, is_ours, stand_in
 from .old_results import old_result
 
 
@@ -36,9 +36,53 @@ OLD_HOMES: dict[str, list[type]] = {
     "_storage.saved": [SavedFit],
 }
 
-for _name, _classes in OLD_HOMES.items():
-    _home = sys.modules[f"labelshift.{_name}"] = ModuleType(f"labelshift.{_name}")
-    vars(_home).update({each.__name__: each for each in _classes})
+# Private classes that the results of 0.2.0 and 0.3.0 hold, and that are gone. Only their fields are
+# read. `load` needs no such list, and also opens the groups of 0.2.0.
+RETIRED = {
+    "_core.features": ["Crossed"],
+    "_core.table": ["Lines"],
+    "_estimands.inference": [
+        "Fieller",
+        "Interpolated",
+        "Leeway",
+        "Rescaled",
+        "Stretched",
+        "ToMixture",
+    ],
+    "_estimands.intervals": [
+        "Fieller",
+        "Interpolated",
+        "Leeway",
+        "MixtureInterval",
+        "Stretched",
+        "ToMixture",
+    ],
+    "_estimands.terms": ["_Moved"],
+    "_estimators.borrowing": ["Borrowing"],
+    "_estimators.default": ["Mixed", "Smooth"],
+    "_estimators.drift": ["Evidence", "Scenarios", "Sizes"],
+    "_estimators.hierarchy": ["Borrowed", "Errors", "Shape"],
+    "_estimators.paper": ["Paper"],
+    "_estimators.pilot": ["Powered"],
+    "_estimators.pooling": ["Together"],
+    "_estimators.sites": ["Signs"],
+    "_formula.given": ["Given", "GivenTerm"],
+    "_results.combinations": ["_Combined"],
+    "_results.ratios": ["_Fieller"],
+    "_sampling.mixture": ["Mixture"],
+}
+
+
+def _put(classes: list[type], module: str) -> None:
+    """Make some classes importable from a module, which need not exist any more."""
+    name = f"labelshift.{module}"
+    vars(sys.modules.setdefault(name, ModuleType(name))).update({c.__name__: c for c in classes})
+
+
+for _module, _classes in OLD_HOMES.items():
+    _put(_classes, _module)
+for _module, _names in RETIRED.items():
+    _put(list(map(stand_in, _names)), _module)
 
 
 def _set_old_state(result: Any, state: dict[str, Any]) -> None:

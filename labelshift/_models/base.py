@@ -31,7 +31,11 @@ class WorkingModel(Protocol):
         """Predict any rows. Unless `exact`, similar rows may share a line of the table."""
 
     def predict_source(self, cells: "Cells", held_out: bool, exact: bool = False) -> "Predictions":
-        """Predict the source; if `held_out`, no row by a model that saw its outcome."""
+        """Predict the source; if `held_out`, so that no row is overfitted.
+
+        A learner or a kernel leaves the row out. A GLM takes out only the row's influence on the
+        direction of its slopes, for the reason that `harmless_changes` gives.
+        """
 
     def fitted_model(self, source: Source) -> Any:
         """Return what `fit.working_model` shows, which the user may edit freely.
@@ -44,7 +48,7 @@ class WorkingModel(Protocol):
 class Cells:
     """A partition of the outcome's range. The first and the last cell take the tails."""
 
-    points: Array  # one outcome in each cell: the paper's nodes t
+    points: Array  # one outcome in each cell: the nodes of the paper's quadrature
     edges: Array  # between neighbouring cells
     scores: Array  # the points, as normal scores
     score_edges: Array
@@ -76,10 +80,10 @@ class Predictions:
     block of rows gets the same small table, so that counting its lines is enough.
     """
 
-    table: Array
-    index: Array
+    table: Array  # (distinct predictions, cells)
+    index: Array  # (rows, models)
     shared: bool = False
-    given: Array | None = None  # each row's conditioning variables, as a basis
+    conditioning: Array | None = None  # each row's conditioning variables, as a basis
     linear_predictor: Array | None = None  # for each line of the table, if the model has one
 
     @classmethod
@@ -91,9 +95,15 @@ class Predictions:
     def stacked(cls, parts: list["Predictions"]) -> "Predictions":
         """Join the predictions of several blocks of rows."""
         first = parts[0]
-        z = None if first.given is None else np.concatenate([part.given for part in parts])
+        z = (
+            None
+            if first.conditioning is None
+            else np.concatenate([part.conditioning for part in parts])
+        )
         if first.shared:
-            return replace(first, index=np.concatenate([part.index for part in parts]), given=z)
+            return replace(
+                first, index=np.concatenate([part.index for part in parts]), conditioning=z
+            )
         starts = np.cumsum([0, *(len(part.table) for part in parts)])
         index = np.concatenate([part.index + s for part, s in zip(parts, starts, strict=False)])
         linear = first.linear_predictor
@@ -119,16 +129,16 @@ class Predictions:
         return len(self.index)
 
     def __getitem__(self, part: slice | Array) -> "Predictions":
-        index, z = self.index[part], None if self.given is None else self.given[part]
+        index, z = self.index[part], None if self.conditioning is None else self.conditioning[part]
         if self.shared:
-            return replace(self, index=index, given=z)
+            return replace(self, index=index, conditioning=z)
         in_order = np.arange(index.size).reshape(index.T.shape).T
-        return replace(self.only_lines(index.T.ravel()), index=in_order, given=z)
+        return replace(self.only_lines(index.T.ravel()), index=in_order, conditioning=z)
 
     @property
     def countable(self) -> bool:
         """Whether a row is known by one line of the shared table, and by nothing else."""
-        return self.shared and self.index.shape[1] == 1 and self.given is None
+        return self.shared and self.index.shape[1] == 1 and self.conditioning is None
 
 
 # Cutting the outcome into cells, and interpolating between their points

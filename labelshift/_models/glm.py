@@ -83,7 +83,7 @@ def _fit(
     mean = family.link.inverse(fitted[used])
     information = weights * family.weights(mean)
     residuals = (y[used] - mean) * family.link.deriv(mean)
-    harmless = harmless_changes(coefficients, regressors, matrix[used][:, training.given])
+    harmless = harmless_changes(coefficients, regressors, matrix[used][:, training.conditioning])
     held_out = fitted.copy()
     if training.clustered:
         fold = training.cluster_folds(CLUSTER_FOLDS)

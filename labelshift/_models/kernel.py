@@ -85,7 +85,9 @@ class NadarayaWatson:
         self, cells: Cells, points: Array, leave_out: bool, clusters: Array | None = None
     ) -> Predictions:
         n, amounts = len(self.source_points), self.amounts
-        adding = membership(cells.members, len(cells), amounts.mass / amounts.mass.mean()).T.tocsr()
+        adding = membership(
+            cells.members, len(cells), amounts.weight / amounts.weight.mean()
+        ).T.tocsr()
         with np.errstate(divide="ignore"):
             others_on_line = np.log1p(-1 / amounts.rows)
         half_norms = (self.source_points**2).sum(axis=1, keepdims=True) / 2

@@ -26,7 +26,7 @@ from .glm import IndexModel, fit_scores
 from .multinomial import Multinomial, fit_multinomial, in_cells
 from .training import Training
 
-LEAST_CHANCE = 1e-4  # trees and neighbours give probabilities of exactly zero
+LEAST_PROBABILITY = 1e-4  # trees and neighbours give probabilities of exactly zero
 MAX_SHARPNESS = 10.0
 
 FOLDS = 5
@@ -120,11 +120,11 @@ def fit_learner(
         if hasattr(folds.clones.get()[0], "predict_proba"):
             scale: Any = calibrate(held_out, outcome.codes, training.weights)
         else:
-            scale = fit_multinomial(replace(training, matrix=held_out, given=()))
+            scale = fit_multinomial(replace(training, matrix=held_out, conditioning=()))
         return Classifier(label, folds, outcome.support, held_out, scale)
     # The held-out output becomes the covariate of the default model, which adds the spread.
     scores = outcome.even_scores(20)
-    index = _ScoreIndex(folds, outcome.from_scores(scores), scores, training.given)
+    index = _ScoreIndex(folds, outcome.from_scores(scores), scores, training.conditioning)
     spread = fit_scores(training.on(index.columns(held_out)))
     index = replace(index, line=spread.index)
     fitted = spread.fitted  # of held-out output, and so held out already
@@ -246,7 +246,7 @@ class _ScoreIndex:
     folds: _Folds
     outcome_grid: Array
     score_grid: Array
-    given: tuple[int, ...]
+    conditioning: tuple[int, ...]
     line: Any = None
 
     def columns(self, output: Array) -> Array:
@@ -255,7 +255,7 @@ class _ScoreIndex:
         return np.c_[output, np.interp(output, self.outcome_grid, self.score_grid)]
 
     def __call__(self, rows: Rows) -> Array:
-        outputs, given = self.folds.outputs(rows), rows.matrix[:, self.given]
+        outputs, given = self.folds.outputs(rows), rows.matrix[:, self.conditioning]
         return np.column_stack([self.line.of(np.c_[self.columns(o), given]) for o in outputs])
 
 
@@ -309,12 +309,12 @@ class Calibration:
     intercepts: Array
 
     def probabilities(self, output: Array) -> Array:
-        scores = self.sharpness * np.log(output + LEAST_CHANCE) + self.intercepts
+        scores = self.sharpness * np.log(output + LEAST_PROBABILITY) + self.intercepts
         return np.asarray(special.softmax(scores, axis=1))
 
 
 def calibrate(output: Array, codes: Array, weights: Array) -> Calibration:
-    logs = np.log(output + LEAST_CHANCE)
+    logs = np.log(output + LEAST_PROBABILITY)
     observed = np.eye(output.shape[1])[codes] * weights[:, None]
 
     def loss(parameters: Array) -> tuple[float, Array]:

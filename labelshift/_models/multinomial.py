@@ -106,7 +106,9 @@ def fit_multinomial(training: Training) -> Multinomial:
     intercepts = intercepts - offsets
     fitted = matrix @ slopes + intercepts
 
-    changes = harmless_changes(coefficients, likelihood.regressors, matrix[used][:, training.given])
+    changes = harmless_changes(
+        coefficients, likelihood.regressors, matrix[used][:, training.conditioning]
+    )
     harmless, held_out = np.kron(np.eye(classes - 1), changes), fitted.copy()
     if training.clustered:
         fold = training.cluster_folds(CLUSTER_FOLDS)

@@ -24,24 +24,28 @@ class Training:
     amounts: Amounts
     rng: np.random.Generator
     clustered: bool = False
-    given: tuple[int, ...] = ()  # the matrix's columns for the conditioning variables
+    conditioning: tuple[int, ...] = ()  # the matrix's columns for the conditioning variables
 
     @property
     def weights(self) -> Array:
         return likelihood_weights(self.amounts)
 
     def on(self, columns: Array) -> "Training":
-        """Return the same rows with a learner's output as covariates, beside the given terms."""
-        given = tuple(columns.shape[1] + np.arange(len(self.given)))
-        return replace(self, matrix=np.c_[columns, self.matrix[:, self.given]], given=given)
+        """Return the same rows with a learner's output as covariates, beside Z."""
+        conditioning = tuple(columns.shape[1] + np.arange(len(self.conditioning)))
+        return replace(
+            self,
+            matrix=np.c_[columns, self.matrix[:, self.conditioning]],
+            conditioning=conditioning,
+        )
 
     def capped_lines(self, groups: Array) -> Array:
-        """Choose the lines to fit on: all, or an equal allowance of `FIT_ROWS` for each group."""
+        """Choose the lines to fit on: all, or an equal quota of `FIT_ROWS` for each group."""
         if len(groups) <= FIT_ROWS:
             return np.arange(len(groups))
         members = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
-        allowance = FIT_ROWS // len(members)
-        chosen = [self.rng.choice(m, min(allowance, len(m)), replace=False) for m in members]
+        quota = FIT_ROWS // len(members)
+        chosen = [self.rng.choice(m, min(quota, len(m)), replace=False) for m in members]
         return np.sort(np.concatenate(chosen))
 
     def deal(self, y: Array, folds: int) -> Array:
@@ -65,7 +69,7 @@ class Training:
 
 def likelihood_weights(amounts: Amounts) -> Array:
     """Return each line's weight in a likelihood, at one for the average row."""
-    return np.asarray(amounts.mass * (amounts.rows.sum() / amounts.mass.sum()))
+    return np.asarray(amounts.weight * (amounts.rows.sum() / amounts.weight.sum()))
 
 
 def cluster_folds(outcome: Outcome, amounts: Amounts, folds: int) -> Array:
@@ -97,7 +101,7 @@ def saturated(training: Training) -> bool:
     outcome, matrix = training.outcome, training.matrix
     values = len(outcome.support)
     limit = values if outcome.categorical else min(values, FEW_PATTERNS)
-    own = np.setdiff1d(np.arange(matrix.shape[1]), training.given)
+    own = np.setdiff1d(np.arange(matrix.shape[1]), training.conditioning)
     return all(len(np.unique(row_keys(rows[:, own]))) <= limit for rows in (matrix[:200], matrix))
 
 
@@ -149,17 +153,17 @@ def varies(matrix: Array) -> Array:
     return np.asarray(np.ptp(matrix, axis=0) > 1e-14 * np.abs(matrix[0]))
 
 
-def harmless_changes(coefficients: Array, regressors: Array, given: Array) -> Array:
+def harmless_changes(coefficients: Array, regressors: Array, conditioning: Array) -> Array:
     """Return a basis of the changes of coefficients that a solver would undo by itself.
 
-    They move or stretch the predictor, or change the effect of the `given` columns. A row's
+    They move or stretch the predictor, or change the effect of the `conditioning` columns. A row's
     pull in these directions does no harm, and holding it out would leak the row's outcome.
     Only its pull on the direction of the other slopes is overfitting.
     """
     slopes = coefficients.reshape(len(coefficients), -1)[1:]
     basis = np.linalg.qr(slopes)[0]
-    if given.shape[1]:
-        effects = np.linalg.lstsq(regressors, given, rcond=None)[0][1:]
+    if conditioning.shape[1]:
+        effects = np.linalg.lstsq(regressors, conditioning, rcond=None)[0][1:]
         basis = linalg.orth(
             np.c_[basis, effects / (np.linalg.norm(effects, axis=0) + 1e-300)], 1e-8
         )

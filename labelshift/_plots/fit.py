@@ -14,7 +14,7 @@ from .._estimands.mean import mean_or_shares
 from .._estimands.prediction import ratio_at
 from .._fitting.analysis import Analysis
 from .._fitting.curves import (
-    Gaps,
+    MeanDifferences,
     along_drift,
     along_the_path,
     by_ranges,
@@ -38,7 +38,7 @@ MAX_PANELS = 12  # of rho
 DASHES = ("-", "--", "-.", ":")
 
 MAX_COVARIATES = 25
-SMALL = 0.1  # the usual bound on a gap, in standard deviations
+SMALL = 0.1  # the usual bound on a standardised mean difference
 
 MAX_SHADED = 3  # more bands than this would blend, so they get panels, or else outlines
 
@@ -95,9 +95,9 @@ def _panels(kind: str, analysis: Analysis) -> tuple[list[Any], int]:
     classes = _classes(analysis) if kind in ("drift", "path", "rho") else []
     if kind in ("drift", "path") and len(classes) > MAX_SHADED:
         return classes, int(min(np.ceil(np.sqrt(len(classes))), 5))
-    levels = _given_levels(analysis, MAX_PANELS)[0] if kind == "rho" else []
+    levels = _conditioning_levels(analysis, MAX_PANELS)[0] if kind == "rho" else []
     if len(levels) > MAX_SHADED or (len(levels) > 1 and len(classes) > MANY_CLASSES / 2):
-        whole = ["All levels together"] * (LABEL_SHIFT not in analysis.estimator.rests_on)
+        whole = ["All levels together"] * (LABEL_SHIFT not in analysis.estimator.assumptions)
         titles = [*map(level_names, levels), *whole]
         narrow = len(titles) > 4 and len(classes) <= MANY_CLASSES / 2
         return titles, 1 if len(classes) > MANY_CLASSES else 3 if narrow else 2
@@ -161,12 +161,15 @@ def _cdf(ax: Any, estimator: Estimator, label: str) -> None:
 def _rho(axes: list[Any], analysis: Analysis) -> list[str]:
     outcome, apart = analysis.problem.outcome, len(axes) > 1
     at = np.unique(np.linspace(0, len(outcome.support) - 1, MAX_POINTS).round().astype(int))
-    (levels, in_all), notes = _given_levels(analysis, MAX_PANELS if apart else MAX_CURVES), []
-    assumed = LABEL_SHIFT in analysis.estimator.rests_on
+    (levels, in_all), notes = (
+        _conditioning_levels(analysis, MAX_PANELS if apart else MAX_CURVES),
+        [],
+    )
+    assumed = LABEL_SHIFT in analysis.estimator.assumptions
     tops, whose = dict.fromkeys(axes, 1.0), "Fitted"
-    if GUESS in analysis.estimator.rests_on:
+    if GUESS in analysis.estimator.assumptions:
         whose = "Given, and held fixed"
-    elif analysis.estimator.second_opinion:
+    elif analysis.estimator.cross_check:
         whose = "The default solver's estimate"
         notes.append("Landweber's solver estimates no density ratio.")
     for j, given in enumerate(levels):
@@ -178,7 +181,7 @@ def _rho(axes: list[Any], analysis: Analysis) -> list[str]:
             ax, top = axes[0], _curve(axes[0], analysis, at, given, label, j, among)
         tops[ax] = max(tops[ax], top)
 
-    if analysis.source.given:
+    if analysis.source.conditioning:
         notes.append("Each ratio is that of the outcome and the conditioning level together.")
     if len(levels) < in_all:
         notes.append(f"The {len(levels)} commonest of {in_all:,} levels are drawn.")
@@ -189,7 +192,7 @@ def _rho(axes: list[Any], analysis: Analysis) -> list[str]:
             "Colour shows rho(), the part of the change that is put down to label shift. Black "
             "shows the whole change: the estimated share, over the source's."
         )
-    elif GUESS in analysis.estimator.rests_on:
+    elif GUESS in analysis.estimator.assumptions:
         notes.append("The ratio is given and not estimated, so it has no interval.")
     elif outcome.categorical:
         notes.append("The lines are 95% intervals.")
@@ -264,51 +267,57 @@ def _by_ranges(ax: Any, analysis: Analysis, curves: int) -> float:
     return float(np.nanmax(found.upper))
 
 
-def _given_levels(analysis: Analysis, most: int) -> tuple[list[dict[Hashable, Any]], int]:
+def _conditioning_levels(analysis: Analysis, most: int) -> tuple[list[dict[Hashable, Any]], int]:
     """Return the source's commonest conditioning levels, and how many it has.
 
     Each number is rounded to a few quantiles.
     """
     source, within = analysis.source, analysis.estimator.level
-    if not source.given:
+    if not source.conditioning:
         return [{}], 1
-    columns = source.encoding.given_columns
+    columns = source.encoding.conditioning_columns
     frame = source.rows.frame[[column.name for column in columns]].reset_index(drop=True)
     if within:
         frame = frame[matches(within, frame)]
     frame = frame.dropna()
-    mass = source.amounts.mass[frame.index]
+    weight = source.amounts.weight[frame.index]
     levels = np.array([0.1, 0.5, 0.9] if len(columns) - len(within) == 1 else [0.2, 0.8])
     for column in columns:
         if column.kind == "number" and frame[column.name].nunique() > MAX_CURVES:
             values = frame[column.name].to_numpy(float)
-            few = weighted_quantiles(values, mass, levels)
+            few = weighted_quantiles(values, weight, levels)
             frame[column.name] = few[np.abs(values[:, None] - few).argmin(axis=1)]
     keys = [frame[name] for name in frame]
-    sizes = pd.Series(mass, frame.index).groupby(keys, observed=True).sum()
+    sizes = pd.Series(weight, frame.index).groupby(keys, observed=True).sum()
     return list(sizes.nlargest(most).sort_index().index.to_frame().to_dict("records")), len(sizes)
 
 
-# "balance": each covariate's gap between the samples, before and after weighting
+# "balance": each covariate's standardised mean difference, before and after weighting
 
 
 def _balance(axes: list[Any], analysis: Analysis) -> list[str]:
     (ax,), check, entries = axes, analysis.assumption, _entries(analysis)
     covariates = [analysis.reference.covariates[j] for j in entries]
-    gaps = Gaps.of(analysis, covariates, check.spread[entries])
-    given = [column.name for column in analysis.source.encoding.given_columns]
+    differences = MeanDifferences.of(analysis, covariates, check.spread[entries])
+    given = [column.name for column in analysis.source.encoding.conditioning_columns]
     after_bar = np.array([covariate.column in given for covariate in covariates])
 
-    # From the bottom up: the variables after the bar, and then the rest by the size of their gap.
-    order = np.argsort(np.abs(gaps.after), kind="stable")[-MAX_COVARIATES:]
+    # From the bottom up: the variables after the bar, and then the rest by their difference.
+    order = np.argsort(np.abs(differences.after), kind="stable")[-MAX_COVARIATES:]
     order = order[np.argsort(~after_bar[order], kind="stable")]
     at, barred = np.arange(len(order)), after_bar[order].sum()
-    ax.plot(gaps.before[order], at, "o", color=GREY, mfc="white", label="Before weighting")
-    ax.plot(gaps.after[order], at, "o", color=BLUE, ms=5, label="After, with 95% interval")
-    ax.hlines(at, gaps.lower[order], gaps.upper[order], color=BLUE, lw=1.5)
+    ax.plot(differences.before[order], at, "o", color=GREY, mfc="white", label="Before weighting")
+    ax.plot(differences.after[order], at, "o", color=BLUE, ms=5, label="After, with 95% interval")
+    ax.hlines(at, differences.lower[order], differences.upper[order], color=BLUE, lw=1.5)
     notes = []
-    if not np.allclose(gaps.by_own_weights, gaps.after):
-        ax.plot(gaps.by_own_weights[order], at, "x", color=ACCENT, label="With this fit's weights")
+    if not np.allclose(differences.by_own_weights, differences.after):
+        ax.plot(
+            differences.by_own_weights[order],
+            at,
+            "x",
+            color=ACCENT,
+            label="With this fit's weights",
+        )
         notes.append("'After' weights by the fitted label shift alone, as the check does.")
     ax.axvline(0, color="0.2", lw=0.8, zorder=1)
     ax.axvline(-SMALL, color=GREY, lw=0.8, ls=":", zorder=1, label=f"±{SMALL} sd")
@@ -381,7 +390,7 @@ def _path(axes: list[Any], analysis: Analysis) -> list[str]:
     for ax in axes:
         ax.axvline(path.chosen, color=GREY, ls="--", label="Setting used")
         ax.set(xscale="log", xlabel=path.label)
-    if LABEL_SHIFT not in analysis.estimator.rests_on:
+    if LABEL_SHIFT not in analysis.estimator.assumptions:
         notes.append(
             f"Each point is the estimate{analysis.estimator.wording().qualifier}, at that setting."
         )

@@ -44,7 +44,7 @@ def draw_comparison(ax: Any, table: pd.DataFrame, analysis: Analysis) -> list[st
 
 def require_equation(analysis: Analysis) -> None:
     require_solution(analysis, "plot('equation')")
-    if GUESS in analysis.estimator.rests_on:
+    if GUESS in analysis.estimator.assumptions:
         raise LabelShiftError(
             "A shift-dependent fit solves no equation, so it has no b(x) to draw. Call it on "
             "fit.update(method='flexible')."
@@ -59,12 +59,12 @@ def draw_equation(ax: Any, analysis: Analysis) -> list[str]:
     main = MainEstimate.of(whole, "plot('equation')")
     # Put b on the outcome's scale, on which its mean given y should be u(y) itself.
     u = np.eye(len(outcome.levels))[outcome.codes] if outcome.levels else outcome.values[:, None]
-    b = (main.b_in_source() + main.solution.masses @ u)[inside]
-    codes, masses = outcome.codes[inside], source.masses[inside]
+    b = (main.b_in_source() + main.solution.importance_weights @ u)[inside]
+    codes, weights = outcome.codes[inside], source.weights[inside]
     shown = np.arange(0, len(b), -(-len(b) // MAX_POINTS))
 
     if outcome.levels:
-        return _for_classes(ax, analysis, b, codes, masses, shown)
+        return _for_classes(ax, analysis, b, codes, weights, shown)
     y, b = outcome.values[inside], b[:, 0]
     groups = codes
     if len(np.unique(codes)) > MAX_GROUPS:  # even in the normal scores, so that the tails show
@@ -74,7 +74,7 @@ def draw_equation(ax: Any, analysis: Analysis) -> list[str]:
         groups = np.searchsorted(np.linspace(ends[0], ends[1], number), scores)
     groups = np.unique(groups, return_inverse=True)[1]
     centres, means = (
-        np.bincount(groups, masses * each) / np.bincount(groups, masses) for each in (y, b)
+        np.bincount(groups, weights * each) / np.bincount(groups, weights) for each in (y, b)
     )
     ax.plot(y[shown], b[shown], ".", color="0.75", ms=3, label="Source rows")
     ax.plot(*[outcome.support[[0, -1]]] * 2, "--", color=ACCENT, label="The equation: E(b | y) = y")
@@ -88,7 +88,7 @@ def draw_equation(ax: Any, analysis: Analysis) -> list[str]:
 
 
 def _for_classes(
-    ax: Any, analysis: Analysis, b: Array, codes: Array, masses: Array, shown: Array
+    ax: Any, analysis: Analysis, b: Array, codes: Array, weights: Array, shown: Array
 ) -> list[str]:
     """Each class has its own b, whose mean should be one in that class and zero in the others."""
     levels = analysis.source.outcome.levels
@@ -100,7 +100,9 @@ def _for_classes(
     present = np.unique(codes)
     for position, k in enumerate(drawn):
         offset, colour = canvas.side_by_side(position, len(drawn), 0.8), COLOURS[position]
-        means = np.bincount(codes, masses * b[:, k])[present] / np.bincount(codes, masses)[present]
+        means = (
+            np.bincount(codes, weights * b[:, k])[present] / np.bincount(codes, weights)[present]
+        )
         ax.plot(codes[shown] + offset + jitter, b[shown, k], ".", color=colour, ms=2, alpha=0.25)
         label = "The equation: 1 in its own class, else 0" if position == 0 else None
         left = classes + offset - width / 2

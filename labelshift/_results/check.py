@@ -23,13 +23,14 @@ class Check(ChiSquareTest):
         differs between the samples. It is NaN when the covariates leave nothing to test.
     table : DataFrame
         A row for each numeric covariate and each level of a factor. From `Fit.check`: its
-        mean in the ``source``, the ``weighted`` source and the ``target``; the gap to the
-        target ``before`` and ``after`` weighting, in source standard deviations; and the
-        ``z`` and ``pvalue`` of the gap that is left in its ranks.
+        mean in the ``source``, the ``weighted`` source and the ``target``; the standardised mean
+        difference from the target, ``before`` and ``after`` weighting; and the ``z`` and
+        ``pvalue`` of the difference that is left in its ranks.
     diagnostics : Series
-        ``r_squared`` of the held-out predictions, the largest ``gap`` after weighting, the
-        share of the target ``outside`` the source's range, the ``effective_size`` of the
-        weighted source, and the ``prior_share`` of the main estimate's variance.
+        ``r_squared`` of the held-out predictions, the largest standardised mean difference after
+        weighting (``gap``), the share of the target ``outside`` the source's range, the
+        ``effective_size`` of the weighted source, and the share of the main estimate's variance
+        that is due to regularisation (``prior_share``).
     verdicts : tuple of str
         The findings in words.
     warnings : tuple of str
@@ -59,8 +60,8 @@ class Check(ChiSquareTest):
             "source": found.source,
             "weighted": found.weighted,
             "target": found.target,
-            "before": found.gap(found.source),
-            "after": found.gap(found.weighted),
+            "before": found.standardised_differences(found.source),
+            "after": found.standardised_differences(found.weighted),
             "z": found.z,
             "pvalue": 2 * special.ndtr(-abs(found.z)),
         }

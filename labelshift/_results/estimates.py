@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from .._checks.chisquare import ChiSquareTest, FTest
-from .._core.estimator import Diagnostic
+from .._core.estimator import OF_THE_ESTIMATE, Diagnostic
 from .._errors import LabelShiftError
 from .._estimands.inference import Inference
 from .._estimands.stacking import naming_the_memory
@@ -118,6 +118,14 @@ class Context:
     nobs: int = 0  # the rows used, of the source and the target together
     diagnostics: Sequence[Diagnostic] = ()  # the same checks as a table
     notes: Sequence[str] = ()  # on what they found
+
+    def derived(self) -> "Context":
+        """Return it for another estimand, saying which diagnostics describe the main estimate."""
+        diagnostics = [
+            (f"{name} (main estimate)" if name in OF_THE_ESTIMATE else name, value, verdict)
+            for name, value, verdict in self.diagnostics
+        ]
+        return replace(self, diagnostics=diagnostics)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -494,7 +502,7 @@ class Estimates:
         stated = parse_restrictions(spec, self._inference)
         if stated.values.any():
             raise LabelShiftError("A contrast takes no constant. To test a value use wald_test.")
-        return Estimates(contrast(self._inference, stated), self._context)
+        return Estimates(contrast(self._inference, stated), self._context.derived())
 
     def pairwise(self, reference: Any = None) -> "Estimates":
         """Estimate each row less each earlier one, or each row less a reference.
@@ -523,7 +531,7 @@ class Estimates:
         1  0.75 - 0.25      1.35     0.0
         2   0.75 - 0.5      0.65     0.0
         """
-        return Differences(differences(self._inference, reference), self._context)
+        return Differences(differences(self._inference, reference), self._context.derived())
 
     def plot(self, ax: "Axes | None" = None, *, notes: bool = True) -> "Axes":
         """Draw each estimate with its 95% interval.

@@ -15,7 +15,7 @@ from .._checks.chisquare import ChiSquareTest
 from .._checks.doubts import serious
 from .._checks.shift import check_shift
 from .._checks.verdicts import SMOOTHNESS, prior_doubts
-from .._core.equations import Estimating, user_function
+from .._core.equations import EstimatingFunction, user_function
 from .._core.estimator import LABEL_SHIFT, SOURCE, Findings
 from .._errors import Doubt, LabelShiftError, between, shown, warn
 from .._estimands.distribution import target_cdf, target_quantiles
@@ -272,7 +272,7 @@ class Fit(Estimates):
         {'mean': 1.1, 'variance': 1.0}
         """
         theta, labels = start_and_names(start, names)
-        equation = Estimating(user_function(fn, len(theta)), theta, labels)
+        equation = EstimatingFunction(user_function(fn, len(theta)), theta, labels)
         inference, means = root_of(self._analysis.estimator, equation)
         note = "The checks cover the formula's covariates, and no other column that fn uses."
         return self._derived(replace(inference, notes=(note,)), prior_doubts(means))
@@ -362,9 +362,9 @@ class Fit(Estimates):
         *more
             Further columns.
         pool : bool
-            Pool the groups partially. A pilot may then have any number of rows in a
-            group, and the intervals hold on average over the groups. Numeric keys are taken as
-            ordered, so make them text if they are only names.
+            Pool the groups partially, so that the intervals hold on average over the groups. A
+            pilot may then have any number of rows in a group, and corrects estimates that allow
+            for drift. Numeric keys are taken as ordered, so convert numeric IDs to strings.
 
         Returns
         -------
@@ -653,7 +653,7 @@ class Fit(Estimates):
         With a pilot, this scales up what that pilot shows. Without one, it supposes that the
         working model predicts as well in the target as in the source, weighted with drift allowed
         for. For classes, it is the number that the least precise share needs. It does not count
-        on borrowing from the source.
+        on combining the pilot with `drift`.
 
         Parameters
         ----------
@@ -683,7 +683,7 @@ class Fit(Estimates):
         analysis = self._analysis
         estimator = analysis.estimator
         return labels_needed(
-            estimator, analysis.drifting, estimator.like(analysis.default), *wanted
+            estimator, analysis.drifting, estimator.restrict(analysis.default), *wanted
         )
 
     def plot(  # type: ignore[override]
@@ -700,10 +700,11 @@ class Fit(Estimates):
         ----------
         kind : {"distribution", "rho", "balance", "drift", "path", "compare", "equation"}
             The source's and the target's distribution; the fitted ratio against the guess;
-            each covariate's gap before and after weighting; the main estimate against the size
-            of drift; the same as the regularisation is relaxed; the table of `compare`; or b(x)
-            against the source's outcome, with the line on which its mean should lie. All but the
-            last have 95% intervals, and each says so if the check rejects label shift.
+            each covariate's standardised mean difference, before and after weighting; the main
+            estimate against the size of drift; the same as the regularisation is relaxed; the table
+            of `compare`; or b(x) against the source's outcome, with the line on which its mean
+            should lie. All but the last have 95% intervals, and each says so if the check rejects
+            label shift.
         ax : Axes, optional
             Where to draw. The default is a new figure.
         notes : bool
@@ -792,7 +793,7 @@ class Fit(Estimates):
     def _of_the_cdf(self, estimand: Callable[..., Any], *arguments: Any) -> Estimates:
         analysis = self._analysis
         inference = analysis.estimate(estimand, *arguments)[0]
-        if SOURCE in analysis.estimator.rests_on and not analysis.source.outcome.discrete:
+        if SOURCE in analysis.estimator.assumptions and not analysis.source.outcome.discrete:
             inference = replace(inference, notes=(*inference.notes, SMOOTHNESS))
         return self._derived(_with_drift_noted(analysis, inference, estimand, *arguments), [])
 
@@ -801,13 +802,13 @@ class Fit(Estimates):
             [*inference.doubts, *more], self._analysis.estimator, self._findings.doubts
         )
         warn(doubts)
-        return Estimates(replace(inference, doubts=tuple(doubts)), self._context)
+        return Estimates(replace(inference, doubts=tuple(doubts)), self._context.derived())
 
 
 def _with_drift_noted(
     analysis: Analysis, inference: Inference, estimand: Any, *arguments: Any
 ) -> Inference:
     """Put the estimate that allows for drift under one that assumes label shift."""
-    if LABEL_SHIFT not in analysis.estimator.rests_on:
+    if LABEL_SHIFT not in analysis.estimator.assumptions:
         return inference
     return replace(inference, notes=(*inference.notes, WithDrift(analysis, estimand, arguments)))

@@ -22,7 +22,13 @@ from .._estimands.stacking import naming_the_memory, require_room, stacked
 from .._estimands.terms import target_means
 from .._fitting.analysis import Analysis
 from .._fitting.call import Call
-from .._fitting.groups import Members, alone, analyse_groups, are_given, before_pooling
+from .._fitting.groups import (
+    Members,
+    alone,
+    analyse_groups,
+    are_conditioning_levels,
+    before_pooling,
+)
 from .._fitting.keys import doubts_about_labels, grouped
 from .._fitting.report import check_further_columns, findings_of
 from .._formula.functions import caller_scope
@@ -102,7 +108,11 @@ class Groups(Estimates):
             doubts.append(replace(calmer, cause=f"In {_listed(members, calm)}: {calmer.cause}"))
             for group in calm:
                 checked[group] = checked[group]._replace(doubts=(*checked[group].doubts, calmer))
-        doubts = serious(doubts, members.whole.estimator)
+        # A pilot frees the whole fit from its assumptions, but not a group that has no labels.
+        estimator = members.whole.estimator
+        if members.without_labels:
+            estimator = members.analysis(members.without_labels[0]).estimator
+        doubts = serious(doubts, estimator)
         warn(doubts)
 
         checks = pd.DataFrame(checked, members.grouping.keys).drop(columns="drift")
@@ -231,7 +241,8 @@ class Groups(Estimates):
         -------
         DataFrame
             The columns are the ``rows`` used; the test's ``statistic``, ``df``, ``pvalue`` and
-            ``verdict``; the largest ``gap`` left in a covariate; and the ``warnings``.
+            ``verdict``; the largest standardised mean difference after weighting (``gap``); and the
+            ``warnings``.
 
         Examples
         --------
@@ -328,7 +339,9 @@ class Groups(Estimates):
             inference = _stacked(members, estimate, again, template, part)
         doubts = [*(Doubt("groups", cause) for cause in _doubtful(members, own)), *more]
         warn(doubts)
-        return ByGroup(replace(inference, doubts=tuple(doubts)), self._context, self._checks.index)
+        return ByGroup(
+            replace(inference, doubts=tuple(doubts)), self._context.derived(), self._checks.index
+        )
 
 
 class _Checked(NamedTuple):
@@ -389,8 +402,8 @@ def _facts(whole: "Fit", members: Members) -> list[tuple[str, str]]:
 
 def _findings(whole: "Fit", members: Members, checks: pd.DataFrame) -> Findings:
     if members.pool:
-        return _tests_of_the_groups(checks) + members.pool.learnt()
-    if are_given(whole._analysis, members.grouping.columns):
+        return _tests_of_the_groups(checks) + members.pool.findings()
+    if are_conditioning_levels(whole._analysis, members.grouping.columns):
         note = "Label shift is tested once, for all the levels together."
         line, row = whole._findings.lines[0], whole._findings.rows[0]
         return Findings([f"{line} {note}"], rows=[row], notes=[*whole._findings.notes, note])
@@ -477,7 +490,7 @@ def _calmer_than_the_rest(checked: list[_Checked], call: Call) -> tuple[list[int
 
 def _by_covariates(whole: Analysis, columns: list[Hashable]) -> list[Doubt]:
     encoding = whole.source.encoding
-    own = set(encoding.covariates) - {column.name for column in encoding.given_columns}
+    own = set(encoding.covariates) - {column.name for column in encoding.conditioning_columns}
     return [
         Doubt(
             "grouped by a covariate",

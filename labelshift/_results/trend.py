@@ -23,7 +23,7 @@ class Trend(Estimates):
     @classmethod
     def _of(cls, groups: Inference, keys: pd.Index, context: Context) -> "Trend":
         found = slopes(groups, keys)
-        return cls(found, context, trend_points(groups, keys, found))
+        return cls(found, context.derived(), trend_points(groups, keys, found))
 
     def plot(self, ax: "Axes | None" = None, *, notes: bool = True) -> "Axes":
         """Draw the groups' estimates with their 95% intervals, and each line through them."""

@@ -133,16 +133,20 @@ def _differences(sums: Array, clustered: bool) -> tuple[Array, Array, Array]:
     A few rows of a skewed column mislead about their own spread, and also about the pooled
     one, but in opposite directions. So the largest of the variances is used.
     """
-    (mass, first, second), (square, square_first, square_second) = sums.sum(0).transpose(1, 2, 0, 3)
-    means, overall = first / mass, first.sum(axis=0) / mass.sum(axis=0)
-    spread = second.sum(axis=0) / mass.sum(axis=0) - overall**2
-    pooled = spread * np.sum(square / mass**2, axis=0)
-    own = np.sum((square_second - 2 * means * square_first + means**2 * square) / mass**2, axis=0)
-    variance, draws = np.maximum(pooled, own), np.min(mass**2 / square, axis=0)
+    (weight, first, second), (squared_weight, square_first, square_second) = sums.sum(0).transpose(
+        1, 2, 0, 3
+    )
+    means, overall = first / weight, first.sum(axis=0) / weight.sum(axis=0)
+    spread = second.sum(axis=0) / weight.sum(axis=0) - overall**2
+    pooled = spread * np.sum(squared_weight / weight**2, axis=0)
+    own = np.sum(
+        (square_second - 2 * means * square_first + means**2 * squared_weight) / weight**2, axis=0
+    )
+    variance, draws = np.maximum(pooled, own), np.min(weight**2 / squared_weight, axis=0)
     if clustered:
         amounts = sums[:, :, 0, 0]
-        influence = (sums[:, :, 0, 1] - means * amounts) / mass
-        draws = np.min(mass**2 / np.sum(amounts**2, axis=0), axis=0)
+        influence = (sums[:, :, 0, 1] - means * amounts) / weight
+        draws = np.min(weight**2 / np.sum(amounts**2, axis=0), axis=0)
         between = np.sum(np.diff(influence, axis=1)[:, 0] ** 2, axis=0) * draws / (draws - 1)
         variance = np.maximum(variance, between)
     statistic = np.abs(means[1] - means[0]) / np.sqrt(variance)

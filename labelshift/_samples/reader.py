@@ -15,9 +15,9 @@ from .._formula.screen import Screen
 from .._sampling.design import Amounts, SamplingDesign
 from .._types import Array
 from .blocks import Blocks
+from .data_errors import codes_in_target, count_far_values
 from .dropped import how_the_dropped_differ
 from .sample import Plan, reweighted
-from .slips import codes_in_target, count_far_values
 from .tally import Tally, design_doubts, label_doubts, screened
 
 Limits = dict[Hashable, tuple[float, float]]  # the source's range in each numeric covariate
@@ -67,7 +67,7 @@ def _marked(plan: Plan, screen: Screen, missing: str, role: str, frame: pd.DataF
 
 
 def _counted(plan: Plan, limits: Limits, role: str, block: Marked) -> tuple[Any, ...]:
-    """Count one block's rows, its far values, and the mass of its units."""
+    """Count one block's rows, its far values, and the total weight of its units."""
     frame, kept, tally = block
     for name in limits:
         refuse_stray_text(frame[name], kept, role)

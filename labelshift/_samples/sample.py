@@ -256,10 +256,11 @@ class Plan:
         keys = self.keys(frame, role)
         codes, distinct = (None, None) if keys is None else _factorized(keys)
         lines, used = self._amounts_of(frame, role, codes), kept[listed]
-        rows, mass, square = (
-            np.bincount(lines.unit, each * used) for each in (lines.rows, lines.mass, lines.square)
+        rows, weight, squared_weight = (
+            np.bincount(lines.unit, each * used)
+            for each in (lines.rows, lines.weight, lines.squared_weight)
         )
-        sums = Amounts(rows, mass, square, np.zeros(len(rows), dtype=np.intp))
+        sums = Amounts(rows, weight, squared_weight, np.zeros(len(rows), dtype=np.intp))
         stated = None
         if self.fpc is not None and listed.any():
             stated = population.stated(pd.DataFrame(frame), self.fpc, self.strata, role)
@@ -283,7 +284,7 @@ class Plan:
         every_row = np.array([sum(block.every_row for block in blocks)])
         blocks = [block for block in blocks if len(block.drawn)]
         amounts, keys = Amounts.stacked([block.amounts for block in blocks]), blocks[0].keys
-        if amounts.square.sum() < LEAST_WEIGHT**2:
+        if amounts.squared_weight.sum() < LEAST_WEIGHT**2:
             raise LabelShiftError(
                 f"Every weight of the {role} is under {LEAST_WEIGHT:g}, too small to square. "
                 f"Multiply {shown(self.weights)} by a constant: its scale does not matter."
@@ -336,7 +337,9 @@ def reweighted(amounts: Amounts, of_units: Array) -> Amounts:
     if np.all(of_units == 1):
         return amounts
     weights = of_units[amounts.unit]
-    return replace(amounts, mass=amounts.mass * weights, square=amounts.square * weights**2)
+    return replace(
+        amounts, weight=amounts.weight * weights, squared_weight=amounts.squared_weight * weights**2
+    )
 
 
 def _factorized(keys: Any) -> tuple[Array, pd.Index]:

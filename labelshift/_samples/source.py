@@ -11,8 +11,8 @@ import pandas as pd
 
 from .._errors import Doubt, LabelShiftError, count, require_same, shown
 from .._formula import frames
+from .._formula.conditioning import Conditioning
 from .._formula.encoding import Encoding, Rows, learn_encoding
-from .._formula.given import Given
 from .._formula.names import Formula, parse_formula
 from .._formula.outcome import Outcome, Response, learn_response, left_code, read_outcome
 from .._formula.screen import Screen, learn_screen
@@ -21,9 +21,9 @@ from .._sampling.design import ONE_STRATUM, Amounts, SamplingDesign
 from .._types import Array, fields_of
 from .accuracy import Accuracy
 from .blocks import InMemory, only_block
+from .data_errors import codes_in_source, level_doubts, misspelt_levels
 from .reader import Intake, take_in
 from .sample import Published, Sample
-from .slips import codes_in_source, level_doubts, misspelt_levels
 
 RARE_CLASS = 10
 WATCHED_ROWS = 2000
@@ -49,7 +49,7 @@ class Source(Intake):
     missing: str
     outcome: Outcome
     rows: Rows
-    given: Given | None
+    conditioning: Conditioning | None
     amounts: Amounts
     labelled: Array  # which lines of the user's frame are the source's, and not the target's
     kept: Array  # and which are in `rows`
@@ -114,17 +114,19 @@ class Source(Intake):
     @cached_property
     def banded(self) -> set[Hashable]:
         """The numbers that count only by their bands, as in ``| I(age > 50)``, and go unchecked."""
-        terms = self.given.terms if self.given else ()
+        terms = self.conditioning.terms if self.conditioning else ()
         exact = self.encoding.named_by(
             [j for term in terms if not term.is_factor for j in term.columns]
         )
-        numbers = [column.name for column in self.encoding.given_columns if column.kind == "number"]
+        numbers = [
+            column.name for column in self.encoding.conditioning_columns if column.kind == "number"
+        ]
         return {
             name for name in numbers if name not in exact and self.rows.frame[name].nunique() > 2
         }
 
     @cached_property
-    def spare_labels(self) -> dict[str, list[Any]]:
+    def unused_labels(self) -> dict[str, list[Any]]:
         """The complete columns outside the formula that could mark sites, with their values."""
         frame, used = self.rows.frame, {*self.encoding.covariates, *self.outcome_columns}
         found = {}
@@ -196,7 +198,7 @@ def read_source(
         missing=missing,
         outcome=y,
         rows=rows,
-        given=Given.of(encoding, rows.matrix, amounts.mass),
+        conditioning=Conditioning.of(encoding, rows.matrix, amounts.weight),
         amounts=amounts,
         labelled=labelled,
         kept=kept,
@@ -224,15 +226,17 @@ def _refuse_fpc(fpc: str | float | None, split: bool) -> None:
 def _variables(formula: Formula, terms: list[str]) -> tuple[list[Hashable], list[Hashable]]:
     left = list(formula.columns_in(left_code(formula)).values())
     right = list(formula.columns_in(" ".join(terms)).values())
-    before_bar = right_codes(replace(formula, right=formula.before_bar)) if formula.given else terms
+    before_bar = (
+        right_codes(replace(formula, right=formula.before_bar)) if formula.conditioning else terms
+    )
     own = formula.columns_in(" ".join(before_bar))
-    for alias in own.keys() & formula.columns_in(formula.given).keys():
+    for alias in own.keys() & formula.columns_in(formula.conditioning).keys():
         raise LabelShiftError(
             f"{shown(own[alias])} is on both sides of the bar. Put it before the bar if it is "
             "distributed alike given the outcome, and after it if it may shift on its own."
         )
     if not own:
-        where = " before its bar" if formula.given else ""
+        where = " before its bar" if formula.conditioning else ""
         raise LabelShiftError(
             f"The formula {formula.text!r} has no covariates{where}. They are all that the target "
             "shows, so name at least one that is related to the outcome."
@@ -265,7 +269,7 @@ def _labelled(frame: pd.DataFrame, left: list[Hashable]) -> Array:
 
 
 def _odd_values(response: Response, y: Outcome, encoding: Encoding, rows: Rows) -> list[Doubt]:
-    """Warn of levels and numbers in the source that look like slips, or codes for "missing"."""
+    """Warn of levels and numbers in the source that look like errors, or codes for "missing"."""
     on_left = [column for column in response.kinds.values() if column.kind == "number"]
     values = rows.with_columns(on_left, "source").columns
     doubts = level_doubts(response.column, y.counts) if y.levels else []

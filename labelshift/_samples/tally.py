@@ -14,8 +14,8 @@ from .._formula import frames
 from .._formula.screen import Cause, Reading, Screen
 from .._sampling.design import SamplingDesign
 from .._types import Array
+from .data_errors import twin_doubts
 from .sample import Plan
-from .slips import twin_doubts
 
 MIN_ROWS = {"source": 20, "target": 5, "pilot": 10}
 SMALL_SAMPLE = 30

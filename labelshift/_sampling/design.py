@@ -1,4 +1,4 @@
-"""The sampling design: a sample's weights, total mass, effective size and degrees of freedom.
+"""The sampling design: a sample's weights, effective sample size and degrees of freedom.
 
 Estimators give influence values, and the design turns them into a covariance, as `meat` does
 in R's sandwich. Independent rows of equal weight are the simplest design.
@@ -19,8 +19,8 @@ class Amounts:
     """What each line of a table stands for: one row, or several that are alike."""
 
     rows: Array
-    mass: Array  # the sum of their sampling weights
-    square: Array  # and of their squares
+    weight: Array  # the sum of their sampling weights
+    squared_weight: Array  # and of their squares
     unit: Array  # the code of their cluster; with no clusters, that of their stratum
 
     @classmethod
@@ -33,7 +33,9 @@ class Amounts:
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def __getitem__(self, part: slice | Array) -> "Amounts":
-        return Amounts(self.rows[part], self.mass[part], self.square[part], self.unit[part])
+        return Amounts(
+            self.rows[part], self.weight[part], self.squared_weight[part], self.unit[part]
+        )
 
     def merged(self, kind: Array) -> tuple[Array, "Amounts"]:
         """Add up the lines of one kind and one unit. Return each sum's kind, and the sums."""
@@ -42,7 +44,9 @@ class Amounts:
             keys, position = np.unique(self.unit * kinds + kind, return_inverse=True)
         else:
             keys, position = np.arange(kinds), kind
-        sums = [np.bincount(position, each) for each in (self.rows, self.mass, self.square)]
+        sums = [
+            np.bincount(position, each) for each in (self.rows, self.weight, self.squared_weight)
+        ]
         used = sums[0] > 0
         return keys[used] % kinds, Amounts(sums[0], sums[1], sums[2], keys // kinds)[used]
 
@@ -70,15 +74,13 @@ ONE_STRATUM = Units(
 
 @dataclass(frozen=True)
 class Moments:
-    """Some functions of a sample's rows, summed up."""
+    """The moments of k functions of a sample's rows."""
 
-    mean: Array
-    covariance: Array  # of one row
-    noise: Array  # the covariance of the mean, under the design
-    scores: Array  # of each cluster, or else of each stratum: see `SamplingDesign.unit_scores`
-    finite: "Moments | None" = (
-        None  # the same with the finite population correction, if there is one
-    )
+    mean: Array  # (k,)
+    covariance: Array  # (k, k): of one row
+    sampling_variance: Array  # (k, k): of the mean, under the design
+    scores: Array  # (clusters, or else strata, k): see `SamplingDesign.unit_scores`
+    finite: "Moments | None" = None  # the same with the finite population correction
 
     @property
     def corrected(self) -> "Moments":
@@ -86,11 +88,13 @@ class Moments:
         return self.finite or self
 
     def times(self, matrix: Array) -> "Moments":
-        covariance, noise = (matrix.T @ each @ matrix for each in (self.covariance, self.noise))
+        covariance, sampling_variance = (
+            matrix.T @ each @ matrix for each in (self.covariance, self.sampling_variance)
+        )
         return Moments(
             self.mean @ matrix,
             covariance,
-            noise,
+            sampling_variance,
             self.scores @ matrix,
             self.finite and self.finite.times(matrix),
         )
@@ -111,7 +115,11 @@ class SamplingDesign:
         if units.clustered and units.stratified:
             every = np.flatnonzero(np.isin(units.stratum, units.stratum[totals.unit]))
             sums = np.zeros((3, len(every)))
-            sums[:, np.searchsorted(every, totals.unit)] = totals.rows, totals.mass, totals.square
+            sums[:, np.searchsorted(every, totals.unit)] = (
+                totals.rows,
+                totals.weight,
+                totals.squared_weight,
+            )
             totals = Amounts(sums[0], sums[1], sums[2], every)
         return cls(units, totals)
 
@@ -120,13 +128,13 @@ class SamplingDesign:
         return round(self.totals.rows.sum())
 
     @cached_property
-    def mass(self) -> float:
-        return float(self.totals.mass.sum())
+    def total_weight(self) -> float:
+        return float(self.totals.weight.sum())
 
     @cached_property
     def effective_size(self) -> float:
         """Kish's number of rows of equal weight that would be as precise."""
-        return self.mass**2 / float(self.totals.square.sum())
+        return self.total_weight**2 / float(self.totals.squared_weight.sum())
 
     @property
     def clustered(self) -> bool:
@@ -148,10 +156,10 @@ class SamplingDesign:
         return int(np.count_nonzero(self.totals.rows)) if self.clustered else 0
 
     @property
-    def loss(self) -> float:
-        """The share of the rows' worth that weights and clusters can cost; zero with neither."""
-        worth = min(self.effective_size, self.clusters or np.inf)
-        return 0.0 if self.simple else max(1 - worth / self.rows, 0.0)
+    def efficiency_loss(self) -> float:
+        """The share of the sample size that weights and clusters can cost; zero with neither."""
+        effective_size = min(self.effective_size, self.clusters or np.inf)
+        return 0.0 if self.simple else max(1 - effective_size / self.rows, 0.0)
 
     @property
     def df(self) -> float:
@@ -183,7 +191,7 @@ class SamplingDesign:
     @cached_property
     def fraction(self) -> float:
         """The strata's sampled fractions, averaged as their rows count in a variance."""
-        return float(np.average(self.fractions[self.stratum], weights=self.totals.square))
+        return float(np.average(self.fractions[self.stratum], weights=self.totals.squared_weight))
 
     @property
     def unsampled(self) -> float:
@@ -229,7 +237,7 @@ class SamplingDesign:
     def square_weights(self, amounts: Amounts) -> Array:
         """Return the weights of the lines' squared values in the meat, if rows are the draws."""
         factor = self._centring[0][0 if self.independent else self.stratum[self.positions(amounts)]]
-        return np.asarray(amounts.square * factor / self.mass**2)
+        return np.asarray(amounts.squared_weight * factor / self.total_weight**2)
 
     def cluster_scores(self, totals: Array) -> Array:
         """Centre and scale the clusters' total influence, so that its crossproduct is the meat."""
@@ -260,13 +268,16 @@ class SamplingDesign:
 
     def sums(self, amounts: Amounts, *values: Array) -> tuple[Array, ...]:
         """Return what `moments` needs of one block of lines. The blocks' results add up."""
-        products = gram(values[0], amounts.mass, *values[1:])
-        squares, totals = products / (self.mass * self.rows), products[:1] / self.mass
+        products = gram(values[0], amounts.weight, *values[1:])
+        squares, totals = (
+            products / (self.total_weight * self.rows),
+            products[:1] / self.total_weight,
+        )
         if not (self.simple or self.clustered):
             squares = gram(values[0], self.square_weights(amounts), *values[1:])
         if not self.independent:
-            masses = amounts.mass / self.mass
-            adding = membership(self.positions(amounts), len(self.totals.unit), masses).T
+            weights = amounts.weight / self.total_weight
+            adding = membership(self.positions(amounts), len(self.totals.unit), weights).T
             totals = np.column_stack([adding.sum(axis=1), *(adding @ each for each in values)])
         if not self.fraction or self.clustered or self.independent:
             return products, squares, totals, squares * (1 - self.fraction)
@@ -283,17 +294,17 @@ class SamplingDesign:
         mean, covariance = moments(products)
         centring = np.vstack([-mean, np.eye(len(mean))])
 
-        def with_noise(squares: Array, totals: Array) -> Moments:
-            noise = self.meat(centring.T @ squares @ centring, totals @ centring)
+        def under_the_design(squares: Array, totals: Array) -> Moments:
+            sampling_variance = self.meat(centring.T @ squares @ centring, totals @ centring)
             if self.independent:
-                noise *= self.rows / (self.rows - 1)
-            return Moments(mean, covariance, noise, self.unit_scores(totals @ centring))
+                sampling_variance *= self.rows / (self.rows - 1)
+            return Moments(mean, covariance, sampling_variance, self.unit_scores(totals @ centring))
 
-        found = with_noise(squares, totals)
+        found = under_the_design(squares, totals)
         if not self.fraction:
             return found
         left = np.sqrt(1 - self.fractions[self.stratum])[:, None]
-        return replace(found, finite=with_noise(squares_left, totals * left))
+        return replace(found, finite=under_the_design(squares_left, totals * left))
 
 
 def joint_df(*parts: tuple[Array, float]) -> float:

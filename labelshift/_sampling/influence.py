@@ -8,15 +8,20 @@ from scipy import sparse
 
 from .._types import Array
 from .design import Amounts, SamplingDesign
-from .sums import gram, membership
+from .sums import crossproducts, membership
 
 
 @dataclass(frozen=True)
 class RowValues:
-    """A matrix with a line for each row. Rows of one group may share a line of `table`."""
+    """An (n, m) matrix: `table` itself, or `table[groups]` where many rows are alike."""
 
-    table: Array
-    groups: Array | None = None
+    table: Array  # (n, m), or (distinct rows, m)
+    groups: Array | None = None  # (n,)
+
+    @property
+    def are_indicators(self) -> bool:
+        """Of the functions of an outcome, indicators alone are held in groups."""
+        return self.groups is not None
 
     def dense(self, rows: slice | Array = slice(None)) -> Array:
         return (
@@ -41,11 +46,11 @@ class RowValues:
         """Return the weighted sum of the columns' products."""
         if self.groups is not None:
             weights = np.bincount(self.groups, weights, len(self.table))
-        return gram(self.table, weights)[1:, 1:]
+        return crossproducts(self.table, weights)
 
-    def covariance(self, masses: Array) -> Array:
-        """Return the columns' covariance, under masses that add up to one."""
-        return self.minus(self.weighted_sums(masses)).products(masses)
+    def covariance(self, weights: Array) -> Array:
+        """Return the columns' covariance, under weights that add up to one."""
+        return self.minus(self.weighted_sums(weights)).products(weights)
 
     def minus(self, centre: Array) -> "RowValues":
         return RowValues(self.table - centre, self.groups)
@@ -73,7 +78,7 @@ class RowValues:
 
 @dataclass(frozen=True)
 class Influence:
-    """A row's influence is its share of the mass, times `scale`, times its residual u - b.
+    """A row's influence is its share of the total weight, times `scale`, times its residual u - b.
 
     Here b = features @ coefficients. The parts are kept apart, since the CDF at a hundred
     points for a million rows would not fit in memory.
@@ -81,10 +86,10 @@ class Influence:
 
     sampling: SamplingDesign
     amounts: Amounts
-    scale: Array
-    u: RowValues
-    features: Array
-    coefficients: Array
+    scale: Array  # (n,): rho
+    u: RowValues  # (n, m), centred
+    features: Array  # (n, k), centred
+    coefficients: Array  # (k, m)
 
     def residuals(self, rows: slice | Array = slice(None)) -> Array:
         return np.asarray(self.u.dense(rows) - self.features[rows] @ self.coefficients)
@@ -101,7 +106,7 @@ class Influence:
         sampling, amounts = self.sampling, self.amounts
         if sampling.independent:
             return np.zeros((1, self.coefficients.shape[1]))
-        weights = self.scale * amounts.mass / sampling.mass
+        weights = self.scale * amounts.weight / sampling.total_weight
         adding = membership(sampling.positions(amounts), len(sampling.totals.unit), weights)
         return np.asarray(
             self.u.weighted_sums(adding) - adding.T @ self.features @ self.coefficients
@@ -128,6 +133,8 @@ class Influence:
             used, draws = sampling.totals.rows, sampling.draws
             centring = (draws > 1) * (1 - np.sqrt(1 - used / draws)) / used
             means = self.totals() * centring[:, None]
-            values -= means[stratum] * (sampling.mass * amounts.rows / amounts.mass)[:, None]
+            values -= (
+                means[stratum] * (sampling.total_weight * amounts.rows / amounts.weight)[:, None]
+            )
         hidden = u.hidden_scores(weights * self.scale**2)
         return np.concatenate([values * np.sqrt(weights)[:, None], hidden])

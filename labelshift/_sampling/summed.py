@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._types import Array
 from .influence import RowValues
-from .sums import gram, membership, moments, square_root
+from .sums import crossproducts, gram, membership, moments, square_root
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +23,7 @@ class Summed(RowValues):
 
     rows: RowValues  # as they were before
     node: Array  # in rising order; the entries of one node are taken to vary alike
-    masses: Array  # of the entries
+    weights: Array  # of the entries
     mix: sparse.csr_array | None = None
     within: Array | None = None  # the covariance inside an entry, for each node
     squared: "Summed | None" = None  # the same under squared weights, where that differs
@@ -31,12 +31,12 @@ class Summed(RowValues):
     @classmethod
     def of(cls, u: RowValues, parts: sparse.csr_array, node: Array) -> "Summed":
         """`parts` has a line for each entry, with the weight that each row has in it."""
-        masses = parts.sum(axis=1)
+        weights = parts.sum(axis=1)
         if u.groups is not None:
             parts = parts @ membership(u.groups, len(u.table))
-        shares = parts.data / masses.repeat(np.diff(parts.indptr))
+        shares = parts.data / weights.repeat(np.diff(parts.indptr))
         mix = sparse.csr_array((shares, parts.indices, parts.indptr), parts.shape)
-        summed = cls(u.table, rows=u, node=node, masses=masses, mix=mix)
+        summed = cls(u.table, rows=u, node=node, weights=weights, mix=mix)
         return summed._condensed() if u.groups is None else summed
 
     def dense(self, rows: slice | Array = slice(None)) -> Array:
@@ -47,13 +47,13 @@ class Summed(RowValues):
 
     def products(self, weights: Array) -> Array:
         if self.mix is not None:
-            return gram(self.table, weights @ self.mix)[1:, 1:]
+            return crossproducts(self.table, weights @ self.mix)
         hidden = self._over_nodes(weights, np.asarray(self.within))
-        return np.asarray(gram(self.table, weights)[1:, 1:] + hidden)
+        return np.asarray(crossproducts(self.table, weights) + hidden)
 
-    def covariance(self, masses: Array) -> Array:
-        """Here `masses` must be the entries' own, times a function of the node."""
-        return moments(self._over_nodes(masses, self._by_node))[1]
+    def covariance(self, weights: Array) -> Array:
+        """Here `weights` must be the entries' own, times a function of the node."""
+        return moments(self._over_nodes(weights, self._by_node))[1]
 
     def minus(self, centre: Array) -> "Summed":
         return replace(
@@ -103,7 +103,7 @@ class Summed(RowValues):
 
     @cached_property
     def _by_node(self) -> Array:
-        """Each node's `gram`, for a mass of one."""
+        """Each node's `gram`, for a total weight of one."""
         own = self._condensed()
         hidden = np.pad(np.asarray(own.within), ((0, 0), (1, 0), (1, 0)))
         return np.asarray(self._grams(self._itself, own.table, own.table[0]) + hidden)
@@ -114,7 +114,7 @@ class Summed(RowValues):
 
     def _grams(self, mix: sparse.csr_array, values: Array, origin: Array) -> Array:
         """Return each node's `gram` of what its entries hold, about an origin that keeps digits."""
-        shares = self.masses / np.bincount(self.node, self.masses)[self.node]
+        shares = self.weights / np.bincount(self.node, self.weights)[self.node]
         weights = mix.data * shares.repeat(np.diff(mix.indptr))
         ends = mix.indptr[np.r_[0, np.cumsum(np.bincount(self.node))]]
         parts = (slice(start, end) for start, end in pairwise(ends))

@@ -9,7 +9,7 @@ PIECE = 2048  # rows, which fit the processor's cache
 
 
 def gram(values: Array, weights: Array, *more: Array) -> Array:
-    """Return the weighted sums of products of a constant and the columns of `values` and `more`."""
+    """Return  X' diag(weights) X,  where X is a column of ones, `values` and `more`."""
     ones, total = np.ones((1, min(len(values), PIECE))), 0
     for start in range(0, max(len(values), 1), PIECE):
         part = slice(start, start + PIECE)
@@ -17,6 +17,11 @@ def gram(values: Array, weights: Array, *more: Array) -> Array:
         lines = np.concatenate([ones[:, : columns[0].shape[1]], *columns])
         total = total + (lines * weights[part]) @ lines.T
     return np.asarray(total)
+
+
+def crossproducts(values: Array, weights: Array) -> Array:
+    """Return  values' diag(weights) values:  the covariance, if the values are centred."""
+    return gram(values, weights)[1:, 1:]
 
 
 def moments(sums: Array) -> tuple[Array, Array]:

@@ -154,14 +154,14 @@ def become(old: Any, new: Any) -> None:
 
 
 @cache
-def _stand_in(name: str) -> type:
+def stand_in(name: str) -> type:
     return type(name, (StandIn,), {"__module__": __name__})
 
 
 def _method(owner: Any, name: str) -> Any:
     """Do as getattr, which is how a bound method is pickled. Ours are never called."""
     ours = issubclass(owner if isinstance(owner, type) else type(owner), StandIn)
-    return MethodType(_stand_in(name), owner) if ours else getattr(owner, name)
+    return MethodType(stand_in(name), owner) if ours else getattr(owner, name)
 
 
 class _NeedsJoblib(Exception):
@@ -174,7 +174,7 @@ class _WithStandIns(Unpickler):
 
     def find_class(self, module: str, name: str) -> Any:
         if module.partition(".")[0] == "labelshift":
-            return self.kept.get(name) or _stand_in(name)
+            return self.kept.get(name) or stand_in(name)
         if module == "joblib.numpy_pickle" and not self.by_joblib:
             raise _NeedsJoblib
         found = super().find_class(module, name)

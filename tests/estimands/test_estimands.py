@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from helpers import FORMULA, assert_near, assert_same, linear
 
 from labelshift import LabelShiftError, LabelShiftWarning, Tilt, datasets, labelshift
-from labelshift._core.projection import Trials
+from labelshift._core.augmentation import EvaluationPoints
 
 
 @pytest.fixture(scope="module", params=["auto", "landweber"])
@@ -113,7 +113,7 @@ def test_a_few_trial_outcomes_give_what_all_of_them_do(fit, monkeypatch):
         return np.column_stack([np.sin(x * y), (y > 1) * x, np.exp(y / 2 - x**2)]) - theta
 
     found = fit.estimate(curved, [0, 0, 0])
-    monkeypatch.setattr(Trials, "thinned", lambda trials, *_: trials)
+    monkeypatch.setattr(EvaluationPoints, "thinned", lambda trials, *_: trials)
     expected = fit.estimate(curved, [0, 0, 0])
     assert np.all(np.abs(found.params - expected.params) < 0.02 * expected.bse)
     np.testing.assert_allclose(found.bse, expected.bse, rtol=0.01)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from statsmodels.stats.proportion import proportion_confint
 
 from labelshift import LabelShiftError, LabelShiftWarning, Sample, datasets, labelshift
-from labelshift._core.projection import Trials
+from labelshift._core.augmentation import EvaluationPoints
 
 FORMULA = "y ~ x1 + x2 + x3"
 SETTINGS = ["default", "drift", "pilot", "both"]
@@ -145,7 +145,7 @@ def test_an_event_that_the_source_never_saw_is_not_ruled_out():
 
 def test_thinning_the_trial_outcomes_does_a_step_no_harm(fit, monkeypatch):
     thinned = fit.mean("I(y > x3)")
-    monkeypatch.setattr(Trials, "thinned", lambda self, *_: self)
+    monkeypatch.setattr(EvaluationPoints, "thinned", lambda self, *_: self)
     whole = fit.mean("I(y > x3)")
     assert_allclose(thinned.bse, whole.bse, rtol=0.05)
     assert_allclose(thinned.params, whole.params, atol=whole.bse.item() / 2)

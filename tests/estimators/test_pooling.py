@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import dask.dataframe as dd
 import numpy as np
@@ -26,10 +27,10 @@ def test_the_model_is_its_twin(seen):
     )
     T_f = np.array([0.005, 0.01, 0.06, 0.02])[: len(seen)]
     order = hierarchy.Order(positions, np.zeros(7))
-    found = hierarchy.borrow(
-        hierarchy.Unlabelled(d, T, root @ root.T, D),
-        hierarchy.Labelled(seen, z, N, T_f, 0.7 * bool(len(seen))),
-        hierarchy.shapes_of(7, order),
+    found = hierarchy.pool_estimates(
+        hierarchy.UnpooledEstimates(d, T, root @ root.T, D),
+        hierarchy.PilotEstimates(seen, z, N, T_f, 0.7 * bool(len(seen))),
+        hierarchy.correlation_structures(7, order),
         order,
     )
     values, covariance = twin.pooled(
@@ -153,14 +154,30 @@ def test_pooled_values_of_the_cdf_keep_their_correlation(small):
     assert 0.6 < np.median(pooled.bse / apart.bse) < 1.5
 
 
+def test_a_group_without_labels_keeps_its_warnings_about_the_source():
+    source, target, _ = batches(np.random.default_rng(0), np.zeros(4))
+    target.loc[target["g"] == 3, "x1"] *= 100  # in other units
+
+    def warnings_with_labels_in(groups):
+        pilot = target[target["g"].isin(groups)].groupby("g").head(8)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            pooled = labelshift(FORMULA, source, target, pilot=pilot).by("g", pool=True)
+        return [text for text in pooled.warnings if "range" in text]
+
+    (warning,) = warnings_with_labels_in([0, 1, 2])
+    assert "x1" in warning and warning.startswith("1 of 4 groups have a warning: 3.")
+    assert warnings_with_labels_in([0, 1, 2, 3]) == []
+
+
 def test_pooling_counts_drift_once():
     """Without labels, the groups' variances of drift are only evened out, and keep their sum."""
     source, target, _ = batches(np.random.default_rng(0), np.zeros(6), 1500, np.linspace(-1, 1, 6))
     fit = labelshift(FORMULA, source, target, drift=0.3)
-    together = next(iter(fit.by("g", pool=True)._members.pool.found.values()))
-    errors, apart = together.borrowed[0].errors, fit.by("g").bse ** 2
-    drift = np.array([each.by_drift[0] for each in together.alone])
-    sizes = hierarchy.DRIFT_SIZES
+    together = next(iter(fit.by("g", pool=True)._members.pool.cache.values()))
+    errors, apart = together.pooled[0].errors, fit.by("g").bse ** 2
+    drift = np.array([each.drift_variance[0] for each in together.unpooled])
+    sizes = hierarchy.DRIFT_FACTOR_PRIOR
     odds = np.exp(sizes.log_odds) / np.exp(sizes.log_odds).sum()
     odds = odds * (odds > 1e-3)
     factor = (odds @ sizes.factors / odds.sum()) * (1 + 0.05 * 8)  # with the unusual groups

@@ -172,7 +172,7 @@ def test_indicators_are_shared_and_need_five_rows(holed):
     assert sum("is missing" in name for name in design.names) == 3
     given = keep(
         "y ~ x3 + h | positive + z", source, target
-    )._analysis.source.encoding.given_terms()
+    )._analysis.source.encoding.conditioning_terms()
     assert [label for label, _ in given] == ["positive", "z", "positive is missing", "z is missing"]
 
 

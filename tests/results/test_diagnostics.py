@@ -56,3 +56,14 @@ def test_a_pickled_result_keeps_its_table(fit):
         again = pickle.loads(pickle.dumps(result))
         assert summary.diagnostics
         assert str(getattr(again, "summary", lambda again=again: again)()) == str(summary)
+
+
+def test_another_estimand_says_which_diagnostics_are_the_main_estimates(fit):
+    pooled = fit.by("week", pool=True)
+    for main in fit, pooled:
+        assert "main estimate" not in str(main.summary())
+    median = fit.quantile(0.5)
+    for other in median, median.contrast("2 * `0.5`"), fit.regress("y ~ x1"):
+        assert "Variance due to regularisation (main estimate)  " in str(other.summary())
+    for other in pooled.quantile(0.5), pooled.pairwise(), pooled.trend():
+        assert "removed by shrinkage (main estimate)  " in str(other.summary())

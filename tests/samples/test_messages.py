@@ -10,7 +10,7 @@ import pytest
 from helpers import FORMULA, assert_same
 
 from labelshift import LabelShiftError, check_labelled, datasets, labelshift
-from labelshift._samples import slips
+from labelshift._samples import data_errors
 
 
 def doubts(*arguments):
@@ -155,11 +155,12 @@ def test_honest_numbers_are_seldom_taken_for_codes():
     ]
     columns = [draw(n) for draw in draws for n in (30, 300, 3000) for _ in range(200)]
     assert (
-        np.mean([bool(slips.codes_in_source(1.0 * values, "x", "")) for values in columns]) < 0.002
+        np.mean([bool(data_errors.codes_in_source(1.0 * values, "x", "")) for values in columns])
+        < 0.002
     )
     for name in "abalone", "breast_cancer", "penguins", "randhie":
         for label, values in datasets.load(name).select_dtypes("number").items():
-            assert not slips.codes_in_source(values.to_numpy(dtype=float), label, "")
+            assert not data_errors.codes_in_source(values.to_numpy(dtype=float), label, "")
 
 
 def test_one_misspelt_class_gives_one_warning(classes):

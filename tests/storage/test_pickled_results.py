@@ -51,6 +51,16 @@ def test_an_old_result_opens_with_all_that_it_reported(release, name):
     assert_figures(results.figures(result), REPORTED[release][name])
 
 
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [("0.3.0", name) for name in REPORTED["0.3.0"] if name != "too large"]
+    + [("0.2.0", name) for name in ("quantiles", "drift cdf", "drift shares", "odds")],
+)
+def test_plain_pickle_opens_old_results_whose_classes_are_gone(release, name):
+    result = pickle.loads(files_of(f"{release}-results")[f"{name}.pickle"])
+    assert_figures(results.figures(result), REPORTED[release][name])
+
+
 @pytest.mark.parametrize("way", ["pickle", "joblib"])
 @pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
 def test_the_results_beside_the_stored_fits_open(release, way):

@@ -6,11 +6,9 @@ It is named after the release, as 0.2.0-results. The commits are those in `varie
 3.11 and pandas 3.1. Between them the results use every rule for intervals that a release had.
 """
 
-import io
 import json
 import pickle
 import sys
-import tarfile
 import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -27,7 +25,7 @@ HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE.parent))
 
 from stored.make import FORMULA  # noqa: E402
-from stored.varied import frames  # noqa: E402
+from stored.varied import frames, write_archive  # noqa: E402
 
 
 def fit_of(formula=FORMULA, design=None, **settings):
@@ -158,11 +156,7 @@ def write():
     }
     files["settings.pickle"] = pickle.dumps(settings())
     files["reported.json"] = json.dumps({k: figures(v) for k, v in results.items()}).encode()
-    with tarfile.open(HERE / f"{version}-results.tar.xz", "x:xz") as archive:
-        for name, content in files.items():
-            member = tarfile.TarInfo(name)
-            member.size = len(content)
-            archive.addfile(member, io.BytesIO(content))
+    write_archive(HERE / f"{version}-results.tar.xz", files)
 
 
 if __name__ == "__main__":

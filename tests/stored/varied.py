@@ -243,9 +243,13 @@ def write(name):
     if name == "0.3.0":
         files["bag.pickle"] = written(mixed_bag(fits["plain"]), "pickle")
         files["details.json"] = json.dumps(details(fits | others)).encode()
-    with tarfile.open(HERE / f"{name}.tar.xz", "w:xz") as archive:
-        for key, content in files.items():
-            member = tarfile.TarInfo(key)
+    write_archive(HERE / f"{name}.tar.xz", files)
+
+
+def write_archive(path, files):
+    with tarfile.open(path, "w:xz") as archive:
+        for name, content in files.items():
+            member = tarfile.TarInfo(name)
             member.size = len(content)
             archive.addfile(member, io.BytesIO(content))
 

@@ -1,4 +1,4 @@
-"""A slow, literal version of "Groups that borrow" in docs/method.md."""
+"""A slow, literal version of "Partial pooling" in docs/method.md."""
 
 from itertools import product
 

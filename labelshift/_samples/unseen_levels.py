@@ -18,15 +18,15 @@ from .._formula import frames
 from .._formula.columns import Column
 from .._formula.screen import Screen
 from .blocks import Blocks
+from .data_errors import meant_by
 from .sample import Plan, Sample
-from .slips import meant_by
 from .source import NewClasses, Source
 from .target import raw_blocks
 
-ONE_SIDED = 0.001  # a new level that is in one sample only, against these odds, is a slip
+ONE_SIDED = 0.001  # a new level that is in one sample only, against these odds, is a data error
 
 
-def with_newcomers(source: Source, target: Sample, pilot: Sample) -> Source:
+def with_unseen_levels(source: Source, target: Sample, pilot: Sample) -> Source:
     """Return a source that can read the pilot and the target: the same one, if it can already."""
     needed = [*source.outcome_columns, *source.encoding.covariates]
     frames.require_columns(pilot.frame, needed, "pilot")
@@ -49,7 +49,7 @@ def _with_levels(source: Source, target: Blocks, plan: Plan, pilot: Sample) -> S
         new = tuple(sorted(ours + theirs, key=str))
         for level in new:
             role, rows = ("pilot", ours[level]) if ours[level] else ("target", theirs[level])
-            _refuse_slip(source, column, level, role, rows)
+            _refuse_data_error(source, column, level, role, rows)
             part, other = (pilots_part, "target") if ours[level] else (1 - pilots_part, "pilot")
             if not (ours[level] and theirs[level]) and part**rows < ONE_SIDED:
                 raise LabelShiftError(
@@ -58,7 +58,7 @@ def _with_levels(source: Source, target: Blocks, plan: Plan, pilot: Sample) -> S
                 )
         if new:
             codes = source.rows.columns[column.name]
-            commonest = np.bincount(codes[codes >= 0], source.amounts.mass[codes >= 0]).argmax()
+            commonest = np.bincount(codes[codes >= 0], source.amounts.weight[codes >= 0]).argmax()
             lenient[column.name] = {"stand_ins": dict.fromkeys(new, column.levels[commonest])}
     if not lenient:
         return source
@@ -77,7 +77,7 @@ def _with_classes(source: Source, pilot: Sample) -> Source:
     found, wider = _unknown(factors, pilot._plan, "pilot", pilot.frame)[1], {}
     for column in factors:
         for level, rows in found[column.name].items():
-            _refuse_slip(source, column, level, "pilot", rows)
+            _refuse_data_error(source, column, level, "pilot", rows)
         if new := list(found[column.name]):
             wider[column.name] = {"levels": _joined(source, column, new, pilot.frame[column.name])}
     if not (wider and known.levels):
@@ -117,7 +117,7 @@ def _declared(values: pd.Series) -> list[Any]:
     return values.cat.categories.tolist() if isinstance(values.dtype, pd.CategoricalDtype) else []
 
 
-def _refuse_slip(source: Source, column: Column, level: Any, role: str, rows: int) -> None:
+def _refuse_data_error(source: Source, column: Column, level: Any, role: str, rows: int) -> None:
     if level in _declared(source.rows.frame[column.name]):
         return
     other_type = all(isinstance(level, str) != isinstance(each, str) for each in column.levels)

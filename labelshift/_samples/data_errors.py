@@ -1,4 +1,4 @@
-"""Values that look like slips: codes for "missing", and labels that are spelt in two ways.
+"""Likely data errors: codes for "missing", and labels that are spelt in two ways.
 
 A skewed column has far values too. What marks a code such as 99 or -999 is its digits, together
 with the empty stretch between it and the rest.
@@ -123,7 +123,7 @@ def level_doubts(column: Column, rows: Array) -> list[Doubt]:
     if found := twin_doubts(column.levels, place):
         return found
     sizes = dict(zip(column.levels, rows, strict=True))
-    for rare, common in _slips(sizes):
+    for rare, common in _typos(sizes):
         return [
             Doubt(
                 "twins",
@@ -139,7 +139,7 @@ def level_doubts(column: Column, rows: Array) -> list[Doubt]:
 def misspelt_levels(sizes: Mapping[Any, int]) -> set[Any]:
     """Return the levels that look like a commoner one; `sizes` holds the rows of each."""
     commonest = {plain(level): level for level in sorted(sizes, key=sizes.__getitem__)}
-    return (sizes.keys() - commonest.values()) | {rare for rare, _ in _slips(sizes)}
+    return (sizes.keys() - commonest.values()) | {rare for rare, _ in _typos(sizes)}
 
 
 def meant_by(label: Any, known: Iterable[Any]) -> list[Any]:
@@ -148,22 +148,22 @@ def meant_by(label: Any, known: Iterable[Any]) -> list[Any]:
 
     def alike(meant: str) -> bool:
         same_letters = len(meant) > 2 and meant.isalpha() and set(typed) == set(meant)
-        return typed == meant or same_letters or _is_slip(typed, meant)
+        return typed == meant or same_letters or _is_typo(typed, meant)
 
     return [level for level in known if isinstance(label, str) and alike(plain(level))]
 
 
-def _slips(sizes: Mapping[Any, int]) -> Iterator[tuple[str, str]]:
-    """Yield each rare label that looks like a typing slip, with the one that was meant."""
+def _typos(sizes: Mapping[Any, int]) -> Iterator[tuple[str, str]]:
+    """Yield each rare label that looks like a typo, with the one that was meant."""
     labels = [level for level in sizes if isinstance(level, str)]
     for rare in (label for label in labels if sizes[label] <= RARE):
         for common in labels:
-            if sizes[common] >= COMMON * sizes[rare] and _is_slip(plain(rare), plain(common)):
+            if sizes[common] >= COMMON * sizes[rare] and _is_typo(plain(rare), plain(common)):
                 yield rare, common
 
 
-def _is_slip(rare: str, common: str) -> bool:
-    """Say whether two labels differ only in punctuation, or by a slip in one long word."""
+def _is_typo(rare: str, common: str) -> bool:
+    """Say whether two labels differ only in punctuation, or by a typo in one long word."""
     first, second = (
         re.findall(r"[\d.]*\d|[^\W\d_]+|[+<>]|-(?!\w)", text) for text in (rare, common)
     )
@@ -172,7 +172,7 @@ def _is_slip(rare: str, common: str) -> bool:
     if len(first) != len(second):
         return False
     (typed, meant), *more = [pair for pair in zip(first, second, strict=True) if pair[0] != pair[1]]
-    if more or len(meant) < 4 or not meant.isalpha():  # "site 11" and "grade B" are no slips
+    if more or len(meant) < 4 or not meant.isalpha():  # "site 11" and "grade B" are no typos
         return False
     edits = difflib.SequenceMatcher(None, typed, meant).get_opcodes()
     changed = sum(max(b - a, d - c) for kind, a, b, c, d in edits if kind != "equal")

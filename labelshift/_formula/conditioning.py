@@ -16,7 +16,7 @@ MINOR = 0.5  # the size of the waves and the interactions, against that of a ter
 
 
 @dataclass(frozen=True)
-class GivenTerm:
+class ConditioningTerm:
     label: str
     columns: tuple[int, ...]  # of the model matrix
     is_factor: bool
@@ -35,27 +35,28 @@ class GivenTerm:
 
 
 @dataclass(frozen=True)
-class Given:
+class Conditioning:
     """Called on a model matrix, gives Z: centred in the source, and free of units."""
 
-    terms: tuple[GivenTerm, ...]
+    terms: tuple[ConditioningTerm, ...]
     centres: tuple[Array, ...] = ()  # of the terms' own columns
     centre: Array | float = 0.0
     scale: Array | float = 1.0
 
     @classmethod
-    def of(cls, encoding: Encoding, matrix: Array, weights: Array) -> "Given | None":
+    def of(cls, encoding: Encoding, matrix: Array, weights: Array) -> "Conditioning | None":
         terms = tuple(
-            _term(label, columns, matrix, weights) for label, columns in encoding.given_terms()
+            _term(label, columns, matrix, weights)
+            for label, columns in encoding.conditioning_terms()
         )
         if not terms:
             return None
-        masses = weights / weights.sum()
-        unscaled = cls(terms, tuple(masses @ term.own(matrix) for term in terms))
+        weights = weights / weights.sum()
+        unscaled = cls(terms, tuple(weights @ term.own(matrix) for term in terms))
         blocks = unscaled._blocks(matrix)
-        centres = [masses @ block for block in blocks]
+        centres = [weights @ block for block in blocks]
         spreads = np.sqrt(
-            [np.sum(masses @ (b - c) ** 2) for b, c in zip(blocks, centres, strict=True)]
+            [np.sum(weights @ (b - c) ** 2) for b, c in zip(blocks, centres, strict=True)]
         )
         sizes = np.where(np.arange(len(blocks)) < len(terms), 1, MINOR) / np.where(
             spreads > 1e-150, spreads, np.inf
@@ -94,10 +95,10 @@ def products(first: Array, second: Array) -> Array:
     return np.asarray(each.reshape(len(each), first.shape[1] * second.shape[1]))
 
 
-def _term(label: str, columns: tuple[int, ...], matrix: Array, weights: Array) -> GivenTerm:
+def _term(label: str, columns: tuple[int, ...], matrix: Array, weights: Array) -> ConditioningTerm:
     values = matrix[:, columns]
     is_factor = bool(np.isin(values, (0, 1)).all() and values.sum(axis=1).max() <= 1)
     knots = np.unique(weighted_quantiles(values[:, 0], weights, np.linspace(0, 1, KNOTS)))
-    return GivenTerm(
+    return ConditioningTerm(
         label, columns, is_factor, knots if len(columns) == 1 and len(knots) > 2 else None
     )
