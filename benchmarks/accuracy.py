@@ -1,4 +1,32 @@
-"""The default fit of a numeric outcome: error, coverage, warnings, and the test of label shift."""
+"""A numeric outcome with all defaults: error, coverage, warnings, and the power of `check()`.
+
+The hard designs and the real rows have half the replicates, and the power a fifth. The first six
+figures are the mean's, and so is "Warned". The silent misses are those of the worst of the four
+estimands. For the power, one covariate of the target is moved by 0.4 standard deviations.
+
+Real rows are drawn with replacement, 1,000 for each sample. The target's are drawn with a
+probability that depends on the outcome's rank u alone: exp(2u) for a tilt, exp(-8 (u - 0.4)^2) for
+a hump, and three times as high above the median for a step.
+
+In the simulated designs the source's outcome is N(0, 1), the target's is N(0.5, 1), and three
+covariates have slopes of -0.5, 0.5 and 1 on it, with unit noise. These things set each one apart:
+
+- **paper** (1,000 rows in all) is the paper's simulation, with its wrong working model.
+- **no shift** and **narrow** (500 + 500): the target is N(0, 1), or has a standard deviation of .5.
+- **two peaks** (1,000 + 1,000): the target has peaks at -1 and 1.
+- **skewed** and **long tail** (1,000 + 1,000): gamma outcomes with non-linear covariates, and
+  log-normal ones with a longer tail in the target.
+- **weak** and **weak and humped** (1,000 + 1,000): two covariates with slopes of 0.3 or less. In
+  the second, the target is N(-0.3, 0.5^2).
+- **sharp** and **no signal** (500 + 500): one covariate all but reveals the outcome, or none says
+  anything.
+- **wide** (400 + 400): 50 covariates, of which 46 are noise.
+- **score** (2,000 + 900): a count from 0 to 19, with 16 covariates.
+- **small target** (2,000 + 60) and **small source** (60 + 1,000).
+- **large** (5,000 + 5,000) and **far shift** (500 + 500): the target's mean is 1, or 2.
+- **step** (1,000 + 1,000) and **step at the median** (25,000 + 25,000): outcomes above a cut-off
+  are four times as likely in the target, or twice as likely.
+"""
 
 from dataclasses import replace
 from functools import partial

@@ -1,4 +1,9 @@
-"""The paper's application recipe on resampled real rows, and check() on natural splits."""
+"""The paper's application on resampled real rows, and `check()` on natural splits.
+
+The recipe is the paper's gamma ratio, with a gamma GLM or a kernel on three components, on one
+tilted draw of 1,000 + 1,000 rows. In the natural splits, one group is the target and the rest are
+the source. Only PhysioNet's sets a and b are a split that should pass.
+"""
 
 import warnings
 from typing import Any
@@ -29,9 +34,9 @@ def recipe(given: Any) -> None:
     population, rng = found[name], np.random.default_rng(given.seed)
     source, target, _ = population(rng)
     n1, everyone = len(source), population.rows[population.outcome]
-    chance = SHIFTS["tilt"]((everyone.rank() - 0.5) / len(everyone))
-    truth = [np.average(everyone, weights=chance)]
-    truth += list(np.quantile(everyone, LEVELS, weights=chance, method="inverted_cdf"))
+    probability = SHIFTS["tilt"]((everyone.rank() - 0.5) / len(everyone))
+    truth = [np.average(everyone, weights=probability)]
+    truth += list(np.quantile(everyone, LEVELS, weights=probability, method="inverted_cdf"))
 
     y = source[population.outcome]
     shape, _, scale = stats.gamma.fit(y + 0.001, floc=0)
@@ -84,7 +89,7 @@ def splits(given: Any) -> None:
                         "Its own mean": f"{truth:.3g}",
                         "Estimate": f"{fit.params.iloc[0]:.3g} [{low:.3g}, {high:.3g}]",
                         "p": f"{check.pvalue:.2g}",
-                        "Largest gap": f"{check.diagnostics['gap']:.2f}",
+                        "Largest standardised mean difference": f"{check.diagnostics['gap']:.2f}",
                         "Warned": "yes" if fit.warnings else "no",
                     }
                 )

@@ -1,4 +1,9 @@
-"""A batch's own rows and other finite populations: the target as a `Sample` with `fpc`."""
+"""Finite populations: the target as a `Sample` with `fpc`.
+
+Label shift is exact, and the source has 1,000 rows. *Signal* multiplies the slopes of the three
+covariates on the outcome, so at 30 they all but reveal it. The second table has four samples of
+California's schools, and compares with the formula of R's `svymean`.
+"""
 
 from functools import partial
 from typing import Any

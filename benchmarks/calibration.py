@@ -1,4 +1,21 @@
-"""Do the default intervals cover, on designs that were drawn at random?"""
+"""Calibration: do the default intervals cover, on designs that were drawn at random?
+
+Each line has 25 designs with 40 replicates of each, all under exact label shift.
+`random_designs.py` defines them. Develop on `--seed 0`, and keep the default seed for the report.
+
+- The shift goes up or down by 0.1 to 0.6 standard deviations, in the mean, the spread or the zeros.
+- A number has one to three covariates. They are linear, concave, thinned counts or multiplicative,
+  with an R-squared from .3 to .9.
+- There are two to five classes, with shares from 0.2% up. They have a score for each class, or one
+  binary test.
+- Real rows are drawn with a real group's share of the rows, as a smooth function of the outcome.
+- Each sample has 200 to 20,000 rows. The named designs have 500 + 500 rows, or 600 + 600 if they
+  are U-shaped. The large ones have 20,000 target rows, and 10,000 + 10,000.
+
+An interval is *too low* if the truth is above it. The three baselines use the least-squares
+prediction: its mean in the target, a one-parameter exponential tilt that matches that mean, and the
+inverse of its regression on the outcome. RMSEs and their ratios are geometric means over designs.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -143,7 +160,7 @@ def families(part: str, folder: Any) -> dict[str, Callable[..., Any]]:
 
 if __name__ == "__main__":
     parts = ["numbers", "classes", "real", "named"]
-    given = options(__doc__, 40, parts)
+    given = options(__doc__, 40, parts, seed=1)
     for part in given.only:
         designs, replicates = DESIGNS, given.replicates
         if part == "named":

@@ -1,4 +1,11 @@
-"""Does the bias fall as the samples grow, for both solvers and whatever the guess?"""
+"""Consistency: does the bias fall as the samples grow, for both solvers and whatever the guess?
+
+There are 400 replicates at 1,000 rows in all, 100 at 10,000 and 50 at 100,000. A coverage at the
+two larger sizes is thus rough, with a Monte Carlo error of .02 to .03. The designs are the paper's,
+and the calibration study's rising gamma and rising count. The flat guess is no shift, and the steep
+one is a tilt with about 1.2 times the true slope. The kernel is too slow for 100,000 rows, so a
+cross-fitted linear regression takes its place there.
+"""
 
 from dataclasses import replace
 from functools import partial

@@ -188,14 +188,14 @@ class Population:
         if self.classes:
             counts = y.value_counts().sort_index()
             shares = pd.Series(rng.dirichlet([2] * len(counts)), counts.index)
-            chance, truth = y.map(shares / counts).to_numpy(), shares.to_dict()
+            probability, truth = y.map(shares / counts).to_numpy(), shares.to_dict()
         else:
-            chance = SHIFTS[self.shift]((y.rank().to_numpy() - 0.5) / len(y))
-            chance = chance / chance.sum()
-            quantiles = np.quantile(y, self.quantiles, weights=chance, method="inverted_cdf")
-            truth = {"mean": chance @ y, **dict(zip(self.quantiles, quantiles, strict=True))}
+            probability = SHIFTS[self.shift]((y.rank().to_numpy() - 0.5) / len(y))
+            probability = probability / probability.sum()
+            quantiles = np.quantile(y, self.quantiles, weights=probability, method="inverted_cdf")
+            truth = {"mean": probability @ y, **dict(zip(self.quantiles, quantiles, strict=True))}
         source = self.rows.iloc[rng.integers(len(y), size=self.size)]
-        return source, self.rows.iloc[rng.choice(len(y), self.size, p=chance)], truth
+        return source, self.rows.iloc[rng.choice(len(y), self.size, p=probability)], truth
 
 
 def populations(folder: Path | None) -> dict[str, Population]:

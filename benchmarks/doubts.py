@@ -1,6 +1,9 @@
-"""Each statistical warning from both sides: how often it fires, and the coverage with and without.
+"""Warnings from both sides: how often each one fires, and the coverage with it and without.
 
-An analysis is a fit with its quartiles, or with its shares. Its coverage is the mean over those.
+An *analysis* is a fit with its quartiles, or with its shares, and its coverage is the mean over
+those. Silent misses are those of the worst of them. The designs are those of
+[the accuracy study](accuracy.md). None of them breaks label shift, so every rejection of it here is
+a false alarm. In the last table, 50 rows of each of a judge's verdicts are labelled.
 """
 
 import warnings

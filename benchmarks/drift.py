@@ -1,4 +1,29 @@
-"""Natural targets: drift, sites and pilots, and causes of death. Errors are in source sd."""
+"""Real targets: drift, sites, pilots and causes of death.
+
+A *natural* target is a group of at least 70 complete rows, such as a hospital or a year, and the
+other groups are its source. `splits.py` defines them. The truth is the value of the target's own
+rows. Errors and widths are in the source's standard deviations. `flexible` is the default estimate,
+`with drift` is `drift=True`, and `with sites` names the grouping as `drift`. *Many* groups are 15
+or more.
+
+The constants of the drift model were chosen on the targets *used for tuning*. Those *set aside* are
+other data sets, and other outcomes of the same ones. They are not fully held out, since the form of
+the model for sites has seen them too.
+
+A *tilted* target is a group resampled by exp(2u) or exp(-2u), where u is the outcome's rank, so it
+has both drift and a label shift. An *exact* one draws 1,000 + 1,000 rows from all groups with that
+tilt, and has a label shift alone. Each is drawn three times for every natural target.
+
+Three pilots are drawn from each target that has at least twice their rows, and ppi_py's PPI++ gets
+the working model's uncorrected predictions. A pilot that is a large part of its target covers that
+target's own mean more often than 95%. Under the drift that mimics label shift, the covariates move
+as if the outcome had risen by 0.5 standard deviations, and it rose by the hidden drift less.
+
+The verbal autopsies have 34 causes and 168 symptoms, and each of six sites is the target in turn.
+CSMF accuracy is one when the estimated shares of the causes are right, and zero at the worst. A
+pilot has 100 labels. The last row is the share of the causes whose interval covers. Zhu, Teng
+and Li (arXiv 2505.02257) report .693 for the method LCVA and .652 for BFL, perhaps on other rows.
+"""
 
 import warnings
 from functools import partial
@@ -298,6 +323,6 @@ def autopsies(given: Any) -> None:
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (natural, scenes, pilots, scores, hidden, autopsies)}
-    given = options(__doc__, 300, list(parts))
+    given = options(__doc__, 400, list(parts))
     for name in given.only:
         parts[name](given)

@@ -1,4 +1,9 @@
-"""Other estimands, learners as working models, the tests' size, and corrected predictions."""
+"""Other estimands, learners as working models, the size of two tests, and predictions.
+
+In the non-linear design the covariates are a noisy point on a circle whose angle is the outcome.
+Label shift holds in every row of the table of rejections. The predictions have a fifth of the
+replicates, and are compared with the same working model, uncorrected.
+"""
 
 from functools import partial
 from typing import Any

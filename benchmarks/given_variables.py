@@ -1,4 +1,11 @@
-"""Conditioning variables: the target is drawn by the outcome and by them together."""
+"""Conditioning variables: the target is drawn by the outcome and by them together.
+
+Each sample has 1,500 rows. The target is drawn with probabilities that depend on the outcome, the
+conditioning variables and their product. The columns "Against" are ratios of RMSE. Separate fits
+cut a continuous variable into three or four bands, and are combined by the target's shares. A
+*needless* variable has no bearing on anything. The real rows are conditioned on sex and age, on sex
+and latitude, and on temperature.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -29,7 +36,7 @@ class Conditioned:
     rows: pd.DataFrame
     covariates: str  # the formula up to the bar
     given: str
-    chance: np.ndarray
+    probability: np.ndarray
     cells: pd.Series  # the levels that separate fits would use
     size: int = ROWS
 
@@ -38,13 +45,16 @@ class Conditioned:
         return self.covariates.split()[0].removeprefix("C(").removesuffix(")")
 
     def __call__(self, rng: np.random.Generator) -> Any:
-        rows, chance = self.rows.assign(cell=self.cells), self.chance / self.chance.sum()
+        rows, probability = (
+            self.rows.assign(cell=self.cells),
+            self.probability / self.probability.sum(),
+        )
         y, truth = rows[self.outcome], {"rejected": 0}
         if self.covariates.startswith("C("):
-            truth |= pd.Series(chance, y).groupby(level=0).sum().to_dict()
+            truth |= pd.Series(probability, y).groupby(level=0).sum().to_dict()
         source = rows.iloc[rng.integers(len(rows), size=self.size)]
-        target = rows.iloc[rng.choice(len(rows), self.size, p=chance)]
-        return source, target, {**truth, "mean": chance @ y}
+        target = rows.iloc[rng.choice(len(rows), self.size, p=probability)]
+        return source, target, {**truth, "mean": probability @ y}
 
 
 def rank(values: pd.Series) -> np.ndarray:
@@ -67,9 +77,9 @@ def simulated(levels: int, classes: bool, needless: bool = False) -> Conditioned
         {"y": y, "z": z, "x1": rng.normal(signal + on_x), "x2": rng.normal(0.5 * signal)}
     )
     rows["x3"] = rng.normal(0.5 * on_x - 0.5 * signal)
-    chance = np.exp(0.5 * on_share + (0.6 + 0.3 * on_slope) * signal)
+    probability = np.exp(0.5 * on_share + (0.6 + 0.3 * on_slope) * signal)
     cells = rows["z"] if levels else pd.qcut(rows["z"], 4, labels=False)
-    return Conditioned(rows, "y ~ x1 + x2 + x3", "C(z)" if levels else "z", chance, cells)
+    return Conditioned(rows, "y ~ x1 + x2 + x3", "C(z)" if levels else "z", probability, cells)
 
 
 def real(folder: Any) -> dict[str, Conditioned]:
@@ -81,10 +91,10 @@ def real(folder: Any) -> dict[str, Conditioned]:
         female = 1.0 * (rows["Gender"] == "female").to_numpy()
         age = rank(rows["Age"])
         y = rank(rows["BMI"])
-        chance = np.exp(1.2 * female + 2 * age + y * (1 + female + age))
+        probability = np.exp(1.2 * female + 2 * age + y * (1 + female + age))
         cells = rows["Gender"] + pd.qcut(rows["Age"], 3, labels=False).astype(str)
         found["NHANES"] = Conditioned(
-            rows, "BMI ~ np.log(Weight) + BPSysAve + DirectChol", "Gender + Age", chance, cells
+            rows, "BMI ~ np.log(Weight) + BPSysAve + DirectChol", "Gender + Age", probability, cells
         )
     if (rows := read("lingcod", folder)) is not None:
         rows = rows.query("sex in ['F', 'M']").dropna(
@@ -93,17 +103,17 @@ def real(folder: Any) -> dict[str, Conditioned]:
         female = 1.0 * (rows["sex"] == "F").to_numpy()
         north = rank(rows["latitude"])
         y = rank(rows["age"])
-        chance = np.exp(1.2 * female + 2 * north + y * (1 + female + north))
+        probability = np.exp(1.2 * female + 2 * north + y * (1 + female + north))
         cells = rows["sex"] + pd.qcut(rows["latitude"], 3, labels=False).astype(str)
         found["lingcod"] = Conditioned(
-            rows, "age ~ np.log(length) + np.log(weight)", "sex + latitude", chance, cells
+            rows, "age ~ np.log(length) + np.log(weight)", "sex + latitude", probability, cells
         )
     if (rows := read("insects_wingbeat", folder)) is not None:
         warm, y = rank(rows["temperature"]), rank(rows["species"])
         cells = pd.qcut(rows["temperature"], 4, labels=False, duplicates="drop")
-        chance = np.exp(3 * warm + y * (1.5 + 2 * warm))
+        probability = np.exp(3 * warm + y * (1.5 + 2 * warm))
         found["insects"] = Conditioned(
-            rows, "C(species) ~ bs(wbf, df=5)", "temperature", chance, cells
+            rows, "C(species) ~ bs(wbf, df=5)", "temperature", probability, cells
         )
     return found
 
@@ -138,9 +148,9 @@ def line(name: str, design: Conditioned, given: Any) -> dict[str, str]:
         "Design": name,
         "RMSE": number(rmse["given"]),
         "Against separate fits": f"{rmse['given'] / rmse['separate']:.2f}",
-        "Against none given": f"{rmse['given'] / rmse['plain']:.2f}",
+        "Against no conditioning": f"{rmse['given'] / rmse['plain']:.2f}",
         "Coverage": f"{figures['coverage']['given']:.3f}",
-        "With none given": f"{figures['coverage']['plain']:.3f}",
+        "Coverage with no conditioning": f"{figures['coverage']['plain']:.3f}",
         "Warned": f"{figures['warned']['given']:.0%}",
         "False alarms": f"{table['bias']['rejected'].item():.1%}",
     }
@@ -178,7 +188,7 @@ def conditioned(split: Split, _: Any) -> pd.DataFrame:
     for group in split.groups:
         source, target = split.natural(group)
         plain = labelshift(split.formula, source, target)
-        fits = {"none given": plain, "given": plain.update(f". ~ . - {name} | {name}")}
+        fits = {"no conditioning": plain, "conditioning": plain.update(f". ~ . - {name} | {name}")}
         fits |= {f"{key}, with drift": fit.update(drift=True) for key, fit in fits.items()}
         parts = [tidy(key, fit) for key, fit in fits.items()]
         found.append(with_truth(parts, target[split.outcome], source[split.outcome].std()))
@@ -188,7 +198,7 @@ def conditioned(split: Split, _: Any) -> pd.DataFrame:
 def natural(given: Any) -> None:
     if chosen := [split for split in splits(TUNING, given.data) if split.name in GIVEN]:
         show(
-            "Natural targets, given age or sex",
+            "Natural targets, conditioning on age or sex",
             lines(each(conditioned, chosen, given), ["estimator"]),
         )
 

@@ -1,4 +1,8 @@
-"""The difference between two groups of a target, which share the source's error."""
+"""The difference between two groups of a target.
+
+Where the source is small and the groups are large, the source's error dominates, and both groups
+share it.
+"""
 
 from functools import partial
 from typing import Any

@@ -1,4 +1,10 @@
-"""Designs that the data cannot settle, or barely: how often does an interval miss in silence?"""
+"""Weak identification: how often does an interval miss with no warning?
+
+Each cell gives the silent misses of the worst estimand, and in brackets the share of fits that
+warned. In the first two tables each sample has 600 rows, and the columns are the strength of the
+signal: how many standard deviations a covariate moves with the outcome. In the third, the columns
+are the rows of each sample.
+"""
 
 from functools import partial
 from typing import Any

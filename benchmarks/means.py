@@ -1,4 +1,8 @@
-"""The means of terms: a tail share, the share of each age, and a classifier's accuracy."""
+"""The means of terms: a tail share, the share of each age, and a classifier's accuracy.
+
+Each sample has 1,000 rows. The oldest and the youngest ages are merged, so that every source has
+every age. The classifier is a fixed cut-off on one measurement.
+"""
 
 from functools import partial
 from typing import Any
@@ -15,9 +19,9 @@ FORMULA = "y ~ x1 + x2 + x3"
 SIZE = 1000
 
 
-def resampled(rows: pd.DataFrame, chance: Any, truth: Any, rng: np.random.Generator) -> Any:
+def resampled(rows: pd.DataFrame, probability: Any, truth: Any, rng: np.random.Generator) -> Any:
     source = rows.iloc[rng.integers(len(rows), size=SIZE)]
-    return source, rows.iloc[rng.choice(len(rows), SIZE, p=chance)], truth
+    return source, rows.iloc[rng.choice(len(rows), SIZE, p=probability)], truth
 
 
 def lines(table: pd.DataFrame) -> list[dict[str, str]]:
@@ -56,14 +60,14 @@ def ages(given: Any) -> None:
         cases["lingcod"] = fish.assign(age=fish["age"].clip(1, 9)), "np.log(length) + sex"
     rows = []
     for name, (frame, formula) in cases.items():
-        chance = SHIFTS["tilt"]((frame["age"].rank() - 0.5) / len(frame))
-        chance = chance / chance.sum()
-        truth = chance.groupby(frame["age"]).sum().to_dict()
+        probability = SHIFTS["tilt"]((frame["age"].rank() - 0.5) / len(frame))
+        probability = probability / probability.sum()
+        truth = probability.groupby(frame["age"]).sum().to_dict()
         estimators = {
             'mean("C(age)")': partial(by_age, formula, False),
             "ages as classes": partial(by_age, formula, True),
         }
-        table = study(partial(resampled, frame, chance, truth), estimators, given).table()
+        table = study(partial(resampled, frame, probability, truth), estimators, given).table()
         rows += [
             {
                 "Data": name,
@@ -91,17 +95,17 @@ def classifier(given: Any) -> None:
     rows = datasets.load("breast_cancer")
     rarer = rows["diagnosis"] == rows["diagnosis"].value_counts().idxmin()
     rows = rows.assign(y=1 * rarer, predicted=1 * (rows["mean_radius"] > 15))
-    chance = np.where(rarer, 0.1 / rarer.sum(), 0.9 / (~rarer).sum())
+    probability = np.where(rarer, 0.1 / rarer.sum(), 0.9 / (~rarer).sum())
     truth = {
-        "I(y == predicted)": chance @ (rows["y"] == rows["predicted"]),
-        "y": np.average(rows["y"], weights=chance * rows["predicted"]),
+        "I(y == predicted)": probability @ (rows["y"] == rows["predicted"]),
+        "y": np.average(rows["y"], weights=probability * rows["predicted"]),
     }
     estimators = {
         "default": accuracy_and_precision,
         "drift": partial(accuracy_and_precision, drift=True),
         "pilot of 150": partial(accuracy_and_precision, pilot=150),
     }
-    table = study(partial(resampled, rows, chance, truth), estimators, given).table()
+    table = study(partial(resampled, rows, probability, truth), estimators, given).table()
     names = {"I(y == predicted)": "accuracy", "y": "precision"}
     show("A classifier of breast cancer", lines(table.rename(index=names)))
 

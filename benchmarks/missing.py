@@ -1,4 +1,10 @@
-"""Missing covariates: dropping rows, leaving columns out, and missing="keep"."""
+"""Missing covariates: dropping rows, leaving columns out, and `missing="keep"`.
+
+Each sample has 1,000 rows. Bilirubin, lactate and PaO2 are missing in about 56%, 44% and 24% of the
+patients. They are added to the 16 usual covariates, or left out. In the last five rows their
+missing values are filled, and new ones are made in lactate. `check()` is at the 5% level, and its
+rejections are false alarms in every row but the fourth.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -28,7 +34,7 @@ class Missing:
 
     population: Population
     at_random: float = 0.0  # the share of rows to blank, in place of the real missing values
-    among_the_ill: float = 0.0  # the same, with a chance that grows with the outcome
+    among_the_ill: float = 0.0  # the same, with a probability that grows with the outcome
     more_in_target: float = 0.0  # more missing lactate, which breaks the assumption
 
     def __call__(self, rng: np.random.Generator) -> tuple[Any, ...]:
@@ -41,11 +47,11 @@ class Missing:
         if not (self.at_random or self.among_the_ill):
             return frame
         rows = self.population.rows
-        chance = (
+        probability = (
             self.at_random + self.among_the_ill * frame["sofa"] ** 2 / (rows["sofa"] ** 2).mean()
         )
         frame = frame.fillna(rows[LABS].median())
-        return frame.assign(lactate=frame["lactate"].mask(rng.random(len(frame)) < chance))
+        return frame.assign(lactate=frame["lactate"].mask(rng.random(len(frame)) < probability))
 
 
 def estimate(formula: str, missing: str, source: pd.DataFrame, target: pd.DataFrame) -> list[Any]:
@@ -80,7 +86,7 @@ def lines(name: str, design: Missing, chosen: list[str], given: Any) -> list[dic
 
 
 if __name__ == "__main__":
-    given = options(__doc__, 200, ["real", "made"])
+    given = options(__doc__, 400, ["real", "made"])
     if not (given.data and (given.data / "physionet2012.csv").exists()):
         raise SystemExit("Pass --data, with a folder that holds physionet2012.csv.")
     columns = COMPLETE.replace("~", "+").split(" + ")

@@ -1,4 +1,13 @@
-"""Reproduce the paper's Tables and Figures 1 and 2, and add our default solver."""
+"""The paper's Tables and Figures 1 and 2, with our default solver added.
+
+The last column holds the published MSE, bias, SE, mean estimated SE and coverage. The flexible rows
+use Landweber's solver at its defaults, except the last. The box plots are the paper's Figures 1 and
+2, drawn from these runs. Their whiskers reach the least and the largest estimate.
+
+![Box plots of the estimates of the mean](../docs/figures/study-paper-mean.png)
+
+![Box plots of the estimates of the median](../docs/figures/study-paper-median.png)
+"""
 
 from functools import partial
 from typing import Any

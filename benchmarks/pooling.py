@@ -1,4 +1,21 @@
-"""Groups that borrow from each other: real years, queries and counties, and a benchmark."""
+"""Partial pooling: real years, queries and counties, and a published benchmark.
+
+The source is the first third of a data set's years, or a random third of its other groups. Each
+remaining group's rows are its population, from which its target and its labels are drawn with
+replacement. Every fit has `drift=True`, and *apart* is `by` without pooling. Each data set counts
+once, and figures are in the source's standard deviations. The last four columns are the coverage of
+all differences, of the groups' average, of their trend, and of the one group that lies furthest
+from the median. The last three have one interval a replicate, so their Monte Carlo error is about
+.03.
+
+The groups used for tuning are lingcod's years, the judges' queries and the schools' counties. The
+others had no part in the choice of the model or its constants. The simulated drift had: it has 100
+replicates of twelve groups, with 80 rows and six labels each.
+
+Li and Ignatiadis label a fifth of each group, and take the mean of the rest as the truth; we use
+eight draws. As others quote them, their figures for the three rows are 10.63, 6.29 and 1.03 for
+PPI++, and 8.52, 3.29 and .89 for their own method, PAS.
+"""
 
 import warnings
 from typing import Any

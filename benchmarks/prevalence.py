@@ -1,4 +1,8 @@
-"""Class shares on real rows, beside four of QuaPy's quantifiers on the same draws."""
+"""Class shares on real rows, beside four of QuaPy's quantifiers on the same draws.
+
+Each sample has 1,000 rows, and the target's shares are drawn from Dirichlet(2). QuaPy's quantifiers
+use logistic regression on standardised covariates.
+"""
 
 import warnings
 from functools import partial

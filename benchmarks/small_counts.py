@@ -1,4 +1,10 @@
-"""Rare events and small domains: one test, areas with few cases, and a few clusters."""
+"""Rare events and small domains: one test, areas with few cases, and a few clusters.
+
+The first table sums binomial probabilities, and so has no Monte Carlo error. An area has 150 rows,
+and its test has a sensitivity of .85, estimated from 200 cases and 400 controls. The rare class has
+about 3% of a group's rows. The random designs are the calibration study's, split into 4 to 20
+groups of 30 to 500 rows. Widths are means.
+"""
 
 import warnings
 from collections.abc import Callable

@@ -87,8 +87,8 @@ class Split:
 
     def _tilt(self, rows: pd.DataFrame, size: int, rng: np.random.Generator) -> pd.DataFrame:
         """Resample by exp(2u) or exp(-2u), where u is the outcome's rank."""
-        chance = np.exp(rng.choice([-2, 2]) * rows[self.outcome].rank(pct=True).to_numpy())
-        return rows.iloc[rng.choice(len(rows), size, p=chance / chance.sum())]
+        probability = np.exp(rng.choice([-2, 2]) * rows[self.outcome].rank(pct=True).to_numpy())
+        return rows.iloc[rng.choice(len(rows), size, p=probability / probability.sum())]
 
 
 def read(name: str, folder: Path | None) -> pd.DataFrame | None:

@@ -1,4 +1,9 @@
-"""Weights, clusters and counts: against R's survey, a published serosurvey, and the truth."""
+"""Weights, clusters and counts: against R's survey, a published serosurvey, and the truth.
+
+The weights depend on the outcome and on the covariates. Clusters differ in size, and account for a
+fifth of the variance in both. The columns "Ignored" fit the same rows as plain frames, on a fifth
+of the replicates.
+"""
 
 import tracemalloc
 import warnings
@@ -44,11 +49,11 @@ class Survey:
         if classes:
             y = np.digitize(y, CUTS)
         x = noise[:, 1:] + (2 * np.eye(4)[y] if classes else np.outer(y, SLOPES))
-        chance = 0.1 + 0.8 * expit(noise[:, 0] + noise[:, 3] + noise[:, 4])
+        probability = 0.1 + 0.8 * expit(noise[:, 0] + noise[:, 3] + noise[:, 4])
         frame = pd.DataFrame(x, columns=["x1", "x2", "x3", "x4"]).assign(
-            y=np.array(list("abc"))[y] if classes else y, cluster=cluster, weight=1 / chance
+            y=np.array(list("abc"))[y] if classes else y, cluster=cluster, weight=1 / probability
         )
-        return frame[rng.random(rows) < chance] if self.weighted else frame
+        return frame[rng.random(rows) < probability] if self.weighted else frame
 
     def declared(self, frame: pd.DataFrame) -> Sample:
         return Sample(
@@ -238,7 +243,7 @@ def memory(count: int, seed: int) -> dict[str, str]:
 
 
 if __name__ == "__main__":
-    given = options(__doc__, 250, ["real", "counts", "number", "classes", "further", "tests"])
+    given = options(__doc__, 400, ["real", "counts", "number", "classes", "further", "tests"])
     warnings.simplefilter("ignore", LabelShiftWarning)
     if "real" in given.only and given.data:
         show("A covariate that reveals the outcome, against R", against_survey(given.data))
