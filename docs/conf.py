@@ -15,14 +15,14 @@ import labelshift
 # The sidebar. A page under docs/ that is left out of it fails the build.
 CONTENTS = {
     "Guide": [
-        "docs/start",
         "docs/guide",
+        "docs/start",
         "docs/lesson",
         "docs/rejected",
         "docs/formulas",
         "docs/estimands",
         "docs/checks",
-        "docs/given",
+        "docs/conditioning",
         "docs/surveys",
         "docs/missing",
         "docs/many-targets",
@@ -37,7 +37,7 @@ CONTENTS = {
         "docs/upgrading",
         "data/README",
     ],
-    "Method and evidence": ["docs/method", "docs/stud*", "docs/speed", "docs/paper-to-code"],
+    "Method and evidence": ["docs/method", "docs/studies", "docs/speed", "docs/paper-to-code"],
     "Development": ["docs/contributing"],
 }
 # The classes that users build themselves.
@@ -103,6 +103,11 @@ def add_contents(app, name, source):
         for caption, pages in CONTENTS.items():
             lines = [":hidden:", ":glob:", f":caption: {caption}", "", *pages]
             source[0] += "\n.. toctree::\n" + "".join(f"   {line}\n" for line in lines)
+
+
+def unlink_benchmarks(app, name, source):
+    """The studies' tables are no part of the site, so a link to one becomes its path."""
+    source[0] = re.sub(r"\[([^]]*)\]\(\.\./(benchmarks/[^)#]*)[^)]*\)", r"\1 (`\2`)", source[0])
 
 
 def link_pages(app, doctree):
@@ -185,6 +190,7 @@ def write_index(app, error):
 
 def setup(app):
     app.connect("source-read", add_contents)
+    app.connect("source-read", unlink_benchmarks)
     app.connect("doctree-read", link_pages)
     app.connect("doctree-read", link_names)
     app.connect("doctree-read", trim_examples)

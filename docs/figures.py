@@ -120,7 +120,7 @@ def steps():
     run = example("rejected.md")
     fits = {
         "The default": run.fit,
-        "Given age and sex": run.within,
+        "Conditioning on age and sex": run.within,
         "drift=True": run.drifted,
         'drift="site"': run.by_site,
         "A pilot of 100 rows": run.piloted,

@@ -8,14 +8,15 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-DOCS = Path(__file__).parent
+BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "0.6"
 
 
-def table(after):
-    """Return the first table that follows some text."""
-    text = "".join((DOCS / page).read_text() for page in ("studies.md", "study-tables.md"))
-    lines = re.search(r"^(\|.*\n)+", text[text.index(after) :], re.MULTILINE)[0].splitlines()
+def table(study, title):
+    """Return the first of a study's tables whose title begins so."""
+    text = (BENCHMARKS / f"{study}.md").read_text()
+    found = re.search(rf"^## {re.escape(title)}.*\n\n((\|.*\n)+)", text, re.MULTILINE)
+    lines = found[1].splitlines()
     heading, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
     return pd.DataFrame(rows, columns=heading)
 
@@ -30,8 +31,8 @@ def panels(columns, width=8.0, height=3.2, **options):
 
 
 def drift():
-    natural = table("--only natural`").assign(Scene="Natural")
-    rows = pd.concat([natural, table("### Tilted and exact targets used for tuning")])
+    natural = table("drift", "Natural targets used for tuning").assign(Scene="Natural")
+    rows = pd.concat([natural, table("drift", "Tilted and exact targets used for tuning")])
     figure, (error, coverage) = panels(2)
     estimators = {
         "regression imputation": ("Regression imputation", GREY),
@@ -43,7 +44,7 @@ def drift():
         error.bar(at + (j - 1) / 4, numbers(own["Mean error"]), 0.23, color=colour, label=label)
         coverage.bar(at + (j - 1.5) / 4, numbers(own["Coverage"]), 0.23, color=colour)
     coverage.axhline(0.95, color="0.2", ls=":", lw=1)
-    error.set(title="Mean error, in standard deviations")
+    error.set(title="Mean absolute error, in standard deviations")
     coverage.set(title="Coverage, against the aim of 95%", xlim=(-0.5, 2.5))
     for ax in error, coverage:
         ax.set_xticks(range(3), rows["Scene"].unique())
@@ -51,7 +52,7 @@ def drift():
 
 
 def pilot():
-    sets = table("### Pilots with a black-box score").groupby("Data", sort=False)
+    sets = table("drift", "Pilots with a black-box score").groupby("Data", sort=False)
     figure, axes = panels(len(sets), height=2.7, sharey=True)
     for ax, (name, own) in zip(axes, sets, strict=True):
         for j, (label, colour) in enumerate([("pilot=", BLUE), ("PPI++", ORANGE)]):
@@ -67,7 +68,7 @@ def coverage():
     ax = panels(1, 6.4, 3.4)[1]
     kinds = {"Simulated designs": BLUE, "Real rows": GREY, "Hard designs": ORANGE}
     for (kind, colour), marker in zip(kinds.items(), "os^", strict=True):
-        rows = table(f"### {kind}\n")
+        rows = table("accuracy", kind)
         warned, covered = numbers(rows["Warned"]), numbers(rows["Coverage"])
         ax.plot(warned, covered, marker, color=colour, label=kind, alpha=0.8)
         for name, x, y in zip(rows["Design"], warned, covered, strict=True):
@@ -83,10 +84,10 @@ def designs():
     parts = [
         (
             "Conditioning variables",
-            table("### Real rows, with conditioning variables"),
-            "With none given",
+            table("given_variables", "Real rows, with conditioning variables"),
+            "Coverage with no conditioning",
         ),
-        ("Sampling designs", table("### A number\n"), "Ignored: coverage"),
+        ("Sampling designs", table("surveys", "A number"), "Ignored: coverage"),
     ]
     for ax, (title, rows, ignored) in zip(axes, parts, strict=True):
         names, without, declared = rows["Design"], numbers(rows[ignored]), numbers(rows["Coverage"])
@@ -102,7 +103,7 @@ def consistency():
     figure, axes = panels(3, 8.6, 3.0)
     titles = {"paper": "The paper's design", "gamma": "A rising gamma", "count": "A rising count"}
     for ax, (name, title) in zip(axes, titles.items(), strict=True):
-        rows = table(f"### Bias against the sample size: {name}")
+        rows = table("consistency", f"Bias against the sample size: {name}")
         rows = rows[rows["Working model"] == "GLM"]
         for (solver, guess), own in rows.groupby(["Solver", "Guess"]):
             sizes = own["Rows"].str.replace(",", "").astype(int)
@@ -119,7 +120,7 @@ def consistency():
 
 def paper(term):
     """The paper's Figure 1 or 2: box plots of its seven estimators, and of our default."""
-    rows = table("### The estimates' least value").iloc[[*range(7), -1]]
+    rows = table("paper", "The estimates' least value").iloc[[*range(7), -1]]
     names = rows["Estimator"].str.replace("*", "")
     axes = panels(2, 8.6, 3.6, sharex=True, sharey=True)[1]
     for ax, n in zip(axes, (500, 1000), strict=True):
