@@ -1,6 +1,6 @@
 """Intervals, from both sides, where a textbook gives the answer, and their warnings.
 
-The samples are large wherever an allowance for small ones would blur the comparison.
+The samples are large wherever a small-sample correction would blur the comparison.
 """
 
 import numpy as np
@@ -54,11 +54,11 @@ def test_a_quantiles_interval_is_the_cdfs_over_the_density():
 def test_quartiles_under_a_smooth_tilt_seldom_warn():
     rng, warned = np.random.default_rng(0), 0
     pool = linear(rng.normal(size=20_000), rng)
-    chances = np.exp(2 * pool["y"].rank(pct=True))
+    probabilities = np.exp(2 * pool["y"].rank(pct=True))
     for _ in range(30):
         source, target = (
             pool.sample(500, weights=w, replace=w is not None, random_state=rng)
-            for w in (None, chances)
+            for w in (None, probabilities)
         )
         warned += bool(labelshift(FORMULA, source, target).quantile([0.25, 0.5, 0.75]).warnings)
     assert warned <= 4

@@ -41,12 +41,12 @@ def test_a_pilot_covers_where_no_check_can_see_the_change(fooled):
     (fit, target), rng, found = fooled, np.random.default_rng(2), []
     for _ in range(60):
         pilot = target.sample(40, random_state=rng)
-        powered = fit.update(pilot=pilot)
-        found.append([*covers(powered, 0), powered.params.item() ** 2, pilot["y"].mean() ** 2])
+        piloted = fit.update(pilot=pilot)
+        found.append([*covers(piloted, 0), piloted.params.item() ** 2, pilot["y"].mean() ** 2])
     coverage, error, of_labels = np.mean(found, axis=0)
     assert not covers(fit, 0).any() and coverage >= 0.87 and error < 0.75 * of_labels
-    assert "pilot contradicts" in str(powered)
-    assert powered.check().diagnostics["pilot_pvalue"] < 0.01
+    assert "pilot contradicts" in str(piloted)
+    assert piloted.check().diagnostics["pilot_pvalue"] < 0.01
 
 
 def test_it_is_the_regression_estimator_of_survey_sampling(fooled):
@@ -54,9 +54,9 @@ def test_it_is_the_regression_estimator_of_survey_sampling(fooled):
     rows = target.assign(f=fit.predict(target))
     line = smf.ols("y ~ f", rows[:600]).fit()
     variance = line.scale / 600 + line.params["f"] ** 2 * rows["f"].var() / len(rows)
-    powered = fit.update(pilot=target[:600])
-    assert powered.params.item() == pytest.approx(line.predict(rows).mean(), abs=0.002)
-    assert powered.bse.item() == pytest.approx(np.sqrt(variance), rel=0.02)
+    piloted = fit.update(pilot=target[:600])
+    assert piloted.params.item() == pytest.approx(line.predict(rows).mean(), abs=0.002)
+    assert piloted.bse.item() == pytest.approx(np.sqrt(variance), rel=0.02)
 
 
 def test_the_labels_alone_give_students_interval(fooled):
@@ -226,12 +226,12 @@ def test_a_pilot_and_a_target_in_the_same_clusters():
 
     def draw(size):
         cluster = np.repeat(np.arange(60), size)
-        x = 1 * (rng.random(len(cluster)) < chances[cluster])
-        y = 3 * x + 2 * chances[cluster] + rng.normal(size=len(x))
+        x = 1 * (rng.random(len(cluster)) < probabilities[cluster])
+        y = 3 * x + 2 * probabilities[cluster] + rng.normal(size=len(x))
         return pd.DataFrame({"y": y, "x": x, "c": cluster})
 
     rng = np.random.default_rng(0)
-    chances = rng.random(60)
+    probabilities = rng.random(60)
     source, target, pilot = draw(10).drop(columns="c"), draw(10), draw(20)
     fit = labelshift("y ~ x", source, Sample(target, cluster="c"), pilot=Sample(pilot, cluster="c"))
     slope = (fit.params.item() - pilot["y"].mean()) / (target["x"].mean() - pilot["x"].mean())

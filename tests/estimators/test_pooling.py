@@ -68,7 +68,7 @@ def test_a_shared_drift_is_learnt_from_two_labels_in_half_the_groups():
     assert "on average over the groups" in text and "Groups with pilot labels 20 of 40" in text
 
 
-def test_neighbours_borrow_most_if_the_keys_have_an_order():
+def test_groups_shrink_towards_their_neighbours_if_the_keys_have_an_order():
     rng = np.random.default_rng(0)
     source, target, truth = batches(rng, 0.7 * np.sin(np.arange(48) / 5))
     target["name"] = target["g"].map("{:02}".format)

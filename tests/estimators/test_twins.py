@@ -66,14 +66,14 @@ def draw_classes(rng, n, shares, moved=0.0):
     return pd.DataFrame(x.round(1), columns=X).assign(y=pd.Categorical(y), a=rng.gamma(3, size=n))
 
 
-def class_chances(frame, K):
+def class_probabilities(frame, K):
     return special.softmax(1.3 * frame[X[:K]].to_numpy(), axis=1)
 
 
 def class_model(K):
     def model(frame):
         def pmf(k):
-            return class_chances(frame, K).T[np.ravel(k).astype(int)]
+            return class_probabilities(frame, K).T[np.ravel(k).astype(int)]
 
         return SimpleNamespace(pmf=pmf)
 
@@ -82,7 +82,9 @@ def class_model(K):
 
 def as_classes(source, target, **weights):
     y = source["y"].to_numpy(int)
-    return Data(y, *(class_chances(frame, y.max() + 1) for frame in (source, target)), **weights)
+    return Data(
+        y, *(class_probabilities(frame, y.max() + 1) for frame in (source, target)), **weights
+    )
 
 
 def covariates(*frames):

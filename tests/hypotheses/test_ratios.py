@@ -48,12 +48,12 @@ def test_a_denominator_that_may_be_zero():
     assert odds.confint().iloc[0].tolist() == pytest.approx([100 / 1.959964**2, np.inf])
 
 
-@pytest.mark.parametrize("chances", [(0.5, 0.3, 0.2), (0.03, 0.3, 0.67), (0.3, 0.02, 0.68)])
-def test_ratios_of_shares_are_covered(chances):
+@pytest.mark.parametrize("probabilities", [(0.5, 0.3, 0.2), (0.03, 0.3, 0.67), (0.3, 0.02, 0.68)])
+def test_ratios_of_shares_are_covered(probabilities):
     """A true coverage of 0.95 falls below 0.91 in 400 draws once in 2,000 runs."""
-    draws = np.random.default_rng(0).multinomial(150, chances, 400)
+    draws = np.random.default_rng(0).multinomial(150, probabilities, 400)
     limits = np.array([counted(draw).contrast("a / b").confint().iloc[0] for draw in draws])
-    truth = chances[0] / chances[1]
+    truth = probabilities[0] / probabilities[1]
     assert np.mean((limits[:, 0] <= truth) & (truth <= limits[:, 1])) > 0.91
     assert limits.min() >= 0
 

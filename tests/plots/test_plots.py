@@ -127,7 +127,7 @@ def test_the_drift_that_the_data_show_is_marked(frames):
     )
 
 
-def test_the_drift_plot_says_when_no_covariate_is_spare():
+def test_the_drift_plot_says_when_the_model_is_just_identified():
     fit = labelshift("ill ~ positive", *binary_test((90, 100), (15, 300), (220, 1000)))
     ax = fit.plot("drift", bare())
     assert "just identified" in words(ax) and not ax.patches

@@ -311,12 +311,12 @@ def test_missing_raise_names_the_row(frames):
         labelshift(FORMULA, *frames, missing="raise")
 
 
-@pytest.mark.parametrize("slip", ["WELL", "well ", "wlel"])
-def test_a_misspelt_class_is_not_also_called_rare(classes, slip):
+@pytest.mark.parametrize("typo", ["WELL", "well ", "wlel"])
+def test_a_misspelt_class_is_not_also_called_rare(classes, typo):
     source = classes[0].replace({"y": {"a": "well"}})
-    source.loc[(source["y"] == "well").idxmax(), "y"] = slip
+    source.loc[(source["y"] == "well").idxmax(), "y"] = typo
     (warning,) = map(str, labelshift(FORMULA, source, classes[1])._analysis.source.doubts)
-    assert repr(slip) in warning and "'well'" in warning
+    assert repr(typo) in warning and "'well'" in warning
     source.loc[source.index[source["y"] == "b"][:3], "y"] = "other"
     assert any("'other' of y has only 3" in w for w in labelshift(FORMULA, source, source).warnings)
 

@@ -86,7 +86,7 @@ def test_a_stata_number_with_one_labelled_value(frames, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("rare", "common", "slip"),
+    ("rare", "common", "typo"),
     [
         *((typed, "male", True) for typed in ["male.", "mael", "mal", "malle", "'male'", "mole"]),
         ("non smoker", "non-smoker", True),
@@ -97,11 +97,11 @@ def test_a_stata_number_with_one_labelled_value(frames, tmp_path):
         ("A-", "A", False),
     ],
 )
-def test_a_typing_slip(frames, rare, common, slip):
+def test_a_typing_error(frames, rare, common, typo):
     source, target = (f.assign(g=np.where(f["k"] > 0, common, "other")) for f in frames)
     source.loc[0, "g"] = rare
-    assert ("typing error" in doubts("y ~ x3 + g", source, target)) == slip
-    assert ("typing error" in doubts("g ~ x3", source, target)) == slip
+    assert ("typing error" in doubts("y ~ x3 + g", source, target)) == typo
+    assert ("typing error" in doubts("g ~ x3", source, target)) == typo
 
 
 @pytest.mark.parametrize(

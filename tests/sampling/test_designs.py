@@ -134,7 +134,7 @@ def test_the_summary_states_the_design(surveys):
     ) in summary
 
 
-def test_copies_in_a_cluster_are_worth_one_row():
+def test_copies_in_a_cluster_count_as_one_row():
     rng = np.random.default_rng(0)
     frames = [survey(rng, shift, 1000 * shift, clusters=300, size=1) for shift in (0, 1)]
     copied = fitted([frame.loc[frame.index.repeat(5)] for frame in frames], {"cluster": "c"})

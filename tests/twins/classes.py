@@ -31,7 +31,7 @@ def solve(data, guess=None):
 
 
 def misleading_rows(data, q, u, residuals):
-    """An allowance: two unseen rows in each class."""
+    """A correction: two unseen rows in each class."""
     Y = indicators(data.y)
     K, p = Y.shape[1], data.a1 @ Y
     misleads = Y * ((data.P1 / p).argmax(axis=1) != Y.argmax(axis=1))[:, None]

@@ -123,13 +123,13 @@ def solve_classes(data, z1, z0):
 
 
 def jackknife(posterior, r, psi1, H, from_given):
-    """Return the correction J, and add its allowance to the posterior's bias."""
+    """Return the correction J, and add its uncertainty to the posterior's bias."""
     own_terms = 0
     for r_i, psi_i, H_i in zip(r, psi1, centred(H, r), strict=True):
         M_i, d_i = r_i * np.outer(psi_i, H_i), -r_i * psi_i  # what row i adds to M and to d
         own_terms += M_i.T @ d_i
     correction = -from_given * (posterior.bias + posterior.G @ posterior.G.T) @ own_terms
 
-    # Allowance: half of the correction is a doubt.
+    # Half of the correction counts as a possible bias.
     posterior.bias += np.outer(correction / 2, correction / 2)
     return correction

@@ -194,7 +194,7 @@ def finish(data, cells, H, r, delta, psi1, psi0, posterior):
     y, w = data.y, r * (1 + centred(H, r) @ delta)
     final = np.maximum(w, 0) / np.maximum(w, 0).sum()
 
-    def rows_past_the_ends(u, residuals):  # an allowance
+    def rows_past_the_ends(u, residuals):  # a correction
         rows = np.zeros((0, u.shape[1]))
         for end in cells.open_ends:
             outermost = np.abs(y - end) <= np.sort(np.abs(y - end))[4]
@@ -217,7 +217,7 @@ def finish(data, cells, H, r, delta, psi1, psi0, posterior):
 
 
 def rough_curve(t, posterior):
-    """An allowance: the bias from steps in rho."""
+    """A correction: the bias from steps in rho."""
     likelihood = special.softmax(posterior.evidence)
     by_tau = np.array([likelihood[posterior.tau == tau].sum() for tau in TAUS])
     variance = (1 - by_tau[0] / by_tau.max()) * by_tau @ np.clip(list(TAUS), 0.5, 1.5) ** 2

@@ -42,8 +42,8 @@ def check(plain, x1, x0):
     before = cov(R1, plain.r) / n_rho + cov(R0, data.a0) / data.n0
     alpha = plain.G.T @ plain.m(R1)
     used, axes = linalg.eigh(alpha.T @ alpha, before)
-    spare = axes[:, used <= 0.5]
-    gaps, V = gaps @ spare, spare.T @ V @ spare
+    restrictions = axes[:, used <= 0.5]
+    gaps, V = gaps @ restrictions, restrictions.T @ V @ restrictions
     nu = (1 / n_rho + 1 / data.n0) * max(np.diag(V).mean(), 1)
     return gaps @ np.linalg.solve(V, gaps), len(gaps), nu
 
@@ -99,11 +99,11 @@ class Drift:
                     s**2 * R**2 + IN_THE_PREDICTIONS * tau**2 + e
                 )
                 scenarios.append((of_tau * chance * np.prod(density(s, tau)), tau, trust))
-        chances, taus, trusts = map(np.array, zip(*scenarios, strict=True))
-        kept = chances > 1e-5 * chances.sum()
-        self.chances, self.taus, self.trusts = chances[kept], taus[kept], trusts[kept]
-        self.chances /= self.chances.sum()
-        self.trust = self.chances @ self.trusts
+        probabilities, taus, trusts = map(np.array, zip(*scenarios, strict=True))
+        kept = probabilities > 1e-5 * probabilities.sum()
+        self.probabilities, self.taus, self.trusts = probabilities[kept], taus[kept], trusts[kept]
+        self.probabilities /= self.probabilities.sum()
+        self.trust = self.probabilities @ self.trusts
 
     def times(self, u, factors, of_rest):
         """Multiply u's part in each direction by its own factor, and the rest by another."""
@@ -131,9 +131,9 @@ class Drift:
         V = np.array(
             [self.covariance(u, *pair) for pair in zip(self.taus, self.trusts, strict=True)]
         )
-        chances = self.chances[:, None] * np.ones_like(each)
-        mixture = Mixture(chances, each, np.diagonal(V, axis1=1, axis2=2))
-        return mixture, np.tensordot(self.chances, V, 1) + cov(each, self.chances)
+        probabilities = self.probabilities[:, None] * np.ones_like(each)
+        mixture = Mixture(probabilities, each, np.diagonal(V, axis1=1, axis2=2))
+        return mixture, np.tensordot(self.probabilities, V, 1) + cov(each, self.probabilities)
 
     def influence(self, u):
         """The source's influence values, with one direction: those of the average blend."""
@@ -163,7 +163,7 @@ class Drift:
     @property
     def weight(self):
         """How far the plain fit's variance moves with a hypothesised share."""
-        return max(self.trust.mean(), min(20 * self.chances[self.taus == 0].sum(), 1))
+        return max(self.trust.mean(), min(20 * self.probabilities[self.taus == 0].sum(), 1))
 
     def shares(self, z):
         Y = classes.indicators(self.data.y)

@@ -12,8 +12,8 @@ def predictions(fit, points, u_at_cells, P):
     """f for rows of cell probabilities P. `fit` is the one with drift."""
     y, outcomes = fit.data.y, np.unique(fit.data.y)
     rho = np.maximum([fit.r[y == each].mean() * len(y) for each in outcomes], 0)
-    chances = P * np.maximum(np.interp(points, outcomes, rho), 0.1)
-    return chances @ u_at_cells / chances.sum(axis=1, keepdims=True)
+    probabilities = P * np.maximum(np.interp(points, outcomes, rho), 0.1)
+    return probabilities @ u_at_cells / probabilities.sum(axis=1, keepdims=True)
 
 
 @dataclass
@@ -21,7 +21,7 @@ class Estimate:
     value: np.ndarray
     covariance: np.ndarray
     df: float
-    size: np.ndarray = None  # the rows that each share is worth
+    size: np.ndarray = None  # each share's effective sample size
 
     @property
     def variance(self):
@@ -57,7 +57,7 @@ def means(u, f, f0, apart, parameters=1):
 def shares(u, f, f0, apart):
     plain, m, p = means(u, f, f0, apart), len(u), u.mean(axis=0)
 
-    # Allowance: one more case, which nothing foresaw.
+    # Correction: one more case, which nothing foresaw.
     k, gain = m * np.minimum(p, 1 - p), np.maximum(p * (1 - p) / (m - 1) - plain.variance, 0)
     V = plain.covariance + np.corrcoef(u.T) * np.sqrt(np.outer(gain / (k + 1), gain / (k + 1)))
 
@@ -68,29 +68,36 @@ def with_drift(drift, observed, u_in_source):
     """Return the posterior mixture and its covariance."""
     prior, V_prior = drift.average(u_in_source)
 
-    # Allowance: a drift that no check sees.
+    # Correction: a drift that no check sees.
     wider = prior.variance + np.outer([0.2**2, 1], u_in_source.var(axis=0))
-    chances = np.r_[3 / 4 * prior.chances, np.full(wider.shape, 1 / 8)]
+    probabilities = np.r_[3 / 4 * prior.probabilities, np.full(wider.shape, 1 / 8)]
     centres, variances = np.r_[prior.means, [prior.mean] * 2], np.r_[prior.variances, wider]
 
-    # Allowance: a share near zero or one in the pilot is not certain.
-    noise = observed.variance
+    # Correction: a share near zero or one in the pilot is not certain.
+    sampling_variance = observed.variance
     if observed.size is not None:
-        own = np.clip(observed.value, 0, 1)
-        halfway = (own + np.clip(prior.mean, 0, 1)) / 2
-        noise = np.maximum(own * (1 - own), halfway * (1 - halfway)) / observed.size
+        share = np.clip(observed.value, 0, 1)
+        halfway = (share + np.clip(prior.mean, 0, 1)) / 2
+        sampling_variance = np.maximum(share * (1 - share), halfway * (1 - halfway)) / observed.size
 
-    # Allowance: the pilot's variance is an estimate.
-    noise = noise * (stats.t.ppf(0.975, observed.df) / stats.norm.ppf(0.975)) ** 2
+    # Correction: the pilot's variance is an estimate.
+    sampling_variance = (
+        sampling_variance * (stats.t.ppf(0.975, observed.df) / stats.norm.ppf(0.975)) ** 2
+    )
 
-    likelihood = stats.norm.logpdf(observed.value, centres, np.sqrt(variances + noise))
-    after = 1 / (1 / variances + 1 / noise)
-    chances = special.softmax(np.log(chances) + likelihood, axis=0)
-    posterior = Mixture(chances, after * (centres / variances + observed.value / noise), after)
+    likelihood = stats.norm.logpdf(observed.value, centres, np.sqrt(variances + sampling_variance))
+    after = 1 / (1 / variances + 1 / sampling_variance)
+    probabilities = special.softmax(np.log(probabilities) + likelihood, axis=0)
+    posterior = Mixture(
+        probabilities, after * (centres / variances + observed.value / sampling_variance), after
+    )
 
     # The covariances are those of a fixed blend, scaled down to the posterior's variances.
-    say = np.sum(chances * after / noise, axis=0)
-    V = np.outer(1 - say, 1 - say) * V_prior + np.outer(say, say) * observed.covariance
+    pilot_weight = np.sum(probabilities * after / sampling_variance, axis=0)
+    V = (
+        np.outer(1 - pilot_weight, 1 - pilot_weight) * V_prior
+        + np.outer(pilot_weight, pilot_weight) * observed.covariance
+    )
     scale = np.minimum(np.sqrt(posterior.variance / np.diag(V)), 1)
     V = V * np.outer(scale, scale)
     np.fill_diagonal(V, posterior.variance)

@@ -34,11 +34,17 @@ def average(fixed, loading, observed, candidates, sizes, odds):
         (condition(fixed + size * loading @ part @ loading.T, observed), own * other, size * part)
         for (part, other), (size, own) in product(candidates, zip(sizes, odds, strict=True))
     ]
-    chances = np.array([fit[0] * prior for fit, prior, _ in found]).reshape(len(candidates), -1)
-    chances /= chances.sum()
-    chances[:, chances.sum(axis=0) < 1e-3] = 0
-    chances[chances < 1e-3 * chances.max()] = 0
-    kept = [(p / chances.sum(), *each) for p, each in zip(chances.ravel(), found, strict=True) if p]
+    probabilities = np.array([fit[0] * prior for fit, prior, _ in found]).reshape(
+        len(candidates), -1
+    )
+    probabilities /= probabilities.sum()
+    probabilities[:, probabilities.sum(axis=0) < 1e-3] = 0
+    probabilities[probabilities < 1e-3 * probabilities.max()] = 0
+    kept = [
+        (p / probabilities.sum(), *each)
+        for p, each in zip(probabilities.ravel(), found, strict=True)
+        if p
+    ]
 
     mean = sum(p * fit[1] for p, fit, _, _ in kept)
     usual = sum(p * (fit[2] + np.outer(fit[1] - mean, fit[1] - mean)) for p, fit, _, _ in kept)

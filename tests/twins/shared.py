@@ -37,7 +37,7 @@ def cov(values, a):
     return centred.T @ (a[:, None] * centred) / a.sum()
 
 
-def noise_of_mean(values, a):
+def variance_of_mean(values, a):
     """The covariance of a weighted mean. With equal weights it is the usual s^2 / n."""
     influence = a[:, None] * (values - a @ values)
     return influence.T @ influence * len(a) / (len(a) - 1)
@@ -88,7 +88,7 @@ def whiten(psi1, psi0, data, rho, at_cells1, at_cells0):
     W = whitener((empirical + both.sum() * cov(np.r_[psi1, psi0], both)) / 2)
 
     if data.weighted:  # "Sampling designs": whitening
-        excess = W.T @ (noise_of_mean(psi0, data.a0) - cov(psi0, data.a0) / n0) @ W
+        excess = W.T @ (variance_of_mean(psi0, data.a0) - cov(psi0, data.a0) / n0) @ W
         effects, axes = np.linalg.eigh(np.eye(len(excess)) + excess)
         own = max(1 - 5 * len(effects) / n0, 0)
         W = W @ axes / np.sqrt(np.maximum(own * effects + (1 - own) * effects.mean(), 1))
@@ -123,11 +123,11 @@ class Solution:
         r = self.r
         residuals = u - r @ u - self.b(u)[0]
 
-        # Allowance: leverage.
+        # Correction: leverage.
         leverage = r + np.sum(self.L @ self.G * (self.psi1 - r @ self.psi1), axis=1)
         influence = (r / (1 - np.clip(leverage, 0, 0.7)))[:, None] * residuals
 
-        # Allowance: unseen rows.
+        # Correction: unseen rows.
         if self.unseen_rows:
             influence = np.r_[influence, self.unseen_rows(u, residuals)]
         return influence
@@ -136,23 +136,23 @@ class Solution:
         """Step 8, for w' u + mean_target k. Only the check has a k."""
         influence, (b1, b0) = self.influence(u), self.b(u)
 
-        # Allowance: pooling.
-        from_target = pooled_noise(k1 + b1, k0 + b0, self.data, self.r)
+        # Correction: pooling.
+        from_target = pooled_variance_of_mean(k1 + b1, k0 + b0, self.data, self.r)
 
         return influence.T @ influence + from_target + self.m(u).T @ self.bias @ self.m(u)
 
 
-def pooled_noise(b1, b0, data, r):
+def pooled_variance_of_mean(b1, b0, data, r):
     """The covariance of mean_target b."""
     if np.ptp(data.a0) == 0:
         return pooled(b1, b0, data, r) / (data.n0 - 1)
     # "Sampling designs": pooling counts only as far as the design acts like independent rows.
-    by_design, by_rows = noise_of_mean(b0, data.a0), cov(b0, data.a0) / (data.n0 - 1)
+    by_design, by_rows = variance_of_mean(b0, data.a0), cov(b0, data.a0) / (data.n0 - 1)
     effect = np.diag(by_design) / np.diag(by_rows)
     alike = np.sqrt(np.minimum(effect, 1 / effect))
-    noise = by_design + np.outer(alike, alike) * (pooled(b1, b0, data, r) / (data.n0 - 1) - by_rows)
-    scale = np.sqrt(np.maximum(np.diag(noise), np.diag(by_design)))
-    variances, axes = np.linalg.eigh(noise / np.outer(scale, scale))
+    V = by_design + np.outer(alike, alike) * (pooled(b1, b0, data, r) / (data.n0 - 1) - by_rows)
+    scale = np.sqrt(np.maximum(np.diag(V), np.diag(by_design)))
+    variances, axes = np.linalg.eigh(V / np.outer(scale, scale))
     return np.outer(scale, scale) * (axes @ np.diag(np.maximum(variances, 0)) @ axes.T)
 
 
@@ -209,17 +209,17 @@ def score_limits(estimates, variances_below, variances_above, sizes, z, v=(0, 0)
 class Mixture:
     """A mixture of normals. Each array has a row per component, and a column per estimate."""
 
-    chances: np.ndarray
+    probabilities: np.ndarray
     means: np.ndarray
     variances: np.ndarray
 
     @property
     def mean(self):
-        return np.sum(self.chances * self.means, axis=0)
+        return np.sum(self.probabilities * self.means, axis=0)
 
     @property
     def variance(self):
-        return np.sum(self.chances * (self.variances + (self.means - self.mean) ** 2), axis=0)
+        return np.sum(self.probabilities * (self.variances + (self.means - self.mean) ** 2), axis=0)
 
     def limits(self, z):
         """The quantiles that leave as much in each tail as a normal has past z."""
@@ -227,7 +227,7 @@ class Mixture:
         def quantile(j, q):
             def excess(x):
                 each = stats.norm.cdf(x, self.means[:, j], np.sqrt(self.variances[:, j]))
-                return self.chances[:, j] @ each - q
+                return self.probabilities[:, j] @ each - q
 
             reach = 50 * np.sqrt(self.variance[j])
             return optimize.brentq(excess, self.mean[j] - reach, self.mean[j] + reach)

@@ -41,11 +41,11 @@ def test_a_group_whose_pilot_lacks_the_new_class_still_has_its_row(insects):
     assert shares[True, "bee"] == 0 and shares[False, "bee"] > 0.5
 
 
-@pytest.mark.parametrize("slip", ["Moth", "moht", "moth ", "atn", 3])
-def test_a_slip_is_no_new_class(insects, slip):
+@pytest.mark.parametrize("typo", ["Moth", "moht", "moth ", "atn", 3])
+def test_a_typing_error_is_no_new_class(insects, typo):
     source, target = insects
     pilot = target[:50].astype({"y": object})
-    pilot.loc[0, "y"] = slip
+    pilot.loc[0, "y"] = typo
     with pytest.raises(LabelShiftError, match="If it is no error"):
         labelshift(FORMULA, source, target, pilot=pilot)
 
