@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -12,6 +14,11 @@ def pytest_collection_modifyitems(items):
     """Doubts are noise in most tests. Those about warnings ask for them with pytest.warns."""
     for item in items:
         item.add_marker(pytest.mark.filterwarnings("ignore::labelshift.LabelShiftWarning"))
+
+
+def pytest_collection_finish():
+    """The imported libraries live to the end, so the garbage collector need not scan them."""
+    gc.freeze()
 
 
 def _with_group(frame, rng):
