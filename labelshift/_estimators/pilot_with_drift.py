@@ -62,7 +62,7 @@ class PilotWithDrift(Estimator):
             facts=pilot.facts | {"Estimator": name},
             qualifier=" with pilot and drift",
             if_rejected=pilot.if_rejected,
-            assumes=f"{pilot.assumes} The source counts as far as the drift seems small.",
+            assumes=f"{pilot.assumes} The larger the drift, the less weight the source gets.",
             notes=drift.notes | {"drift": [JOINED, *drift.notes["drift"]]},
         )
 
