@@ -4,13 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from calibration import replicates_of
+from designs import WRONG_COVARIATES
 from helpers import FORMULA, linear
 from random_designs import NAMED, OUTCOMES, numeric_design
 
 from labelshift import LabelShiftWarning, Tilt, datasets, labelshift
 from labelshift._estimators import default
-
-WRONG = "y ~ x1 + I(exp(x2 / 2)) + I(x3 / (1 + exp(x2)) + 10)"
 
 
 def test_intervals_cover_on_random_designs():
@@ -64,7 +63,9 @@ def test_landwebers_bias_falls_as_the_samples_grow(rho):
         found = []
         for seed in range(replicates):
             frames = datasets.paper_design(n, seed)
-            fit = labelshift(WRONG, *frames, rho=rho, cond_model="gaussian", solver="landweber")
+            fit = labelshift(
+                WRONG_COVARIATES, *frames, rho=rho, cond_model="gaussian", solver="landweber"
+            )
             found.append([fit.params.item() - 1, fit.quantile(0.5).params.item() - 1])
         return np.array(found)
 

@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from designs import WRONG_COVARIATES
 from helpers import FORMULA, linear
 
 from labelshift import (
@@ -22,17 +23,11 @@ from labelshift import (
     simulate,
 )
 
-WRONG = "y ~ x1 + z2 + z3"
 PAPER = partial(datasets.paper_design, 1000)
 
 
-def with_wrong_covariates(rows):
-    """Add the paper's misspecified covariates, which are quicker as columns than as terms."""
-    return rows.assign(z2=np.exp(rows["x2"] / 2), z3=rows["x3"] / (1 + np.exp(rows["x2"])) + 10)
-
-
-def mean_and_median(source, target, formula=WRONG, **settings):
-    fit = labelshift(formula, *map(with_wrong_covariates, (source, target)), **settings)
+def mean_and_median(source, target, formula=WRONG_COVARIATES, **settings):
+    fit = labelshift(formula, source, target, **settings)
     return [fit, fit.quantile(0.5)]
 
 
