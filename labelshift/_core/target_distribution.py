@@ -154,26 +154,28 @@ def _of_level(level: dict[Hashable, Any], block: Block) -> Any:
 
 def _towards(weights: Array, values: Array, mean: float) -> Array:
     """Tilt the weights to give this mean, or to come as near as they can. They then sum to one."""
-    centred = (values - mean) / max(np.ptp(values), 1e-300)
-    low, high = (_tilt(weights, centred, slope) for slope in (-MAX_SLOPE, MAX_SLOPE))
-    if low @ centred >= 0 or high @ centred <= 0:
-        tilted = low if low @ centred >= 0 else high
-    else:
-        tilted = exponential_tilt(weights, values, mean)
+    tilted, _ = _nearest_tilt(weights, values, mean)
     return np.asarray(tilted / tilted.sum())
 
 
 def exponential_tilt(weights: Array, y: Array, mean: float) -> Array:
     """Return  weights exp(slope y):  (n1,), with the slope that gives y this mean, if any does."""
-    centred = (y - mean) / np.ptp(y)
+    tilted, reached = _nearest_tilt(weights, y, mean)
+    return tilted if reached else weights
+
+
+def _nearest_tilt(weights: Array, values: Array, mean: float) -> tuple[Array, bool]:
+    """Return the exponential tilt that comes nearest to this mean, and whether it reaches it."""
+    centred = (values - mean) / max(np.ptp(values), 1e-300)
+
+    def tilted(slope: float) -> Array:
+        return np.asarray(weights * special.softmax(slope * centred))
 
     def gap(slope: float) -> float:
-        return float(_tilt(weights, centred, slope) @ centred)
+        return float(tilted(slope) @ centred)
 
-    if gap(-MAX_SLOPE) * gap(MAX_SLOPE) >= 0:
-        return weights
-    return _tilt(weights, centred, optimize.brentq(gap, -MAX_SLOPE, MAX_SLOPE))
-
-
-def _tilt(weights: Array, values: Array, slope: float) -> Array:
-    return np.asarray(weights * special.softmax(slope * values))
+    if gap(-MAX_SLOPE) >= 0:
+        return tilted(-MAX_SLOPE), False
+    if gap(MAX_SLOPE) <= 0:
+        return tilted(MAX_SLOPE), False
+    return tilted(optimize.brentq(gap, -MAX_SLOPE, MAX_SLOPE)), True

@@ -88,7 +88,7 @@ class Terms:
         kinds = [(route, term.is_share) for route, term in zip(self.routes, terms, strict=True)]
         for route, are_shares in dict.fromkeys(kinds):
             chosen = [kind == (route, are_shares) for kind in kinds]
-            rows = np.flatnonzero(np.repeat(chosen, [term.size for term in terms]))
+            rows = np.flatnonzero(np.repeat(chosen, self.sizes))
             part = replace(
                 self,
                 averaged=replace(self.averaged, terms=tuple(compress(terms, chosen))),

@@ -374,7 +374,7 @@ def _slopes(estimator: Estimator, terms: Terms, means: Means) -> Array:
     assert terms.in_source
     source, (values, inside) = estimator.problem.source, terms.in_source
     decided = [set(term.columns) <= set(source.outcome_columns) for term in terms.averaged.terms]
-    decided_columns = np.repeat(decided, [term.size for term in terms.averaged.terms])
+    decided_columns = np.repeat(decided, terms.sizes)
     if not any(decided):
         return np.zeros(len(decided_columns))
     u = terms.u
