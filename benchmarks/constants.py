@@ -1,9 +1,11 @@
 """Sensitivity to the constants: each is halved, doubled or switched off, on the same draws.
 
 A line gives the largest change of coverage, and of the mean interval score, over a suite's designs.
-Each natural target counts once. A lower score is no reason to move a constant, since it would then
-be fitted to these designs. [The method](../docs/method.md#the-constants) says what each one does.
-Unlike the other studies, this one reaches into the package's private modules.
+Each natural target counts once. For predictions the coverage is that of 90% intervals or sets, a
+set's score is its size, and the *loss* is the MSE or the log loss. A lower score is no reason to
+move a constant, since it would then be fitted to these designs.
+[The method](../docs/method.md#the-constants) says what each one does. This study reaches into the
+package's private modules.
 """
 
 import sys
@@ -21,17 +23,22 @@ import numpy as np
 import pandas as pd
 import pooling
 import surveys
+from class_designs import KINDS
+from class_designs import many_classes as with_many_classes
 from common import options, show
 from designs import HARD, SIMULATED, Paper, populations
 from doubts import judged
 from drift import disguised, rare_draw
+from grid import FAMILIES
 from identification import class_designs
 from joblib import Parallel, delayed
+from predictions import LEVEL, NEW_ROWS, interval_score, log_loss, on_the_grid
+from predictions import SIMULATED as PREDICTED
 from splits import ASIDE, TUNING, splits
 
 from labelshift import labelshift
 
-Draw = Callable[[np.random.Generator], tuple[dict[str, Any], dict[Any, float]]]
+Draw = Callable[[np.random.Generator], tuple[dict[str, Any], Any]]
 
 
 @dataclass(frozen=True)
@@ -70,7 +77,7 @@ def off(name: str, value: Any) -> Change:
     return Change(name, "off", lambda _: value)
 
 
-# The suites. Each design gives the arguments of a fit, and the truth.
+# The suites. Each design gives the arguments of a fit, and the truth or some new rows.
 
 
 def plain(design: Any, rng: np.random.Generator, **more: Any) -> Any:
@@ -99,6 +106,14 @@ def classes(given: Any) -> dict[str, Draw]:
     designs = {**class_designs(0.45), **{k: real[k] for k in ("penguins", "breast_cancer")}}
     found = {name: partial(plain, design) for name, design in designs.items()}
     return found | {"small validation study": small_validation}
+
+
+def of_many_classes(kind: str, rng: np.random.Generator) -> Any:
+    return plain(with_many_classes(kind, (6, 16), rng), rng, formula="C(y) ~ .")
+
+
+def many_classes(given: Any) -> dict[str, Draw]:
+    return {kind: partial(of_many_classes, kind) for kind in KINDS}
 
 
 def given_variables(given: Any) -> dict[str, Draw]:
@@ -186,9 +201,24 @@ def groups(given: Any) -> dict[str, Any]:
     return {f"{k} labels": [partial(pooled, s, k) for s in found] * draws for k in (0, 5)}
 
 
+def to_predict(family: str, estimator: Any, rng: np.random.Generator) -> Any:
+    drawn = on_the_grid(family, estimator, rng)(rng)
+    arguments = {"formula": drawn.formula, "source": drawn.source, "target": drawn.target}
+    return arguments | drawn.settings, drawn.population.sample(NEW_ROWS, random_state=rng)
+
+
+def predictions(given: Any) -> dict[str, Any]:
+    draws = max(given.replicates // 20, 1)
+    return {
+        name: [partial(to_predict, family, estimator) for family in FAMILIES] * draws
+        for name, estimator in PREDICTED.items()
+        if name != "weights and clusters"
+    }
+
+
 PRIOR, VARIANCE, DEFAULT = "_core.prior.", "_core.variance.", "_estimators.default."
 SITES, POOL = "_estimators.sites.", "_estimators.hierarchy."
-CORRECTIONS = "_sampling.corrections."
+CORRECTIONS, PREDICTION = "_sampling.corrections.", "_estimands.prediction."
 SUITES = {
     numbers: [
         *tuned(
@@ -219,6 +249,7 @@ SUITES = {
         *tuned(DEFAULT + "FLOOR"),
         off(VARIANCE + "misclassified_rows", lambda _, class_means, ratio: 0 * class_means),
     ],
+    many_classes: [off("_core.simplex.MODEL_WEIGHT", 0.0), *tuned("_core.simplex.PSEUDO_COUNT")],
     given_variables: tuned(
         PRIOR + "MAIN_EFFECT_SD",
         PRIOR + "INTERACTION_SDS",
@@ -230,11 +261,17 @@ SUITES = {
         off(CORRECTIONS + "size_with_clusters", lambda *_: None),
     ],
     drift: tuned("_estimators.drift.PREDICTION_DRIFT", "_estimators.drift.RESIDUAL_DRIFT"),
-    sites: tuned(*(SITES + name for name in ("SITE_WEIGHT", "TRENDS", "EVEN_ODDS"))),
+    sites: [
+        *tuned(*(SITES + name for name in ("SITE_WEIGHT", "TRENDS", "EVEN_ODDS", "OUTLIER_LEVEL"))),
+        off(SITES + "HIDDEN", 0.0),
+    ],
     pilots: [
         *tuned(
             "_estimators.pilot_with_drift.HIDDEN_DRIFTS",
             "_estimators.pilot_with_drift.HIDDEN_DRIFT_PRIOR",
+            "_estimators.pilot.LEAST_RATIO",
+            "_estimators.residuals.PRIOR_DF",
+            "_estimators.residuals.PLAUSIBLE",
         ),
         off("_estimators.pilot.SLOPE_SD", 1e3),
     ],
@@ -254,10 +291,15 @@ SUITES = {
         off(POOL + "COMMON_CORRELATIONS", (0.0,)),
         off(POOL + "SERIAL_SHARE", 0.0),
     ],
+    predictions: tuned(
+        *(PREDICTION + name for name in ("KEPT_FROM_BOUND", "SLACK", "LEVEL_SD", "PILOT_SD")),
+        "_estimands.conformal.LEAST_SPREAD",
+        "_estimands.conformal.BIAS_SD",
+    ),
 }
 
 # These act on the source or its working model, so the fit cannot be reused.
-OF_THE_SOURCE = ("_core.basis.", "_core.knots.", "_core.prior.", "_models.", "_formula.")
+OF_THE_SOURCE = "_core.basis.", "_core.knots.", "_core.prior.", "_core.simplex.", "_formula."
 
 
 def intervals(fit: Any, truth: dict[Any, float]) -> np.ndarray:
@@ -273,12 +315,31 @@ def intervals(fit: Any, truth: dict[Any, float]) -> np.ndarray:
     return np.resize(found, 4)
 
 
+def predicted(fit: Any, new: pd.DataFrame) -> np.ndarray:
+    """Return the coverage of the intervals or sets and their score, and then it and the loss."""
+    y = new["y"].to_numpy()
+    if fit._analysis.source.outcome.categorical:
+        sets, probabilities = fit.predict_set(new, LEVEL), fit.predict(new).to_numpy()
+        if probabilities.ndim == 1:
+            probabilities = np.c_[1 - probabilities, probabilities]
+        codes = sets.columns.get_indexer(y)
+        covered, score = sets.to_numpy()[np.arange(len(y)), codes], sets.sum(axis=1).mean()
+        loss = log_loss(probabilities, codes)
+    else:
+        lower, upper = fit.predict_interval(new, LEVEL).to_numpy().T
+        covered, score = (lower <= y) & (y <= upper), interval_score(lower, upper, y)
+        loss = np.mean((fit.predict(new) - y) ** 2)
+    return np.array([covered.mean(), score, covered.mean(), loss])
+
+
 def one_draw(draw: Draw, changes: list[Change], seed: Any) -> np.ndarray:
     warnings.simplefilter("ignore")
     arguments, truth = draw(np.random.default_rng(seed))
     by = arguments.pop("by", None)
 
     def judge(fit: Any) -> np.ndarray:
+        if isinstance(truth, pd.DataFrame):
+            return predicted(fit, truth)
         return intervals(fit.by(by, pool=True) if by else fit, truth)
 
     fit = labelshift(**arguments)
@@ -288,6 +349,8 @@ def one_draw(draw: Draw, changes: list[Change], seed: Any) -> np.ndarray:
             afresh = change.name.startswith(OF_THE_SOURCE)
             other = labelshift(**arguments) if afresh else fit.update(target=arguments["target"])
             found.append(judge(other))
+    if isinstance(truth, pd.DataFrame):  # the designs differ in scale, and each is to count alike
+        return np.array(found) / [1, found[0][1], 1, found[0][3]]
     return np.array(found)
 
 
@@ -298,7 +361,8 @@ def run(suite: Any, changes: list[Change], given: Any) -> None:
         seeds = np.random.SeedSequence(given.seed).spawn(len(draws))
         tasks = (delayed(one_draw)(d, changes, s) for d, s in zip(draws, seeds, strict=True))
         base, *others = np.mean(Parallel(given.jobs)(tasks), axis=0)
-        for term, (c, s) in {"": (0, 1), ", quantiles": (2, 3)}.items():
+        second = ", loss" if suite is predictions else ", quantiles"
+        for term, (c, s) in {"": (0, 1), second: (2, 3)}.items():
             moves[name + term] = [(each[c] - base[c], each[s] / base[s] - 1) for each in others]
     lines = []
     for j, change in enumerate(changes):
