@@ -109,9 +109,9 @@ def tests(given: Any) -> None:
 
 
 def losses(population: Population, source: pd.DataFrame, target: pd.DataFrame) -> dict[str, float]:
-    """Compare with the same working model under a ratio held at one: no correction."""
-    fit = partial(labelshift, population.formula, source, target)
-    fits = {"corrected": fit(), "plain": fit(method="shift-dependent", rho="uniform")}
+    """Compare with the same working model's predictions for the source's own population."""
+    fit = labelshift(population.formula, source, target)
+    fits = {"corrected": fit, "plain": fit.update(target=source)}
     found = {}
     for name, each in fits.items():
         predicted, y = each.predict(target), target[population.outcome]
